@@ -1,0 +1,53 @@
+import { builtinModules } from 'node:module';
+import js from '@eslint/js';
+import { defineConfig } from 'eslint/config';
+import globals from 'globals';
+import ts from 'typescript-eslint';
+
+/** What each folder of `src` may import from the others. */
+const allowed = {
+  base: [],
+  wire: [],
+  transport: ['base'],
+  session: ['base', 'wire'],
+  connection: ['base', 'wire', 'session', 'transport'],
+  client: ['base', 'wire', 'session', 'connection'],
+  store: ['base', 'session/storage.js'],
+  testing: ['wire'],
+  cli: ['index.js', 'store/index.js', 'testing/index.js'],
+};
+const mayUseNode = ['transport', 'store', 'testing', 'cli'];
+
+function importRule(folder, targets) {
+  const others = [...Object.keys(allowed), 'index\\.js'].filter((name) => name !== folder).join('|');
+  const exceptions = targets.length > 0 ? `(?!${targets.join('|')})` : '';
+  const patterns = [
+    {
+      regex: `^(\\.\\./)+${exceptions}(${others})(/|$)`,
+      message: `${folder} may import only: ${targets.join(', ') || 'its own files'}.`,
+    },
+  ];
+  if (!mayUseNode.includes(folder)) {
+    patterns.push({ regex: `^(node:.*|${builtinModules.join('|')})$`, message: `${folder} also runs in browsers.` });
+  }
+  return { files: [`src/${folder}/**`], rules: { 'no-restricted-imports': ['error', { patterns }] } };
+}
+
+export default defineConfig(
+  { ignores: ['dist', 'coverage', 'docs/reference'] },
+  js.configs.recommended,
+  { languageOptions: { globals: { ...globals.node, ...globals.browser } } },
+  { files: ['**/*.ts'], extends: [ts.configs.recommended] },
+  {
+    files: ['src/**/*.ts'],
+    extends: [ts.configs.strictTypeChecked],
+    languageOptions: { parserOptions: { projectService: true } },
+    rules: {
+      '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
+      '@typescript-eslint/no-confusing-void-expression': ['error', { ignoreArrowShorthand: true }],
+      '@typescript-eslint/no-unnecessary-condition': ['error', { allowConstantLoopConditions: true }],
+      '@typescript-eslint/restrict-template-expressions': ['error', { allowNumber: true, allowBoolean: true }],
+    },
+  },
+  Object.entries(allowed).map(([folder, targets]) => importRule(folder, targets)),
+);

@@ -1,0 +1,98 @@
+/** All that a store knows of the client, and the client of a store. */
+
+export interface StoredMessage {
+  /** Its place in the queue. Numbers rise, never repeat, and may have gaps. */
+  readonly seq: number;
+  readonly topic: string;
+  readonly payload: Uint8Array;
+  readonly qos: 0 | 1 | 2;
+  readonly retain: boolean;
+  /** Its MQTT properties as they go on the wire, but for the expiry and the alias. */
+  readonly properties: Uint8Array | undefined;
+  /** In milliseconds since 1970, or 0 for never. */
+  readonly expiresAt: number;
+  /** A request: only the process that queued it may send it. */
+  readonly transient: boolean;
+}
+
+/** How far a message has come that may have been sent. */
+export interface Flight {
+  readonly packetId: number;
+  /** The broker has answered PUBREC, so PUBREL goes out and the PUBLISH never again. */
+  readonly released: boolean;
+}
+
+/** What must be known of past connections. It is small and plain JSON. */
+export interface SessionNote {
+  /** The broker that the flights belong to. */
+  readonly broker: string;
+  /** QoS 2 packet ids that some broker may still hold, each with that broker. */
+  readonly abandoned: readonly (readonly [packetId: number, broker: string])[];
+}
+
+/** The whole queue, as the client counts it. Kept so that opening need not read the queue. */
+export interface Totals {
+  readonly messages: number;
+  readonly bytes: number;
+  /** The highest sequence number that was ever used. */
+  readonly lastSeq: number;
+}
+
+export interface Snapshot {
+  readonly totals: Totals;
+  /** By sequence number. */
+  readonly flights: ReadonlyMap<number, Flight>;
+  /** Inbound QoS 2 packet ids that wait for PUBREL, each with a digest of its message: an integer below 2^53. */
+  readonly received: ReadonlyMap<number, number>;
+  readonly note: SessionNote | undefined;
+}
+
+/** One group of changes, to be applied in the order of these fields. */
+export interface Changes {
+  readonly added: readonly StoredMessage[];
+  /** By sequence number. `undefined` deletes a flight, and leaves its message. */
+  readonly flights: ReadonlyMap<number, Flight | undefined>;
+  /** Sequence numbers of messages to delete. Some may never have been written. */
+  readonly removed: ReadonlySet<number>;
+  /** `undefined` deletes an id. */
+  readonly received: ReadonlyMap<number, number | undefined>;
+  /** Only when it has changed. */
+  readonly note: SessionNote | undefined;
+  readonly totals: Totals;
+}
+
+/** The client makes one call at a time. Each rejects with `'store-failed'`, and says why. */
+export interface Storage {
+  /** `onDamage` is told, now or during a later read, of each loss that the store finds. What is intact goes on. */
+  open(clientId: string, onDamage: (problem: string) => void): Promise<Snapshot>;
+  /**
+   * The intact messages after `afterSeq`, in order. It stops at `maxMessages`, or once it has `maxBytes` or more.
+   * An empty result means that there are no more.
+   */
+  read(afterSeq: number, maxMessages: number, maxBytes: number): Promise<StoredMessage[]>;
+  /** All or nothing, and synced when it resolves. After a failure it is called again, and works if the disk does. */
+  commit(changes: Changes): Promise<void>;
+  close(): Promise<void>;
+}
+
+/** The key under which a {@link Store} holds its storage. It is the same in every copy of this package. */
+export const STORAGE = Symbol.for('holdfast-mqtt.storage');
+
+/**
+ * Where a client keeps its queue, from `holdfast-mqtt/store`. It is opaque: pass it as the `store` option, and the
+ * client opens and closes it.
+ */
+export interface Store {
+  /** Marks the type. */
+  readonly kind: 'holdfast-mqtt store';
+}
+
+export function storeOf(storage: Storage): Store {
+  const store: Store = { kind: 'holdfast-mqtt store' };
+  return Object.defineProperty(store, STORAGE, { value: storage });
+}
+
+/** The storage inside `value`, or undefined if it is no store. */
+export function storageOf(value: unknown): Storage | undefined {
+  return (value as { [STORAGE]?: Storage } | null | undefined)?.[STORAGE];
+}

@@ -1,0 +1,50 @@
+/** Returns a copy that shares no memory with `bytes`. Small copies come from the pool of 8 KB slabs. */
+export function copyOf(bytes: Uint8Array): Buffer {
+  const copy = Buffer.allocUnsafe(bytes.length);
+  copy.set(bytes);
+  return copy;
+}
+
+export function asBuffer(bytes: Uint8Array): Buffer {
+  return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
+}
+
+export function varintBytes(value: number): number {
+  return value < 0x80 ? 1 : value < 0x4000 ? 2 : value < 0x20_0000 ? 3 : 4;
+}
+
+/** The writers return the offset after what they wrote. */
+export function writeVarint(target: Uint8Array, offset: number, value: number): number {
+  while (value >= 0x80) {
+    target[offset++] = (value & 0x7f) | 0x80;
+    value >>>= 7;
+  }
+  target[offset] = value;
+  return offset + 1;
+}
+
+export function writeUint16(target: Uint8Array, offset: number, value: number): number {
+  target[offset] = value >>> 8;
+  target[offset + 1] = value;
+  return offset + 2;
+}
+
+/** Up to this length, a loop over ASCII beats a call into the runtime. */
+const SHORT_TEXT = 48;
+
+/** Writes `text`, which takes `byteLength` bytes as UTF-8, after its length. */
+export function writeText(target: Buffer, offset: number, text: string, byteLength: number): number {
+  offset = writeUint16(target, offset, byteLength);
+  if (byteLength === text.length && byteLength <= SHORT_TEXT) {
+    for (let i = 0; i < byteLength; i++) target[offset + i] = text.charCodeAt(i);
+  } else {
+    target.write(text, offset, byteLength);
+  }
+  return offset + byteLength;
+}
+
+export function utf8Length(text: string): number {
+  if (text.length > SHORT_TEXT) return Buffer.byteLength(text);
+  for (let i = 0; i < text.length; i++) if (text.charCodeAt(i) >= 0x80) return Buffer.byteLength(text);
+  return text.length;
+}

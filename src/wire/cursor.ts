@@ -1,0 +1,99 @@
+import { illegal, malformed } from './packet-error.js';
+
+const utf8 = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true });
+
+/** Up to this length, a loop beats making a view to copy from. */
+const SHORT_COPY = 96;
+
+/** Reads the fields of one packet, and refuses to read past its end. */
+export class Cursor {
+  buffer: Buffer = Buffer.alloc(0);
+  offset = 0;
+  end = 0;
+
+  get remaining(): number {
+    return this.end - this.offset;
+  }
+
+  /** Steps over `length` bytes and returns where they start. */
+  skip(length: number): number {
+    const start = this.offset;
+    if (length > this.end - start) throw malformed('a field runs past the end of its packet');
+    this.offset = start + length;
+    return start;
+  }
+
+  byte(): number {
+    return this.buffer[this.skip(1)];
+  }
+
+  uint16(): number {
+    const at = this.skip(2);
+    return (this.buffer[at] << 8) | this.buffer[at + 1];
+  }
+
+  uint32(): number {
+    return this.uint16() * 0x1_0000 + this.uint16();
+  }
+
+  varint(): number {
+    let value = 0;
+    for (let shift = 0; shift < 28; shift += 7) {
+      const byte = this.byte();
+      value |= (byte & 0x7f) << shift;
+      if (byte < 0x80) return value;
+    }
+    throw malformed('a variable-length integer is longer than four bytes');
+  }
+
+  packetId(): number {
+    const id = this.uint16();
+    if (id === 0) throw illegal('the packet identifier is 0');
+    return id;
+  }
+
+  binary(): Buffer {
+    return this.bytes(this.uint16());
+  }
+
+  /** Bytes that may be kept: they are copied unless they fill most of the memory that a view would pin. */
+  bytes(length: number): Buffer {
+    const { buffer } = this;
+    const start = this.skip(length);
+    if (length > SHORT_COPY && length * 2 >= buffer.buffer.byteLength) return buffer.subarray(start, start + length);
+    const copy = Buffer.allocUnsafe(length);
+    if (length > SHORT_COPY) buffer.copy(copy, 0, start, start + length);
+    else for (let i = 0; i < length; i++) copy[i] = buffer[start + i];
+    return copy;
+  }
+
+  text(): string {
+    const { buffer } = this;
+    const start = this.skip(this.uint16());
+    const end = this.offset;
+    let bits = 0;
+    for (let i = start; i < end; i++) {
+      if (buffer[i] === 0) throw malformed('a string holds U+0000'); // [MQTT-1.5.4-2]
+      bits |= buffer[i];
+    }
+    if (bits < 0x80) return buffer.toString('latin1', start, end);
+    try {
+      return utf8.decode(buffer.subarray(start, end));
+    } catch {
+      throw malformed('a string is not valid UTF-8'); // [MQTT-1.5.4-1]
+    }
+  }
+
+  /** Steps over the next string if it is exactly the ASCII `text`, which spares decoding it. */
+  skipIfText(text: string): boolean {
+    const { buffer, offset } = this;
+    const { length } = text;
+    if (this.end - offset < length + 2 || ((buffer[offset] << 8) | buffer[offset + 1]) !== length) return false;
+    for (let i = length - 1; i >= 0; i--) {
+      const code = text.charCodeAt(i);
+      if (code >= 0x80 || buffer[offset + 2 + i] !== code) return false;
+    }
+    this.offset += length + 2;
+    return true;
+  }
+}

@@ -1,0 +1,118 @@
+import { asBuffer } from './bytes.js';
+import { Cursor } from './cursor.js';
+import { malformed, PacketError } from './packet-error.js';
+import { ReasonCode } from './reason-codes.js';
+
+const EMPTY = Buffer.alloc(0);
+const LONGEST_HEADER = 5;
+
+/**
+ * Cuts a stream of bytes into packets. The reader pulls, so it can stop between any two.
+ * A packet that lies within one chunk is read in place; one that spans chunks is copied once.
+ */
+export class Framer {
+  /** The first byte of the packet that `next()` found. */
+  header = 0;
+  /** The rest of that packet, after its length. Valid until the next call. */
+  readonly body = new Cursor();
+
+  #chunk: Buffer = EMPTY;
+  #offset = 0;
+  #later: Buffer[] = [];
+  #pendingBytes = 0;
+  /** The packet that is being put together from several chunks, and how much of it has come. */
+  #partial: Buffer | undefined;
+  #filled = 0;
+
+  constructor(private readonly maxPacketBytes: number) {}
+
+  /** Bytes pushed and not yet returned as a packet. */
+  get pendingBytes(): number {
+    return this.#pendingBytes;
+  }
+
+  push(chunk: Uint8Array): void {
+    this.#pendingBytes += chunk.length;
+    this.#later.push(asBuffer(chunk));
+  }
+
+  /** Moves to the next packet, or returns false if it has not all come. Throws a `PacketError` for a bad length. */
+  next(): boolean {
+    if (this.#partial) return this.#assemble(this.#partial);
+    if (this.#chunk.length - this.#offset < LONGEST_HEADER) this.#topUp();
+
+    const chunk = this.#chunk;
+    const start = this.#offset;
+    let at = start + 1;
+    let length = 0;
+    for (let shift = 0; ; shift += 7) {
+      if (shift === 28) throw malformed('a packet length is longer than four bytes');
+      if (at >= chunk.length) return this.#rest();
+      const byte = chunk[at++];
+      length |= (byte & 0x7f) << shift;
+      if (byte < 0x80) break;
+    }
+    const size = at - start + length;
+    if (size > this.maxPacketBytes) {
+      const problem = `a packet of ${size} bytes is over the limit of ${this.maxPacketBytes}`;
+      throw new PacketError(ReasonCode.PacketTooLarge, problem);
+    }
+
+    this.header = chunk[start];
+    this.#offset = at;
+    if (at + length <= chunk.length) {
+      this.#offset += length;
+      this.#pendingBytes -= size;
+      return this.#found(chunk, at, at + length);
+    }
+    this.#pendingBytes -= at - start;
+    this.#filled = 0;
+    return this.#assemble((this.#partial = Buffer.allocUnsafe(length)));
+  }
+
+  /** Moves on through the chunks until a whole header is sure to be in the current one, or none is left. */
+  #topUp(): void {
+    while (this.#chunk.length - this.#offset < LONGEST_HEADER) {
+      const next = this.#later.shift();
+      if (!next) return;
+      const left = this.#chunk.length - this.#offset;
+      if (left > 0 && next.length > LONGEST_HEADER) this.#later.unshift(next.subarray(LONGEST_HEADER));
+      this.#chunk =
+        left === 0 ? next : Buffer.concat([this.#chunk.subarray(this.#offset), next.subarray(0, LONGEST_HEADER)]);
+      this.#offset = 0;
+    }
+  }
+
+  #assemble(packet: Buffer): boolean {
+    for (;;) {
+      const end = Math.min(this.#chunk.length, this.#offset + packet.length - this.#filled);
+      this.#filled += this.#chunk.copy(packet, this.#filled, this.#offset, end);
+      this.#offset = end;
+      if (this.#filled === packet.length) break;
+      const next = this.#later.shift();
+      if (!next) return this.#rest();
+      this.#chunk = next;
+      this.#offset = 0;
+    }
+    this.#partial = undefined;
+    this.#pendingBytes -= packet.length;
+    return this.#found(packet, 0, packet.length);
+  }
+
+  #found(buffer: Buffer, start: number, end: number): true {
+    this.body.buffer = buffer;
+    this.body.offset = start;
+    this.body.end = end;
+    return true;
+  }
+
+  /** Lets go of what has been read, so that an idle link pins no buffer. */
+  #rest(): false {
+    this.body.buffer = EMPTY;
+    if (this.#offset === this.#chunk.length) {
+      this.#chunk = EMPTY;
+      this.#offset = 0;
+    }
+    return false;
+  }
+}

@@ -1,0 +1,172 @@
+import { utf8Length, varintBytes, writeText, writeUint16, writeVarint } from './bytes.js';
+import type { AckType, Packet, QoS } from './packets.js';
+import { encodeMessageProperties, MESSAGE_EXPIRY, REASON_STRING, TOPIC_ALIAS } from './properties.js';
+import { encodeControl } from './write-control.js';
+
+/** A message, in the form that is quickest to send more than once. */
+export interface OutgoingMessage {
+  readonly topic: string;
+  /** The length of `topic` as UTF-8. */
+  readonly topicBytes: number;
+  readonly payload: Uint8Array;
+  readonly qos: QoS;
+  readonly retain: boolean;
+  /** From `encodeMessageProperties`. */
+  readonly properties: Uint8Array | undefined;
+}
+
+export const NO_EXPIRY = -1;
+export const EXPIRY_BYTES = 5;
+export const ALIAS_BYTES = 3;
+
+const ACK_HEADERS: Record<AckType, number> = { puback: 0x40, pubrec: 0x50, pubrel: 0x62, pubcomp: 0x70 };
+const EMPTY = Buffer.alloc(0);
+const SMALLEST_CHUNK = 128;
+const LARGEST_FIRST_CHUNK = 128 * 1024;
+/** From this size on, a payload is passed along as it is, not copied. */
+const LARGE_PAYLOAD = 32 * 1024;
+
+/** The size of the whole PUBLISH packet, with its topic and `extraPropertyBytes` for an expiry or an alias. */
+export function publishSize(message: OutgoingMessage, extraPropertyBytes: number): number {
+  const length = bodyLength(message, message.topicBytes, (message.properties?.length ?? 0) + extraPropertyBytes);
+  return 1 + varintBytes(length) + length;
+}
+
+function bodyLength(message: OutgoingMessage, topicBytes: number, propertyBytes: number): number {
+  const idBytes = message.qos === 0 ? 0 : 2;
+  return 2 + topicBytes + idBytes + varintBytes(propertyBytes) + propertyBytes + message.payload.length;
+}
+
+/** Encodes packets one after another, so that many leave in one write. */
+export class PacketBuffer {
+  #sealed: Uint8Array[] = [];
+  #sealedBytes = 0;
+  #chunk: Buffer = EMPTY;
+  #offset = 0;
+  #lastBatchBytes = 0;
+
+  get size(): number {
+    return this.#sealedBytes + this.#offset;
+  }
+
+  /** Hands over all that was added, and starts afresh. */
+  take(): Uint8Array[] {
+    this.#seal();
+    const chunks = this.#sealed;
+    this.#lastBatchBytes = this.#sealedBytes;
+    this.#sealed = [];
+    this.#sealedBytes = 0;
+    return chunks;
+  }
+
+  /** Any packet. `publish` and `ack` do the same for theirs without an object to describe it. */
+  packet(packet: Packet): void {
+    switch (packet.type) {
+      case 'publish': {
+        const { messageExpiryInterval = NO_EXPIRY, topicAlias = 0 } = packet.properties;
+        const properties = encodeMessageProperties(packet.properties);
+        const message = { ...packet, topicBytes: utf8Length(packet.topic), properties };
+        this.publish(message, packet.packetId, packet.dup, messageExpiryInterval, topicAlias, true);
+        break;
+      }
+      case 'puback':
+      case 'pubrec':
+      case 'pubrel':
+      case 'pubcomp':
+        this.ack(packet.type, packet.packetId, packet.reasonCode, packet.properties.reasonString);
+        break;
+      default:
+        this.bytes(encodeControl(packet));
+    }
+  }
+
+  /** `alias` is 0 for none. The payload must not change until it has been written. */
+  publish(
+    message: OutgoingMessage,
+    packetId: number,
+    dup: boolean,
+    expirySeconds: number,
+    alias: number,
+    withTopic: boolean,
+  ): void {
+    const { payload, properties, qos } = message;
+    const topicBytes = withTopic ? message.topicBytes : 0;
+    const propertyBytes =
+      (properties?.length ?? 0) + (expirySeconds === NO_EXPIRY ? 0 : EXPIRY_BYTES) + (alias === 0 ? 0 : ALIAS_BYTES);
+    const length = bodyLength(message, topicBytes, propertyBytes);
+    const isLarge = payload.length >= LARGE_PAYLOAD;
+    const chunk = this.#reserve(5 + length - (isLarge ? payload.length : 0));
+
+    let at = this.#offset;
+    chunk[at] = 0x30 | (dup ? 8 : 0) | (qos << 1) | (message.retain ? 1 : 0);
+    at = writeVarint(chunk, at + 1, length);
+    at = writeText(chunk, at, withTopic ? message.topic : '', topicBytes);
+    if (qos !== 0) at = writeUint16(chunk, at, packetId);
+    at = writeVarint(chunk, at, propertyBytes);
+    if (expirySeconds !== NO_EXPIRY) {
+      chunk[at] = MESSAGE_EXPIRY;
+      at = chunk.writeUInt32BE(expirySeconds, at + 1);
+    }
+    if (alias !== 0) {
+      chunk[at] = TOPIC_ALIAS;
+      at = writeUint16(chunk, at + 1, alias);
+    }
+    if (properties) {
+      chunk.set(properties, at);
+      at += properties.length;
+    }
+    if (isLarge) {
+      this.#offset = at;
+      this.#seal();
+      this.#sealed.push(payload);
+      this.#sealedBytes += payload.length;
+    } else {
+      chunk.set(payload, at);
+      this.#offset = at + payload.length;
+    }
+  }
+
+  ack(type: AckType, packetId: number, reasonCode = 0, reasonString?: string): void {
+    const textBytes = reasonString === undefined ? 0 : utf8Length(reasonString);
+    const propertyBytes = reasonString === undefined ? 0 : 3 + textBytes;
+    const length = propertyBytes > 0 ? 3 + varintBytes(propertyBytes) + propertyBytes : reasonCode === 0 ? 2 : 3;
+    const chunk = this.#reserve(5 + length);
+    chunk[this.#offset] = ACK_HEADERS[type];
+    let at = writeUint16(chunk, writeVarint(chunk, this.#offset + 1, length), packetId);
+    if (length > 2) chunk[at++] = reasonCode;
+    if (reasonString !== undefined) {
+      at = writeVarint(chunk, at, propertyBytes);
+      chunk[at] = REASON_STRING;
+      at = writeText(chunk, at + 1, reasonString, textBytes);
+    }
+    this.#offset = at;
+  }
+
+  /** A packet that is already encoded. */
+  bytes(packet: Uint8Array): void {
+    this.#reserve(packet.length).set(packet, this.#offset);
+    this.#offset += packet.length;
+  }
+
+  /** A batch tends to be as large as the last, so that is the first guess. An idle buffer holds no memory. */
+  #reserve(bytes: number): Buffer {
+    if (this.#offset + bytes <= this.#chunk.length) return this.#chunk;
+    const guess = Math.max(SMALLEST_CHUNK, Math.min(this.#lastBatchBytes + 16, LARGEST_FIRST_CHUNK));
+    const grown = Buffer.allocUnsafe(Math.max(guess, this.#offset * 2 + bytes));
+    if (this.#offset > 0) this.#chunk.copy(grown, 0, 0, this.#offset);
+    return (this.#chunk = grown);
+  }
+
+  #seal(): void {
+    if (this.#offset > 0) this.#sealed.push(this.#chunk.subarray(0, this.#offset));
+    this.#sealedBytes += this.#offset;
+    this.#chunk = EMPTY;
+    this.#offset = 0;
+  }
+}
+
+export function encodePacket(packet: Packet): Buffer {
+  const buffer = new PacketBuffer();
+  buffer.packet(packet);
+  return Buffer.concat(buffer.take());
+}

@@ -1,0 +1,85 @@
+import type { Cursor } from './cursor.js';
+import { Framer } from './framer.js';
+import { illegal, malformed, PacketError } from './packet-error.js';
+import { NO_PROPERTIES, type AckPacket, type AckType, type Packet, type PublishPacket, type QoS } from './packets.js';
+import { readProperties } from './properties.js';
+import { readControl } from './read-control.js';
+import { ReasonCode } from './reason-codes.js';
+import { hasWildcard } from './topics.js';
+
+/** Turns a stream of bytes into packets, for either end of a link. It is of no use after it has thrown. */
+export class PacketReader {
+  readonly #framer: Framer;
+  #lastTopic = '';
+
+  constructor(maxPacketBytes: number) {
+    this.#framer = new Framer(maxPacketBytes);
+  }
+
+  /** Bytes pushed and not yet returned as a packet. */
+  get pendingBytes(): number {
+    return this.#framer.pendingBytes;
+  }
+
+  /** The reader keeps `chunk`, so the caller must not change it afterwards. */
+  push(chunk: Uint8Array): void {
+    this.#framer.push(chunk);
+  }
+
+  /** The next packet, if all of it has come. Throws a `PacketError`, and nothing else, for bad input. */
+  next(): Packet | undefined {
+    if (!this.#framer.next()) return undefined;
+    const { header, body } = this.#framer;
+    if (header >> 4 === 3) return this.#readPublish(header, body);
+    const packet = readOther(header, body);
+    if (body.remaining > 0) throw malformed(`${packet.type.toUpperCase()} has bytes after its last field`);
+    return packet;
+  }
+
+  #readPublish(header: number, body: Cursor): PublishPacket {
+    const qos = (header >> 1) & 3;
+    if (qos === 3) throw malformed('PUBLISH has QoS 3');
+    const topic = body.skipIfText(this.#lastTopic) ? this.#lastTopic : this.#readTopic(body);
+    const packetId = qos === 0 ? 0 : body.packetId();
+    const properties = readProperties(body, 'publish');
+    if (topic === '' && properties.topicAlias === undefined) throw illegal('PUBLISH has no topic and no alias');
+    return {
+      type: 'publish',
+      topic,
+      payload: body.bytes(body.remaining),
+      qos: qos as QoS,
+      retain: (header & 1) !== 0,
+      dup: (header & 8) !== 0,
+      packetId,
+      properties,
+    };
+  }
+
+  #readTopic(body: Cursor): string {
+    const topic = body.text();
+    if (hasWildcard(topic)) throw new PacketError(ReasonCode.TopicNameInvalid, 'a PUBLISH topic holds a wildcard');
+    return (this.#lastTopic = topic);
+  }
+}
+
+function readOther(header: number, body: Cursor): Packet {
+  switch (header) {
+    case 0x40:
+      return readAck('puback', body);
+    case 0x50:
+      return readAck('pubrec', body);
+    case 0x62:
+      return readAck('pubrel', body);
+    case 0x70:
+      return readAck('pubcomp', body);
+    default:
+      return readControl(header, body);
+  }
+}
+
+function readAck(type: AckType, body: Cursor): AckPacket {
+  const packetId = body.packetId();
+  const reasonCode = body.remaining > 0 ? body.byte() : ReasonCode.Success;
+  const properties = body.remaining > 0 ? readProperties(body, type) : NO_PROPERTIES;
+  return { type, packetId, reasonCode, properties };
+}

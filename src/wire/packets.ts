@@ -1,0 +1,137 @@
+/** The packets of MQTT 5 as plain data. Properties carry the names that the standard gives them. */
+
+/** Quality of service: 0 is at most once, 1 at least once, 2 exactly once. */
+export type QoS = 0 | 1 | 2;
+export type UserProperty = readonly [name: string, value: string];
+
+export const MAX_PACKET_ID = 65_535;
+export const MAX_STRING_BYTES = 65_535;
+export const MAX_VARINT = 268_435_455;
+/** One header byte, four of length, and the longest body that those can announce. */
+export const MAX_PACKET_BYTES = MAX_VARINT + 5;
+export const NEVER_EXPIRES = 0xffff_ffff;
+
+export interface Properties {
+  payloadFormatIndicator?: boolean;
+  messageExpiryInterval?: number;
+  contentType?: string;
+  responseTopic?: string;
+  correlationData?: Uint8Array;
+  subscriptionIdentifiers?: number[];
+  sessionExpiryInterval?: number;
+  assignedClientIdentifier?: string;
+  serverKeepAlive?: number;
+  authenticationMethod?: string;
+  authenticationData?: Uint8Array;
+  requestProblemInformation?: boolean;
+  willDelayInterval?: number;
+  requestResponseInformation?: boolean;
+  responseInformation?: string;
+  serverReference?: string;
+  reasonString?: string;
+  receiveMaximum?: number;
+  topicAliasMaximum?: number;
+  topicAlias?: number;
+  maximumQoS?: number;
+  retainAvailable?: boolean;
+  userProperties?: readonly UserProperty[];
+  maximumPacketSize?: number;
+  wildcardSubscriptionAvailable?: boolean;
+  subscriptionIdentifiersAvailable?: boolean;
+  sharedSubscriptionAvailable?: boolean;
+}
+
+export interface WillMessage {
+  topic: string;
+  payload: Uint8Array;
+  qos: QoS;
+  retain: boolean;
+  properties: Properties;
+}
+
+export interface ConnectPacket {
+  type: 'connect';
+  clientId: string;
+  cleanStart: boolean;
+  keepAlive: number;
+  username?: string;
+  password?: Uint8Array;
+  will?: WillMessage;
+  properties: Properties;
+}
+
+export interface ConnackPacket {
+  type: 'connack';
+  sessionPresent: boolean;
+  reasonCode: number;
+  properties: Properties;
+}
+
+export interface PublishPacket {
+  type: 'publish';
+  /** Empty when a topic alias stands for it. */
+  topic: string;
+  payload: Uint8Array;
+  qos: QoS;
+  retain: boolean;
+  dup: boolean;
+  /** 0 at QoS 0. */
+  packetId: number;
+  properties: Properties;
+}
+
+export type AckType = 'puback' | 'pubrec' | 'pubrel' | 'pubcomp';
+
+export interface AckPacket {
+  type: AckType;
+  packetId: number;
+  reasonCode: number;
+  properties: Properties;
+}
+
+export interface FilterRequest {
+  filter: string;
+  qos: QoS;
+  noLocal: boolean;
+  retainAsPublished: boolean;
+  /** Send retained messages: 0 always, 1 only for a new subscription, 2 never. */
+  retainHandling: 0 | 1 | 2;
+}
+
+export interface SubscribePacket {
+  type: 'subscribe';
+  packetId: number;
+  filters: FilterRequest[];
+  properties: Properties;
+}
+
+export interface UnsubscribePacket {
+  type: 'unsubscribe';
+  packetId: number;
+  filters: string[];
+  properties: Properties;
+}
+
+export interface SubackPacket {
+  type: 'suback' | 'unsuback';
+  packetId: number;
+  reasonCodes: number[];
+  properties: Properties;
+}
+
+export interface PingPacket {
+  type: 'pingreq' | 'pingresp';
+}
+
+export interface ReasonPacket {
+  type: 'disconnect' | 'auth';
+  reasonCode: number;
+  properties: Properties;
+}
+
+export type ControlPacket =
+  ConnectPacket | ConnackPacket | SubscribePacket | UnsubscribePacket | SubackPacket | PingPacket | ReasonPacket;
+
+export type Packet = ControlPacket | PublishPacket | AckPacket;
+
+export const NO_PROPERTIES: Properties = Object.freeze({});

@@ -1,0 +1,125 @@
+/**
+ * Reads every packet but PUBLISH and its acknowledgements. mqtt-packet's parser is not used: it refuses legal packets
+ * (an empty AUTH, reason codes that it does not list), accepts bad UTF-8 and loses user properties, so guarding it would
+ * mean reading every field first.
+ */
+import type { Cursor } from './cursor.js';
+import { illegal, malformed, PacketError } from './packet-error.js';
+import {
+  NO_PROPERTIES,
+  type ConnackPacket,
+  type ConnectPacket,
+  type ControlPacket,
+  type FilterRequest,
+  type QoS,
+  type ReasonPacket,
+  type WillMessage,
+} from './packets.js';
+import { readProperties } from './properties.js';
+import { ReasonCode } from './reason-codes.js';
+
+export function readControl(header: number, body: Cursor): ControlPacket {
+  switch (header) {
+    case 0x10:
+      return readConnect(body);
+    case 0x20:
+      return readConnack(body);
+    case 0x82:
+      return { type: 'subscribe', ...readStart('subscribe', body), filters: readList(body, readFilterRequest) };
+    case 0x90:
+      return { type: 'suback', ...readStart('suback', body), reasonCodes: readList(body, () => body.byte()) };
+    case 0xa2:
+      return { type: 'unsubscribe', ...readStart('unsubscribe', body), filters: readList(body, () => body.text()) };
+    case 0xb0:
+      return { type: 'unsuback', ...readStart('unsuback', body), reasonCodes: readList(body, () => body.byte()) };
+    case 0xc0:
+      return { type: 'pingreq' };
+    case 0xd0:
+      return { type: 'pingresp' };
+    case 0xe0:
+      return readReason('disconnect', body);
+    case 0xf0:
+      return readReason('auth', body);
+    default:
+      throw malformed(`no packet starts with 0x${header.toString(16).padStart(2, '0')}`);
+  }
+}
+
+function readConnect(body: Cursor): ConnectPacket {
+  const protocol = body.text();
+  if (protocol !== 'MQTT' && protocol !== 'MQIsdp') throw malformed('CONNECT does not name the MQTT protocol');
+  const version = body.byte();
+  if (version !== 5) {
+    throw new PacketError(ReasonCode.UnsupportedProtocolVersion, `CONNECT is of protocol level ${version}, not 5`);
+  }
+  const flags = body.byte();
+  const hasWill = (flags & 0x04) !== 0;
+  if (flags & 0x01 || (flags & 0x18) === 0x18 || (!hasWill && flags & 0x38)) throw malformed('CONNECT has bad flags');
+  return {
+    type: 'connect',
+    cleanStart: (flags & 0x02) !== 0,
+    keepAlive: body.uint16(),
+    properties: readProperties(body, 'connect'),
+    clientId: body.text(),
+    will: hasWill ? readWill(flags, body) : undefined,
+    username: flags & 0x80 ? body.text() : undefined,
+    password: flags & 0x40 ? body.binary() : undefined,
+  };
+}
+
+function readWill(flags: number, body: Cursor): WillMessage {
+  return {
+    qos: ((flags >> 3) & 3) as QoS,
+    retain: (flags & 0x20) !== 0,
+    properties: readProperties(body, 'will'),
+    topic: body.text(),
+    payload: body.binary(),
+  };
+}
+
+function readConnack(body: Cursor): ConnackPacket {
+  const flags = body.byte();
+  if (flags > 1) throw malformed('CONNACK has reserved flags set');
+  const reasonCode = body.byte();
+  // A broker of MQTT 3.1.1 answers with its own return codes, 0 to 5, and no properties.
+  if (reasonCode <= 5 && (reasonCode > 0 || body.remaining === 0)) {
+    throw new PacketError(ReasonCode.UnsupportedProtocolVersion, 'the broker speaks MQTT 3.1.1 only, not MQTT 5');
+  }
+  const properties = body.remaining > 0 ? readProperties(body, 'connack') : NO_PROPERTIES;
+  return { type: 'connack', sessionPresent: flags === 1, reasonCode, properties };
+}
+
+function readStart(
+  type: 'subscribe' | 'suback' | 'unsubscribe' | 'unsuback',
+  body: Cursor,
+): Pick<ConnackPacket, 'properties'> & { packetId: number } {
+  return { packetId: body.packetId(), properties: readProperties(body, type) };
+}
+
+function readList<T>(body: Cursor, readItem: (body: Cursor) => T): T[] {
+  if (body.remaining === 0) throw illegal('a list of filters or of their results is empty');
+  const items: T[] = [];
+  while (body.remaining > 0) items.push(readItem(body));
+  return items;
+}
+
+function readFilterRequest(body: Cursor): FilterRequest {
+  const filter = body.text();
+  const options = body.byte();
+  if (options & 0xc0) throw malformed('SUBSCRIBE has reserved options set'); // [MQTT-3.8.3-5]
+  const qos = options & 3;
+  const retainHandling = options >> 4;
+  if (qos === 3 || retainHandling === 3) throw illegal('SUBSCRIBE asks for QoS 3 or retain handling 3');
+  return {
+    filter,
+    qos: qos as QoS,
+    noLocal: (options & 4) !== 0,
+    retainAsPublished: (options & 8) !== 0,
+    retainHandling: retainHandling as 0 | 1 | 2,
+  };
+}
+
+function readReason(type: ReasonPacket['type'], body: Cursor): ReasonPacket {
+  const reasonCode = body.remaining > 0 ? body.byte() : ReasonCode.Success;
+  return { type, reasonCode, properties: body.remaining > 0 ? readProperties(body, type) : NO_PROPERTIES };
+}

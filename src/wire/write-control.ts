@@ -1,0 +1,97 @@
+/** Writes every packet but PUBLISH and its acknowledgements. This is the only module that knows mqtt-packet. */
+import writeToStream from 'mqtt-packet/writeToStream.js';
+import { asBuffer, varintBytes, writeVarint } from './bytes.js';
+import { MAX_STRING_BYTES, type ConnectPacket, type ControlPacket, type Properties } from './packets.js';
+
+const CONNECT_FLAGS_OFFSET = 7;
+const PASSWORD_FLAG = 0x40;
+
+// Its cache of numbers takes 68 ms and 9 MB to fill, and only pays for PUBLISH.
+writeToStream.cacheNumbers = false;
+
+export function encodeControl(packet: ControlPacket): Buffer {
+  if (packet.type === 'connect' && packet.password && packet.username === undefined) {
+    return encodeWithoutUsername(packet, packet.password);
+  }
+  const chunks: Uint8Array[] = [];
+  const sink = {
+    write(chunk: string | Uint8Array): boolean {
+      const bytes = typeof chunk === 'string' ? Buffer.from(chunk) : chunk;
+      // mqtt-packet would write a length that has wrapped around.
+      if (bytes.length > MAX_STRING_BYTES) throw new RangeError(`a field of ${packet.type} is over 65,535 bytes`);
+      chunks.push(bytes);
+      return true;
+    },
+    destroy(error: Error): never {
+      throw error;
+    },
+  };
+  writeToStream({ cmd: packet.type, ...fieldsOf(packet) }, sink, { protocolVersion: 5 });
+  return Buffer.concat(chunks);
+}
+
+function fieldsOf(packet: ControlPacket): object {
+  if (!('properties' in packet)) return {};
+  const properties = convert(packet.properties);
+  switch (packet.type) {
+    case 'connect': {
+      const { clientId, cleanStart, keepAlive, username, password, will } = packet;
+      return {
+        protocolVersion: 5,
+        clientId,
+        // Without an id there is no session to resume, and mqtt-packet insists that the flag says so.
+        clean: cleanStart || clientId === '',
+        keepalive: keepAlive,
+        username,
+        password: password && asBuffer(password),
+        will: will && { ...will, payload: asBuffer(will.payload), properties: convert(will.properties) },
+        properties,
+      };
+    }
+    case 'subscribe': {
+      const subscriptions = packet.filters.map(({ filter, qos, noLocal, retainAsPublished, retainHandling }) => ({
+        topic: filter,
+        qos,
+        nl: noLocal,
+        rap: retainAsPublished,
+        rh: retainHandling,
+      }));
+      return { messageId: packet.packetId, subscriptions, properties };
+    }
+    case 'unsubscribe':
+      return { messageId: packet.packetId, unsubscriptions: packet.filters, properties };
+    case 'suback':
+    case 'unsuback':
+      return { messageId: packet.packetId, granted: packet.reasonCodes, properties };
+    default:
+      return { ...packet, properties };
+  }
+}
+
+function convert(properties: Properties): object {
+  const { userProperties, subscriptionIdentifiers, correlationData, authenticationData, ...same } = properties;
+  return {
+    ...same,
+    subscriptionIdentifier: subscriptionIdentifiers?.[0],
+    correlationData: correlationData && asBuffer(correlationData),
+    authenticationData: authenticationData && asBuffer(authenticationData),
+    // One object for each pair keeps their order and their repeats. An empty list would yield no packet at all.
+    userProperties: userProperties?.length ? userProperties.map(([name, value]) => ({ [name]: value })) : undefined,
+  };
+}
+
+/** MQTT 5 allows a password with no user name, and mqtt-packet does not: append it, and set its flag. */
+function encodeWithoutUsername(packet: ConnectPacket, password: Uint8Array): Buffer {
+  const bare = encodeControl({ ...packet, password: undefined });
+  let bodyStart = 2;
+  while (bare[bodyStart - 1] >= 0x80) bodyStart++;
+  const body = Buffer.concat([
+    bare.subarray(bodyStart),
+    Buffer.from([password.length >> 8, password.length & 0xff]),
+    password,
+  ]);
+  body[CONNECT_FLAGS_OFFSET] |= PASSWORD_FLAG;
+  const header = Buffer.alloc(1 + varintBytes(body.length), bare[0]);
+  writeVarint(header, 1, body.length);
+  return Buffer.concat([header, body]);
+}
