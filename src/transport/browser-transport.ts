@@ -1,0 +1,89 @@
+import { Relay } from './relay.js';
+import type { Transport, TransportListener } from './transport.js';
+import { closeError, NORMAL_CLOSURE, textFrameError } from './websocket-common.js';
+
+/** Enough to keep a link busy between two looks at it, and little for a ping to wait behind. */
+const MAX_BUFFERED_BYTES = 256 * 1024;
+const FIRST_POLL_MS = 4;
+const LONGEST_POLL_MS = 250;
+
+/** An open WebSocket of the browser's own. It has no drain event, so a backed-up one is polled. */
+export class BrowserTransport implements Transport {
+  readonly canPause = false;
+  readonly #socket: WebSocket;
+  readonly #relay = new Relay();
+  /** Set while the link is backed up. */
+  #poll: ReturnType<typeof setTimeout> | undefined;
+
+  constructor(socket: WebSocket) {
+    this.#socket = socket;
+    socket.onmessage = ({ data }: MessageEvent<ArrayBuffer | string>) => {
+      if (typeof data === 'string') {
+        this.#finish(textFrameError());
+        return;
+      }
+      this.#relay.data(new Uint8Array(data));
+      // A hidden tab's timers are slowed, but its messages are not.
+      this.#drainIfRoom();
+    };
+    socket.onclose = ({ code, reason }) => this.#finish(closeError(code, reason));
+  }
+
+  listen(listener: TransportListener): void {
+    this.#relay.listen(listener);
+  }
+
+  write(bytes: Uint8Array): boolean {
+    if (this.#socket.readyState !== this.#socket.OPEN) return false;
+    this.#socket.send(bytes as Uint8Array<ArrayBuffer>);
+    if (this.#socket.bufferedAmount < MAX_BUFFERED_BYTES) return true;
+    if (this.#poll === undefined) this.#pollAfter(FIRST_POLL_MS);
+    return false;
+  }
+
+  pause(): void {
+    // A browser reads whatever comes.
+  }
+
+  resume(): void {
+    // It was never paused.
+  }
+
+  end(): void {
+    this.#socket.close(NORMAL_CLOSURE);
+  }
+
+  destroy(): void {
+    this.#relay.silence();
+    this.#release();
+  }
+
+  #pollAfter(delayMs: number): void {
+    this.#poll = setTimeout(() => {
+      this.#pollAfter(Math.min(delayMs * 2, LONGEST_POLL_MS));
+      this.#drainIfRoom();
+    }, delayMs);
+  }
+
+  #drainIfRoom(): void {
+    if (this.#poll === undefined || this.#socket.bufferedAmount >= MAX_BUFFERED_BYTES) return;
+    this.#stopPolling();
+    this.#relay.drain();
+  }
+
+  #stopPolling(): void {
+    clearTimeout(this.#poll);
+    this.#poll = undefined;
+  }
+
+  #finish(error: Error | undefined): void {
+    this.#release();
+    this.#relay.close(error);
+  }
+
+  #release(): void {
+    this.#stopPolling();
+    this.#socket.onmessage = this.#socket.onclose = null;
+    this.#socket.close();
+  }
+}

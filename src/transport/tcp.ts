@@ -1,0 +1,106 @@
+import net from 'node:net';
+import { hostAndPort } from '../base/broker-url.js';
+import { abortable, ignore, untilAborted } from './abortable.js';
+import { AddressOrder } from './address-order.js';
+import { codeOf, explained, inWords } from './network-errors.js';
+import type { TransportTarget } from './transport.js';
+
+/** How long an address has to itself before the next one is tried beside it (RFC 8305). */
+const HEAD_START_MS = 250;
+
+interface Failure {
+  readonly endpoint: string;
+  readonly error: Error;
+}
+
+const addressOrder = new AddressOrder();
+
+export async function connectTcp(target: TransportTarget): Promise<net.Socket> {
+  const { host, port } = target.address;
+  const addresses = net.isIP(host) ? [host] : addressOrder.sort(await resolve(target), port);
+  target.onStep('tcp');
+  const candidates = addresses.map((address) => ({ host: address, port, noDelay: true }));
+  const { socket, winner } = await race(candidates, target.signal);
+  if (addresses.length > 1) addressOrder.watch(socket, winner.host, port);
+  target.onStepDone('tcp', endpointOf(winner));
+  return socket;
+}
+
+export async function connectUnix(target: TransportTarget): Promise<net.Socket> {
+  const { path } = target.address;
+  target.onStep('tcp');
+  const { socket } = await race([{ path }], target.signal);
+  target.onStepDone('tcp', path);
+  return socket;
+}
+
+async function resolve(target: TransportTarget): Promise<string[]> {
+  target.onStep('dns');
+  const addresses = await untilAborted(target.signal, lookUp(target.address.host));
+  target.onStepDone('dns', addresses.join(', '));
+  return addresses;
+}
+
+async function lookUp(host: string): Promise<string[]> {
+  const { promises: dns } = await import('node:dns');
+  try {
+    return [...new Set((await dns.lookup(host, { all: true })).map(({ address }) => address))];
+  } catch (error) {
+    throw explained(error);
+  }
+}
+
+/**
+ * Takes the first candidate that connects. Node's own `autoSelectFamily` abandons an address when it starts the next,
+ * which fails on a link whose round trip is longer than the head start; here the earlier ones stay in the race.
+ */
+function race<Candidate extends net.NetConnectOpts>(
+  candidates: readonly Candidate[],
+  signal: AbortSignal,
+): Promise<{ socket: net.Socket; winner: Candidate }> {
+  return abortable(signal, ({ resolve, reject }) => {
+    const waiting = [...candidates];
+    const running = new Set<net.Socket>();
+    const failures: Failure[] = [];
+    let timer: NodeJS.Timeout | undefined;
+
+    const startNext = (): void => {
+      clearTimeout(timer);
+      const candidate = waiting.shift();
+      if (!candidate || signal.aborted) return;
+      const socket = net.connect(candidate);
+      const onError = (error: Error): void => {
+        running.delete(socket);
+        failures.push({ endpoint: endpointOf(candidate), error });
+        if (failures.length === candidates.length) reject(summarize(failures));
+        else startNext();
+      };
+      socket.on('error', ignore).on('error', onError);
+      socket.once('connect', () => {
+        running.delete(socket.off('error', onError));
+        resolve({ socket, winner: candidate });
+      });
+      running.add(socket);
+      if (waiting.length > 0) timer = setTimeout(startNext, HEAD_START_MS);
+    };
+
+    startNext();
+    return () => {
+      clearTimeout(timer);
+      waiting.length = 0;
+      for (const socket of running) socket.destroy();
+    };
+  });
+}
+
+function endpointOf(candidate: net.NetConnectOpts): string {
+  return 'path' in candidate ? candidate.path : hostAndPort(candidate.host ?? '', candidate.port);
+}
+
+function summarize(failures: readonly Failure[]): Error {
+  // A refusal shows that the host was reached, which says more than an address family with no route.
+  const { error } = failures.find((failure) => codeOf(failure.error) === 'ECONNREFUSED') ?? failures[0];
+  if (failures.length === 1) return explained(error);
+  const tried = failures.map((failure) => `${failure.endpoint} ${codeOf(failure.error)}`).join(', ');
+  return explained(error, `${inWords(error)} (tried ${tried})`);
+}

@@ -1,0 +1,87 @@
+import net from 'node:net';
+import type { Duplex } from 'node:stream';
+import type { ConnectionOptions, TLSSocket } from 'node:tls';
+import { messageOf } from '../base/error.js';
+import { TLS_OPTION_NAMES, type TlsOptions } from '../base/network-options.js';
+import { abortable, ignore } from './abortable.js';
+import { explained, inWords, isHangUp } from './network-errors.js';
+import type { TransportTarget } from './transport.js';
+
+export type TlsModule = typeof import('node:tls');
+
+const HUNG_UP =
+  'the broker closed the connection during the TLS handshake. ' +
+  'The port may not speak TLS (try mqtt:// or ws://), or may require a client certificate';
+
+export async function startTls(tls: TlsModule, stream: Duplex, target: TransportTarget): Promise<TLSSocket> {
+  target.onStep('tls');
+  const socket = createSocket(tls, stream, target);
+  await abortable<undefined>(target.signal, ({ resolve, reject }) => {
+    const onSecure = (): void => resolve(undefined);
+    const onError = (error: Error): void => reject(isHangUp(error) ? explained(error, HUNG_UP) : explained(error));
+    const onClose = (): void => reject(new Error(HUNG_UP));
+    socket.on('secureConnect', onSecure).on('error', onError).on('close', onClose);
+    return (failed) => {
+      socket.off('secureConnect', onSecure).off('error', onError).off('close', onClose);
+      if (failed) socket.destroy();
+    };
+  });
+  target.onStepDone('tls', describe(socket));
+  return socket;
+}
+
+function createSocket(tls: TlsModule, stream: Duplex, { address, tls: options = {} }: TransportTarget): TLSSocket {
+  try {
+    const settings = { ...given(options), ...names(address.host, options.servername), ...guardedCallbacks(options) };
+    return tls.connect({ ...settings, socket: stream }).on('error', ignore);
+  } catch (error) {
+    const badPassphrase = messageOf(error).includes('mac verify failure');
+    const words = badPassphrase ? 'tls.passphrase does not open tls.pfx' : inWords(error);
+    throw explained(error, `the tls options cannot be used: ${words}`);
+  }
+}
+
+/** Node would take an `undefined` in place of its default, and a `host` or `port` in place of ours. */
+function given(options: TlsOptions): ConnectionOptions {
+  const entries = TLS_OPTION_NAMES.map((name) => [name, (options as Record<string, unknown>)[name]] as const);
+  return Object.fromEntries(entries.filter(([, value]) => value !== undefined));
+}
+
+/** The certificate is checked against `host`. SNI may carry neither an IP address nor a final dot (RFC 6066). */
+function names(urlHost: string, servername: string | undefined): ConnectionOptions {
+  const host = (servername || urlHost).replace(/\.$|%.*/, '');
+  return { host, servername: servername === '' || net.isIP(host) ? '' : host };
+}
+
+/** Node calls these from the socket's own events, where a throw would crash the process. */
+function guardedCallbacks(options: TlsOptions): ConnectionOptions {
+  const guarded: ConnectionOptions = {};
+  if (options.checkServerIdentity) {
+    guarded.checkServerIdentity = (hostname, certificate) => {
+      try {
+        return options.checkServerIdentity?.(hostname, certificate);
+      } catch (error) {
+        return new Error(`tls.checkServerIdentity threw: ${messageOf(error)}`);
+      }
+    };
+  }
+  if (options.pskCallback) {
+    guarded.pskCallback = (hint) => {
+      try {
+        const { psk, identity } = options.pskCallback?.(hint) ?? {};
+        if (!psk || typeof identity !== 'string') return null;
+        return { psk: new Uint8Array(psk.buffer, psk.byteOffset, psk.byteLength), identity };
+      } catch {
+        return null;
+      }
+    };
+  }
+  return guarded;
+}
+
+function describe(socket: TLSSocket): string {
+  const facts = [socket.getProtocol() ?? 'TLS', socket.getCipher().name];
+  if (socket.alpnProtocol) facts.push(`ALPN ${socket.alpnProtocol}`);
+  facts.push(socket.authorized ? 'certificate verified' : 'certificate not verified');
+  return facts.join(', ');
+}

@@ -1,0 +1,59 @@
+import type { BrokerAddress } from '../base/broker-url.js';
+import type { Dial, TlsOptions } from '../base/network-options.js';
+
+export interface TransportListener {
+  /**
+   * The chunk is the listener's to keep. Its edges mean nothing. An empty one is a sign of life: part of a WebSocket
+   * frame has come.
+   */
+  data(chunk: Uint8Array): void;
+  /** The link has room again, after a `write` that returned false. In Node, all that was written has left. */
+  drain(): void;
+  /** Called once, however the link ends, unless `destroy` ended it. `error` says why in words. */
+  close(error: Error | undefined): void;
+}
+
+/** One open link that carries bytes both ways. No method throws, and none calls the listener before it returns. */
+export interface Transport {
+  /** False in browsers, where `pause` does nothing. */
+  readonly canPause: boolean;
+  /** Nothing is reported before this call, and nothing that happened earlier is missed. */
+  listen(listener: TransportListener): void;
+  /** Returns false when the link is backed up: wait for `drain`. The bytes must not change afterwards. */
+  write(bytes: Uint8Array): boolean;
+  pause(): void;
+  resume(): void;
+  /** Sends what was written, then closes the way TCP, TLS and WebSocket want. `close` follows when the peer has too. */
+  end(): void;
+  /** Ends the link at once. It leaves no socket or timer, and the listener hears nothing more. */
+  destroy(): void;
+}
+
+export type Step = 'dns' | 'tcp' | 'tls' | 'websocket';
+
+export interface TransportTarget {
+  readonly address: BrokerAddress;
+  readonly tls: TlsOptions | undefined;
+  readonly headers: Record<string, string> | undefined;
+  readonly dial: Dial | undefined;
+  /** Aborting it before the link is open rejects the opening and leaves nothing behind. Later it has no effect. */
+  readonly signal: AbortSignal;
+  /** A step begins. The last one begun is where a silent broker stalled. */
+  onStep(step: Step): void;
+  /** A step has succeeded, with an outcome such as the addresses found or the TLS version. */
+  onStepDone(step: Step, outcome: string): void;
+}
+
+/** All that differs between Node and browsers. */
+export interface Platform {
+  /** Rejects with an Error whose message gives the cause in words, and its likely cure. */
+  open(target: TransportTarget): Promise<Transport>;
+  /** Why this platform cannot use these, if it cannot. */
+  unsupported(target: Pick<TransportTarget, 'address' | 'tls' | 'headers' | 'dial'>): string | undefined;
+  /** Calls back when the current burst of work is over, promise reactions included, and before any timer. */
+  afterTick(callback: () => void): void;
+  /** Calls back once pending input and timers have had their turn. Returns a function that cancels. */
+  afterInput(callback: () => void): () => void;
+  /** Calls back whenever the machine regains its network. Returns a function that stops it. */
+  onOnline(callback: () => void): () => void;
+}

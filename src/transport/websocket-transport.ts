@@ -1,0 +1,82 @@
+import type { Duplex } from 'node:stream';
+import type { WebSocket } from 'ws';
+import { explained } from './network-errors.js';
+import { DuplexTransport } from './stream-transport.js';
+import type { TransportListener } from './transport.js';
+import { closeError, NORMAL_CLOSURE, textFrameError } from './websocket-common.js';
+import { binaryFrame } from './websocket-frame.js';
+
+const SIGN_OF_LIFE = new Uint8Array(0);
+
+/** `ws` reads the frames, answers pings and closes. Data frames go straight to the stream, with its backpressure. */
+export class WebSocketTransport extends DuplexTransport {
+  readonly #webSocket: WebSocket;
+  #frameCompleted = false;
+  #paused = false;
+  #listening = false;
+  #leaving = false;
+
+  /** Must be made inside the 'open' event: frames that came with the upgrade follow on the next tick. */
+  constructor(webSocket: WebSocket, stream: Duplex) {
+    super(stream);
+    this.#webSocket = webSocket;
+    webSocket.pause();
+
+    const onError = (error: Error): void => this.finish(explained(error));
+    const onControlFrame = (): void => void (this.#frameCompleted = true);
+    webSocket.on('message', (data, isBinary) => this.#onMessage(data as Buffer, isBinary));
+    webSocket.on('ping', onControlFrame).on('pong', onControlFrame).on('error', onError);
+    webSocket.on('close', (code, reason) => this.finish(closeError(code, reason.toString())));
+
+    stream.on('error', onError).on('data', () => this.#afterChunk());
+    // `ws` would wait: after a FIN, for writes that nobody reads; after the broker's close frame, for its FIN.
+    stream.on('end', () => stream.destroy());
+    stream.on('finish', () => {
+      if (!this.#leaving) stream.destroy();
+    });
+  }
+
+  listen(listener: TransportListener): void {
+    this.relay.listen(listener);
+    this.#listening = true;
+    if (!this.#paused) this.#webSocket.resume();
+  }
+
+  override write(bytes: Uint8Array): boolean {
+    return this.#webSocket.readyState === this.#webSocket.OPEN && super.write(binaryFrame(bytes));
+  }
+
+  pause(): void {
+    this.#paused = true;
+    this.#webSocket.pause();
+  }
+
+  resume(): void {
+    this.#paused = false;
+    if (this.#listening) this.#webSocket.resume();
+  }
+
+  end(): void {
+    if (this.relay.ended) return;
+    this.#leaving = true;
+    this.resume();
+    this.relay.hold();
+    this.#webSocket.close(NORMAL_CLOSURE);
+    this.relay.unhold();
+  }
+
+  #onMessage(data: Buffer, isBinary: boolean): void {
+    this.#frameCompleted = true;
+    if (isBinary) this.relay.data(data);
+    else this.finish(textFrameError());
+  }
+
+  /**
+   * Runs after `ws` has read the chunk. A large frame may trickle in for longer than the keep-alive, so its parts count
+   * as life. A ping does not: it may come from a proxy whose broker is dead.
+   */
+  #afterChunk(): void {
+    if (!this.#frameCompleted && this.#webSocket.readyState === this.#webSocket.OPEN) this.relay.data(SIGN_OF_LIFE);
+    this.#frameCompleted = false;
+  }
+}
