@@ -1,3 +1,5 @@
+import { MAX_STRING_BYTES } from './packets.js';
+
 /** Returns a copy that shares no memory with `bytes`. Small copies come from the pool of 8 KB slabs. */
 export function copyOf(bytes: Uint8Array): Buffer {
   const copy = Buffer.allocUnsafe(bytes.length);
@@ -29,6 +31,11 @@ export function writeUint16(target: Uint8Array, offset: number, value: number): 
   return offset + 2;
 }
 
+/** A longer field's length would wrap around, and the peer would read its bytes as other fields. */
+export function checkFieldLength(byteLength: number): void {
+  if (byteLength > MAX_STRING_BYTES) throw new RangeError('a field of the packet is over 65,535 bytes');
+}
+
 /** Up to this length, a loop over ASCII beats a call into the runtime. */
 const SHORT_TEXT = 48;
 
@@ -38,6 +45,7 @@ export function writeText(target: Buffer, offset: number, text: string, byteLeng
   if (byteLength === text.length && byteLength <= SHORT_TEXT) {
     for (let i = 0; i < byteLength; i++) target[offset + i] = text.charCodeAt(i);
   } else {
+    checkFieldLength(byteLength);
     target.write(text, offset, byteLength);
   }
   return offset + byteLength;

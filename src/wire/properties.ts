@@ -1,4 +1,4 @@
-import { utf8Length, varintBytes, writeText, writeUint16, writeVarint } from './bytes.js';
+import { checkFieldLength, utf8Length, varintBytes, writeText, writeUint16, writeVarint } from './bytes.js';
 import type { Cursor } from './cursor.js';
 import { illegal, malformed, PacketError } from './packet-error.js';
 import { NO_PROPERTIES, type Packet, type Properties, type UserProperty } from './packets.js';
@@ -139,6 +139,7 @@ export function encodeMessageProperties(properties: Properties): Uint8Array | un
   if (contentType !== undefined) at = writeTextProperty(bytes, at, CONTENT_TYPE, contentType);
   if (responseTopic !== undefined) at = writeTextProperty(bytes, at, RESPONSE_TOPIC, responseTopic);
   if (correlationData) {
+    checkFieldLength(correlationData.length);
     bytes[at] = CORRELATION_DATA;
     at = writeUint16(bytes, at + 1, correlationData.length);
     bytes.set(correlationData, at);

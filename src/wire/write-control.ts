@@ -1,7 +1,7 @@
 /** Writes every packet but PUBLISH and its acknowledgements. This is the only module that knows mqtt-packet. */
 import writeToStream from 'mqtt-packet/writeToStream.js';
-import { asBuffer, varintBytes, writeVarint } from './bytes.js';
-import { MAX_STRING_BYTES, type ConnectPacket, type ControlPacket, type Properties } from './packets.js';
+import { asBuffer, checkFieldLength, utf8Length, varintBytes, writeVarint } from './bytes.js';
+import type { ConnectPacket, ControlPacket, Properties } from './packets.js';
 
 const CONNECT_FLAGS_OFFSET = 7;
 const PASSWORD_FLAG = 0x40;
@@ -10,16 +10,14 @@ const PASSWORD_FLAG = 0x40;
 writeToStream.cacheNumbers = false;
 
 export function encodeControl(packet: ControlPacket): Buffer {
+  checkFields(packet);
   if (packet.type === 'connect' && packet.password && packet.username === undefined) {
     return encodeWithoutUsername(packet, packet.password);
   }
   const chunks: Uint8Array[] = [];
   const sink = {
     write(chunk: string | Uint8Array): boolean {
-      const bytes = typeof chunk === 'string' ? Buffer.from(chunk) : chunk;
-      // mqtt-packet would write a length that has wrapped around.
-      if (bytes.length > MAX_STRING_BYTES) throw new RangeError(`a field of ${packet.type} is over 65,535 bytes`);
-      chunks.push(bytes);
+      chunks.push(typeof chunk === 'string' ? Buffer.from(chunk) : chunk);
       return true;
     },
     destroy(error: Error): never {
@@ -28,6 +26,13 @@ export function encodeControl(packet: ControlPacket): Buffer {
   };
   writeToStream({ cmd: packet.type, ...fieldsOf(packet) }, sink, { protocolVersion: 5 });
   return Buffer.concat(chunks);
+}
+
+/** mqtt-packet checks no lengths. */
+function checkFields(value: unknown): void {
+  if (typeof value === 'string') checkFieldLength(utf8Length(value));
+  else if (ArrayBuffer.isView(value)) checkFieldLength(value.byteLength);
+  else if (typeof value === 'object' && value !== null) Object.values(value).forEach(checkFields);
 }
 
 function fieldsOf(packet: ControlPacket): object {
