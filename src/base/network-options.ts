@@ -1,7 +1,7 @@
 /** The contents of a PEM file, as text or bytes. Not its path: read the file first. */
 export type Pem = string | Uint8Array;
 
-/** The main fields of the certificate that a broker presents. Node's `PeerCertificate` fits. */
+/** The main fields of the certificate that a broker presents. It is Node's `PeerCertificate`, and may be declared so. */
 export interface BrokerCertificate {
   /** The names that it is valid for, such as `DNS:a.example, IP Address:10.0.0.1`. */
   subjectaltname?: string;
@@ -31,7 +31,7 @@ export interface TlsOptions {
    */
   servername?: string;
   /** The protocols to offer by ALPN, such as `['x-amzn-mqtt-ca']` for AWS IoT Core on port 443. */
-  ALPNProtocols?: readonly string[] | Uint8Array;
+  ALPNProtocols?: readonly string[] | ArrayBufferView;
   /** `false` accepts any certificate, so that anyone on the path can pose as the broker. The default is `true`. */
   rejectUnauthorized?: boolean;
   /** Replaces the check of the broker's name, for example to pin a certificate. Return an error to refuse it. */

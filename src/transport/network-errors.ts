@@ -56,6 +56,8 @@ const WORDS = new Map<string, string>(
     KEY_VALUES_MISMATCH: 'tls.key is not the key of tls.cert',
     BAD_DECRYPT: WRONG_PASSPHRASE,
     BAD_PASSWORD_READ: WRONG_PASSPHRASE,
+
+    WS_ERR_UNSUPPORTED_MESSAGE_LENGTH: 'the server sent a WebSocket message larger than any MQTT packet',
   }),
 );
 
@@ -72,12 +74,7 @@ export function isHangUp(error: unknown): boolean {
 /** What an error of Node or OpenSSL means, and its likely cure. */
 export function inWords(error: unknown): string {
   const code = codeOf(error);
-  if (code === 'ERR_TLS_CERT_ALTNAME_INVALID') {
-    const detail = messageOf(error)
-      .replace(/^[^:]*: /, '')
-      .trim();
-    return `the broker's certificate is for another name (${detail}). Use a name that it lists, or set tls.servername`;
-  }
+  if (code === 'ERR_TLS_CERT_ALTNAME_INVALID') return wrongName(error as NameMismatch);
   // The prefix of an alert's code differs between versions of OpenSSL.
   const key = code.replace(/^ERR_O?SSL_((SSLV3|SSL\/TLS|TLSV13?|X509|EVP|PEM)_)?/, '');
   return WORDS.get(key) ?? plainMessage(error);
@@ -91,6 +88,16 @@ export function explained(error: unknown, words: string = inWords(error)): Error
   const code = codeOf(error);
   const cause = Object.assign(new Error(plainMessage(error)), code === '' ? {} : { code });
   return new Error(words, { cause });
+}
+
+interface NameMismatch {
+  host?: string;
+  cert?: { subjectaltname?: string; subject?: { CN?: string } };
+}
+
+function wrongName({ host = 'this host', cert }: NameMismatch): string {
+  const listed = (cert?.subjectaltname ?? `CN=${cert?.subject?.CN ?? ''}`).slice(0, 300);
+  return `the broker's certificate is for another name (${listed}), not for ${host}. Use a name that it lists, or set tls.servername`;
 }
 
 function plainMessage(error: unknown): string {

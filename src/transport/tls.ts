@@ -35,10 +35,16 @@ function createSocket(tls: TlsModule, stream: Duplex, { address, tls: options = 
     const settings = { ...given(options), ...names(address.host, options.servername), ...guardedCallbacks(options) };
     return tls.connect({ ...settings, socket: stream }).on('error', ignore);
   } catch (error) {
-    const badPassphrase = messageOf(error).includes('mac verify failure');
-    const words = badPassphrase ? 'tls.passphrase does not open tls.pfx' : inWords(error);
-    throw explained(error, `the tls options cannot be used: ${words}`);
+    throw explained(error, `the tls options cannot be used: ${optionsProblem(error)}`);
   }
+}
+
+/** Node's errors about a PKCS #12 file have no code of their own. */
+function optionsProblem(error: unknown): string {
+  const message = messageOf(error);
+  if (message.includes('mac verify failure')) return 'tls.passphrase does not open tls.pfx';
+  if (message.includes('Unsupported PKCS12')) return 'tls.pfx uses a retired cipher. Export it again with AES';
+  return inWords(error);
 }
 
 /** Node would take an `undefined` in place of its default, and a `host` or `port` in place of ours. */

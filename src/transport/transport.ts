@@ -7,7 +7,10 @@ export interface TransportListener {
    * frame has come.
    */
   data(chunk: Uint8Array): void;
-  /** The link has room again, after a `write` that returned false. In Node, all that was written has left. */
+  /**
+   * The link has room again, after a `write` that returned false. In Node, all that was written has left the process.
+   * TLS completes no write at once, so there a drain in the same turn of the event loop says nothing about the peer.
+   */
   drain(): void;
   /** Called once, however the link ends, unless `destroy` ended it. `error` says why in words. */
   close(error: Error | undefined): void;

@@ -1,8 +1,7 @@
 import type { Duplex } from 'node:stream';
 import type { WebSocket } from 'ws';
+import { DuplexTransport } from './duplex-transport.js';
 import { explained } from './network-errors.js';
-import { DuplexTransport } from './stream-transport.js';
-import type { TransportListener } from './transport.js';
 import { closeError, NORMAL_CLOSURE, textFrameError } from './websocket-common.js';
 import { binaryFrame } from './websocket-frame.js';
 
@@ -12,15 +11,11 @@ const SIGN_OF_LIFE = new Uint8Array(0);
 export class WebSocketTransport extends DuplexTransport {
   readonly #webSocket: WebSocket;
   #frameCompleted = false;
-  #paused = false;
-  #listening = false;
-  #leaving = false;
 
   /** Must be made inside the 'open' event: frames that came with the upgrade follow on the next tick. */
   constructor(webSocket: WebSocket, stream: Duplex) {
-    super(stream);
+    super(stream, webSocket);
     this.#webSocket = webSocket;
-    webSocket.pause();
 
     const onError = (error: Error): void => this.finish(explained(error));
     const onControlFrame = (): void => void (this.#frameCompleted = true);
@@ -32,37 +27,16 @@ export class WebSocketTransport extends DuplexTransport {
     // `ws` would wait: after a FIN, for writes that nobody reads; after the broker's close frame, for its FIN.
     stream.on('end', () => stream.destroy());
     stream.on('finish', () => {
-      if (!this.#leaving) stream.destroy();
+      if (!this.leaving) stream.destroy();
     });
-  }
-
-  listen(listener: TransportListener): void {
-    this.relay.listen(listener);
-    this.#listening = true;
-    if (!this.#paused) this.#webSocket.resume();
   }
 
   override write(bytes: Uint8Array): boolean {
     return this.#webSocket.readyState === this.#webSocket.OPEN && super.write(binaryFrame(bytes));
   }
 
-  pause(): void {
-    this.#paused = true;
-    this.#webSocket.pause();
-  }
-
-  resume(): void {
-    this.#paused = false;
-    if (this.#listening) this.#webSocket.resume();
-  }
-
-  end(): void {
-    if (this.relay.ended) return;
-    this.#leaving = true;
-    this.resume();
-    this.relay.hold();
+  protected startClosing(): void {
     this.#webSocket.close(NORMAL_CLOSURE);
-    this.relay.unhold();
   }
 
   #onMessage(data: Buffer, isBinary: boolean): void {
