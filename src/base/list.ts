@@ -1,0 +1,83 @@
+/** An item that is its own link, so it is in one list at most. Only the list touches these fields. */
+export interface Linked<T extends Linked<T>> {
+  list: List<T> | undefined;
+  previous: T | undefined;
+  next: T | undefined;
+}
+
+/** A doubly linked list: adding at an end and removing from anywhere cost the same at any length. */
+export class List<T extends Linked<T>> {
+  first: T | undefined = undefined;
+  last: T | undefined = undefined;
+  size = 0;
+
+  /** Takes the item out of the list that it was in. */
+  push(item: T): void {
+    item.list?.remove(item);
+    this.link(item, this.last);
+  }
+
+  /** Keeps the list in rising order of `rank`. Quick when the item belongs near an end. */
+  insert(item: T, rank: (item: T) => number): void {
+    item.list?.remove(item);
+    const own = rank(item);
+    let previous = this.first && own < rank(this.first) ? undefined : this.last;
+    while (previous && rank(previous) > own) previous = previous.previous;
+    this.link(item, previous);
+  }
+
+  /** Like `insert` for many items that are in order themselves, in one pass. */
+  merge(items: Iterable<T>, rank: (item: T) => number): void {
+    let previous: T | undefined;
+    for (const item of items) {
+      item.list?.remove(item);
+      for (let next = previous ? previous.next : this.first; next && rank(next) <= rank(item); next = next.next) {
+        previous = next;
+      }
+      this.link(item, previous);
+      previous = item;
+    }
+  }
+
+  remove(item: T): void {
+    const { previous, next } = item;
+    if (previous) previous.next = next;
+    else this.first = next;
+    if (next) next.previous = previous;
+    else this.last = previous;
+    item.list = item.previous = item.next = undefined;
+    this.size--;
+  }
+
+  /** A copy, which stays whole while the list changes. */
+  toArray(): T[] {
+    const items: T[] = [];
+    for (let item = this.first; item; item = item.next) items.push(item);
+    return items;
+  }
+
+  protected link(item: T, previous: T | undefined): void {
+    const next = previous ? previous.next : this.first;
+    item.list = this;
+    item.previous = previous;
+    item.next = next;
+    if (previous) previous.next = item;
+    else this.first = item;
+    if (next) next.previous = item;
+    else this.last = item;
+    this.size++;
+  }
+}
+
+/** A place in a list for a value that is not its own link. */
+export class Slot<T> implements Linked<Slot<T>> {
+  list: List<Slot<T>> | undefined = undefined;
+  previous: Slot<T> | undefined = undefined;
+  next: Slot<T> | undefined = undefined;
+
+  constructor(readonly value: T) {}
+
+  leave(): void {
+    this.list?.remove(this);
+  }
+}

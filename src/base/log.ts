@@ -1,0 +1,52 @@
+import { ignore } from './abort.js';
+import type { Logger, LogLevel } from './logger.js';
+
+/** The user's logger, made safe: it cannot throw into the client. Every entry says which client it is from. */
+export class Log {
+  constructor(
+    private readonly logger: Logger | undefined,
+    public clientId: string,
+  ) {}
+
+  /** Whether to describe each packet, which is too slow to do for a logger that would throw it away. */
+  get tracing(): boolean {
+    const logger: (Logger & { isLevelEnabled?(level: string): boolean }) | undefined = this.logger;
+    // console.trace would print a stack with each packet.
+    if (!logger?.trace || logger.trace === console.trace) return false;
+    try {
+      return logger.isLevelEnabled?.('trace') ?? true;
+    } catch {
+      return false;
+    }
+  }
+
+  trace(fields: object, message: string): void {
+    this.#write('trace', fields, message);
+  }
+
+  debug(fields: object, message: string): void {
+    this.#write('debug', fields, message);
+  }
+
+  info(fields: object, message: string): void {
+    this.#write('info', fields, message);
+  }
+
+  warn(fields: object, message: string): void {
+    this.#write('warn', fields, message);
+  }
+
+  error(fields: object, message: string): void {
+    this.#write('error', fields, message);
+  }
+
+  #write(level: LogLevel, fields: object, message: string): void {
+    const logger = this.logger as Partial<Record<LogLevel, (fields: object, message: string) => unknown>> | undefined;
+    try {
+      const result = logger?.[level]?.({ clientId: this.clientId, ...fields }, message);
+      if (result) Promise.resolve(result).catch(ignore);
+    } catch {
+      // There is nowhere left to report a logger that fails.
+    }
+  }
+}

@@ -1,0 +1,65 @@
+import { invalidArgument } from './error.js';
+
+/** Takes the facts first and the sentence second, as pino does. */
+export type LogFn = (fields: object, message: string) => void;
+
+/** Where the client reports. `pino()` and `console` fit as they are. `trace` gets every packet. */
+export type Logger = Record<'debug' | 'info' | 'warn' | 'error', LogFn> & { trace?: LogFn };
+
+/** From the most talkative to the least. */
+export type LogLevel = 'trace' | 'debug' | 'info' | 'warn' | 'error';
+
+const LEVELS: readonly LogLevel[] = ['trace', 'debug', 'info', 'warn', 'error'];
+const FOLD_MS = 60_000;
+const MOST_FOLDED = 256;
+
+/**
+ * A logger that writes a line to stderr for each entry at `level` or above. A warning or error that repeats is written
+ * once a minute, with a count. The default level is that of the environment variable `HOLDFAST_LOG`, or else `'warn'`.
+ */
+export function consoleLogger(level: LogLevel = levelFromEnvironment()): Logger {
+  if (!LEVELS.includes(level)) throw invalidArgument(`the log level must be one of ${LEVELS.join(', ')}`);
+  let repeats: Map<string, { writtenAt: number; skipped: number }> | undefined;
+
+  function writeFolded(at: LogLevel, fields: object, message: string): void {
+    repeats ??= new Map();
+    const now = performance.now();
+    const earlier = repeats.get(message);
+    if (earlier && now - earlier.writtenAt < FOLD_MS) {
+      earlier.skipped++;
+      return;
+    }
+    if (repeats.size >= MOST_FOLDED) repeats.clear();
+    repeats.set(message, { writtenAt: now, skipped: 0 });
+    write(at, fields, earlier?.skipped ? `${message} (and ${earlier.skipped} more times)` : message);
+  }
+
+  function method(at: LogLevel): LogFn {
+    if (LEVELS.indexOf(at) < LEVELS.indexOf(level)) return silent;
+    return (at === 'warn' || at === 'error' ? writeFolded : write).bind(undefined, at);
+  }
+
+  const logger = { debug: method('debug'), info: method('info'), warn: method('warn'), error: method('error') };
+  return level === 'trace' ? { ...logger, trace: method('trace') } : logger;
+}
+
+function silent(): void {}
+
+function write(level: LogLevel, fields: object, message: string): void {
+  const facts = Object.entries(fields)
+    .filter(([, value]) => value !== undefined && (typeof value !== 'object' || Array.isArray(value)))
+    .map(([name, value]) => ` ${name}=${JSON.stringify(value)}`);
+  // A broker's words end up in messages, and must not be able to forge a line or steer the terminal.
+  const line = `${message}${facts.join('')}`.replace(/\p{Cc}/gu, ' ');
+  console.error(`${new Date().toISOString()} holdfast-mqtt ${level}: ${line}`);
+}
+
+function levelFromEnvironment(): LogLevel {
+  const { process } = globalThis as { process?: { env?: Record<string, string | undefined> } };
+  try {
+    const wanted = process?.env?.HOLDFAST_LOG?.trim().toLowerCase();
+    return LEVELS.find((level) => level === wanted) ?? 'warn';
+  } catch {
+    return 'warn'; // Deno throws when it may not read the environment.
+  }
+}

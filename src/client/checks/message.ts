@@ -1,0 +1,122 @@
+import type { Clock } from '../../base/clock.js';
+import { invalidArgument, MqttError } from '../../base/error.js';
+import { Entry } from '../../session/outbound/entry.js';
+import { utf8Length } from '../../wire/bytes.js';
+import { MAX_VARINT, NEVER_EXPIRES, type Properties, type QoS, type WillMessage } from '../../wire/packets.js';
+import { encodeMessageProperties } from '../../wire/properties.js';
+import { fields, type Fields } from './names.js';
+import * as check from './values.js';
+
+const MESSAGE_OPTIONS = [
+  'qos',
+  'retain',
+  'messageExpirySeconds',
+  'contentType',
+  'utf8',
+  'responseTopic',
+  'correlationData',
+  'userProperties',
+] as const;
+export const PUBLISH_OPTIONS = [...MESSAGE_OPTIONS, 'signal'] as const;
+const WILL_OPTIONS = ['topic', 'payload', 'delaySeconds', ...MESSAGE_OPTIONS] as const;
+const QOS_LEVELS = [0, 1, 2] as const;
+/** An expiry of 0 means now or never. This is how long "now" lasts. */
+const NOW_MS = 100;
+
+export type MessageFields = Fields<(typeof MESSAGE_OPTIONS)[number]>;
+
+export function qosOf(value: unknown, name: string): QoS {
+  return value === 0 || value === 1 || value === 2 ? value : (check.choice(value, name, QOS_LEVELS) ?? 1);
+}
+
+/** Checks and copies messages. Programs tend to repeat a topic, so the last one is not checked again. */
+export class EntryMaker {
+  #topic: string | undefined;
+  #topicBytes = 0;
+
+  constructor(private readonly clock: Clock) {}
+
+  make(topic: unknown, payload: unknown, options: MessageFields, enqueued: boolean): Entry {
+    if (topic !== this.#topic || this.#topic === undefined) {
+      this.#topic = check.topic(topic, 'the topic');
+      this.#topicBytes = utf8Length(this.#topic);
+    }
+    const bytes = check.payload(payload, 'the payload');
+    if (bytes.length > MAX_VARINT) {
+      const message = `the payload is ${bytes.length} bytes long, and MQTT allows at most 256 MiB`;
+      throw new MqttError('too-large', message, { delivery: 'not-sent' });
+    }
+    const properties = hasProperties(options) ? encodeMessageProperties(propertiesOf(options, bytes, '')) : undefined;
+    const retain = check.flag(options.retain, 'retain') ?? false;
+    const entry = new Entry(
+      this.#topic,
+      this.#topicBytes,
+      bytes,
+      qosOf(options.qos, 'qos'),
+      retain,
+      properties,
+      enqueued,
+    );
+    const expirySeconds = check.integer(options.messageExpirySeconds, 'messageExpirySeconds', 0, NEVER_EXPIRES);
+    if (expirySeconds !== undefined) {
+      const extras = entry.ensureExtras();
+      extras.expirySeconds = expirySeconds;
+      extras.expiresAt = this.clock.now() + Math.max(expirySeconds * 1000, NOW_MS);
+    }
+    return entry;
+  }
+}
+
+function hasProperties(options: MessageFields): boolean {
+  const { contentType, utf8, responseTopic, correlationData, userProperties } = options;
+  return !(
+    contentType === undefined &&
+    utf8 === undefined &&
+    responseTopic === undefined &&
+    correlationData === undefined &&
+    userProperties === undefined
+  );
+}
+
+/** All but the expiry. `prefix` goes before each option's name in errors. */
+export function propertiesOf(options: MessageFields, payload: Uint8Array, prefix: string): Properties {
+  const { responseTopic } = options;
+  const utf8 = check.flag(options.utf8, `${prefix}utf8`);
+  if (utf8 && !isUtf8(payload)) throw invalidArgument(`${prefix}utf8 is true, but the payload is not valid UTF-8`);
+  return {
+    payloadFormatIndicator: utf8 === true ? true : undefined,
+    contentType: check.text(options.contentType, `${prefix}contentType`),
+    responseTopic: responseTopic === undefined ? undefined : check.topic(responseTopic, `${prefix}responseTopic`),
+    correlationData: check.shortBytes(options.correlationData, `${prefix}correlationData`),
+    userProperties: check.userProperties(options.userProperties, `${prefix}userProperties`),
+  };
+}
+
+export function willOf(value: unknown): WillMessage | undefined {
+  if (value === undefined) return undefined;
+  const will = fields(value, 'the options of will', WILL_OPTIONS);
+  const topic = check.topic(will.topic, 'will.topic');
+  const payload = check.shortBytes(will.payload, 'will.payload') ?? check.payload(undefined, 'will.payload');
+  return {
+    topic,
+    payload,
+    qos: qosOf(will.qos, 'will.qos'),
+    retain: check.flag(will.retain, 'will.retain') ?? false,
+    properties: {
+      ...propertiesOf(will, payload, 'will.'),
+      messageExpiryInterval: check.integer(will.messageExpirySeconds, 'will.messageExpirySeconds', 0, NEVER_EXPIRES),
+      willDelayInterval: check.integer(will.delaySeconds, 'will.delaySeconds', 0, NEVER_EXPIRES),
+    },
+  };
+}
+
+const strictUtf8 = new TextDecoder('utf-8', { fatal: true });
+
+function isUtf8(bytes: Uint8Array): boolean {
+  try {
+    strictUtf8.decode(bytes);
+    return true;
+  } catch {
+    return false;
+  }
+}

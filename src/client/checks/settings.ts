@@ -1,0 +1,161 @@
+import { invalidArgument } from '../../base/error.js';
+import { consoleLogger, type Logger } from '../../base/logger.js';
+import type { Dial } from '../../base/network-options.js';
+import type { Authenticator, ConnectAttempt, ReconnectSettings, Settings } from '../../connection/settings.js';
+import { MEMORY_BOUNDS } from '../../session/outbound/fate.js';
+import { storageOf, type Storage } from '../../session/storage.js';
+import { MAX_PACKET_BYTES, MAX_PACKET_ID, NEVER_EXPIRES } from '../../wire/packets.js';
+import { ACK_MODES } from './calls.js';
+import { CREDENTIALS, endpointsOf, isUrl, preparing } from './endpoints.js';
+import { fields } from './names.js';
+import * as check from './values.js';
+
+const MIB = 1024 * 1024;
+const CLIENT_OPTIONS = [
+  'brokers',
+  'clientId',
+  ...CREDENTIALS,
+  'beforeConnect',
+  'dial',
+  'authenticator',
+  'will',
+  'userProperties',
+  'cleanStart',
+  'sessionExpirySeconds',
+  'keepAliveSeconds',
+  'connectTimeoutMs',
+  'ackTimeoutMs',
+  'reconnect',
+  'queue',
+  'inbox',
+  'ack',
+  'receiveMaximum',
+  'maxPacketBytes',
+  'topicAliases',
+  'store',
+  'logger',
+] as const;
+
+export interface ClientSettings extends Settings {
+  readonly logger: Logger | undefined;
+  /** Whether the program chose the client id, so that a later process can come back to the session. */
+  readonly isNamed: boolean;
+  readonly endSessionOnClose: boolean;
+}
+
+/** Checks the client's options and fills in the defaults, once. */
+export function settingsOf(value: unknown): ClientSettings {
+  if (value === undefined)
+    throw invalidArgument("a broker is needed: pass a URL such as 'mqtt://localhost', or options");
+  const options = fields(isUrl(value) ? { brokers: value } : value, "the client's options", CLIENT_OPTIONS);
+  const clientId = check.text(options.clientId, 'clientId');
+  const isNamed = clientId !== undefined && clientId !== '';
+  const storage = storageFrom(options.store, isNamed);
+  const inbox = inboxOf(options.inbox);
+  const expiry = options.sessionExpirySeconds === Infinity ? NEVER_EXPIRES : options.sessionExpirySeconds;
+  check.callback(options.beforeConnect, 'beforeConnect');
+  check.callback(options.dial, 'dial');
+  const beforeConnect = options.beforeConnect as ((attempt: ConnectAttempt) => unknown) | undefined;
+
+  return {
+    endpoints: endpointsOf(options.brokers, options),
+    clientId: clientId ?? randomId(23),
+    isNamed,
+    endSessionOnClose: !isNamed && expiry === undefined,
+    prepare: beforeConnect && preparing(beforeConnect.bind(options)),
+    dial: options.dial as Dial | undefined,
+    authenticator: authenticatorOf(options.authenticator),
+    cleanStart: check.flag(options.cleanStart, 'cleanStart') ?? false,
+    sessionExpirySeconds: check.integer(expiry, 'sessionExpirySeconds', 0, NEVER_EXPIRES) ?? (isNamed ? 3600 : 300),
+    keepAliveSeconds: check.integer(options.keepAliveSeconds, 'keepAliveSeconds', 0, 65_535) ?? 30,
+    connectTimeoutMs: check.milliseconds(options.connectTimeoutMs, 'connectTimeoutMs', 1) ?? 10_000,
+    ackTimeoutMs: check.milliseconds(options.ackTimeoutMs, 'ackTimeoutMs', 1) ?? 20_000,
+    reconnect: reconnectOf(options.reconnect),
+    queue: queueOf(options.queue, storage !== undefined),
+    inbox,
+    ack: check.choice(options.ack, 'ack', ACK_MODES) ?? 'auto',
+    receiveMaximum:
+      check.integer(options.receiveMaximum, 'receiveMaximum', 1, MAX_PACKET_ID) ?? Math.min(256, inbox.maxMessages),
+    maxPacketBytes: check.integer(options.maxPacketBytes, 'maxPacketBytes', 1, MAX_PACKET_BYTES) ?? 64 * MIB,
+    topicAliases: check.flag(options.topicAliases, 'topicAliases') ?? true,
+    storage,
+    logger: loggerOf(options.logger),
+  };
+}
+
+/** Letters and digits, which every broker must take in a client id [MQTT-3.1.3-5]. */
+export function randomId(length: number): string {
+  const alphabet = '0123456789abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ';
+  return Array.from(crypto.getRandomValues(new Uint16Array(length)), (n) => alphabet[n % alphabet.length]).join('');
+}
+
+function storageFrom(store: unknown, isNamed: boolean): Storage | undefined {
+  if (store === undefined) return undefined;
+  const storage = storageOf(store);
+  if (!storage) throw check.wrong('store', 'what diskStore(), indexedDbStore() or levelStore() returns', store);
+  if (!isNamed) throw invalidArgument('a store needs a clientId, so that the next process resumes the same session');
+  return storage;
+}
+
+function reconnectOf(value: unknown): ReconnectSettings {
+  if (value === false)
+    throw invalidArgument('reconnect must be an object: to never reconnect, use { shouldRetry: () => false }');
+  const names = ['minDelayMs', 'maxDelayMs', 'stableAfterMs', 'shouldRetry', 'followRedirects'] as const;
+  const options = fields(value, 'the options of reconnect', names);
+  const min = check.milliseconds(options.minDelayMs, 'reconnect.minDelayMs');
+  const max = check.milliseconds(options.maxDelayMs, 'reconnect.maxDelayMs');
+  if (min === Infinity) throw check.wrong('reconnect.minDelayMs', 'a finite number of milliseconds', min);
+  if (min !== undefined && max !== undefined && min > max) {
+    throw invalidArgument(`reconnect.minDelayMs (${min}) must not be more than reconnect.maxDelayMs (${max})`);
+  }
+  check.callback(options.shouldRetry, 'reconnect.shouldRetry');
+  return {
+    minDelayMs: min ?? Math.min(500, max ?? Infinity),
+    maxDelayMs: max ?? Math.max(30_000, min ?? 0),
+    stableAfterMs: check.milliseconds(options.stableAfterMs, 'reconnect.stableAfterMs') ?? 10_000,
+    shouldRetry: (options.shouldRetry as ReconnectSettings['shouldRetry'])?.bind(options),
+    followRedirects: check.flag(options.followRedirects, 'reconnect.followRedirects') ?? false,
+  };
+}
+
+function queueOf(value: unknown, isStored: boolean): Settings['queue'] {
+  const options = fields(value, 'the options of queue', ['maxMessages', 'maxBytes', 'whenFull', 'poisonAfter']);
+  const defaults = isStored ? { maxMessages: Infinity, maxBytes: 1024 * MIB } : MEMORY_BOUNDS;
+  return {
+    maxMessages: check.integer(options.maxMessages, 'queue.maxMessages', 1, Infinity) ?? defaults.maxMessages,
+    maxBytes: check.integer(options.maxBytes, 'queue.maxBytes', 1, Infinity) ?? defaults.maxBytes,
+    whenFull: check.choice(options.whenFull, 'queue.whenFull', ['wait', 'reject', 'drop-oldest']) ?? 'wait',
+    poisonAfter: check.integer(options.poisonAfter, 'queue.poisonAfter', 1, Infinity) ?? 5,
+  };
+}
+
+function inboxOf(value: unknown): Settings['inbox'] {
+  const options = fields(value, 'the options of inbox', ['maxMessages', 'maxBytes', 'holdUnclaimedMs']);
+  return {
+    maxMessages: check.integer(options.maxMessages, 'inbox.maxMessages', 1, Infinity) ?? 10_000,
+    maxBytes: check.integer(options.maxBytes, 'inbox.maxBytes', 1, Infinity) ?? 16 * MIB,
+    holdUnclaimedMs: check.milliseconds(options.holdUnclaimedMs, 'inbox.holdUnclaimedMs') ?? 30_000,
+  };
+}
+
+/** It may be an instance with state of its own, so other names are let through. */
+function authenticatorOf(value: unknown): Authenticator | undefined {
+  if (value === undefined) return undefined;
+  if (typeof value !== 'object' || value === null) throw check.wrong('authenticator', 'an object', value);
+  const given = value as Record<keyof Authenticator, unknown>;
+  if (!check.text(given.method, 'authenticator.method')) {
+    throw invalidArgument("authenticator.method must name the method, as in 'SCRAM-SHA-256'");
+  }
+  for (const step of ['start', 'challenge', 'finish'] as const) check.callback(given[step], `authenticator.${step}`);
+  return value as Authenticator;
+}
+
+function loggerOf(value: unknown): Logger | undefined {
+  if (value === undefined) return consoleLogger();
+  if (value === false) return undefined;
+  const given = (value ?? {}) as Record<string, unknown>;
+  if (['debug', 'info', 'warn', 'error'].every((level) => typeof given[level] === 'function')) return value as Logger;
+  throw invalidArgument(
+    "logger must be false, or have debug, info, warn and error methods, as consoleLogger('debug') has",
+  );
+}

@@ -1,0 +1,200 @@
+import { abortable, unlessAborted, type Settler } from '../base/abort.js';
+import { invalidArgument, MqttError, type MqttErrorDetails } from '../base/error.js';
+import { Log } from '../base/log.js';
+import { ConnectionManager } from '../connection/manager.js';
+import { systemClock } from '../connection/system-clock.js';
+import type { ConnectionInfo, Context } from '../session/context.js';
+import type { Inbox } from '../session/inbound/inbox.js';
+import { Stream } from '../session/inbound/stream.js';
+import type { PublishResult } from '../session/outbound/entry.js';
+import { Session } from '../session/session.js';
+import { splitShare } from '../wire/topics.js';
+import { filtersOf, subscribeCall } from './checks/calls.js';
+import { EntryMaker, PUBLISH_OPTIONS } from './checks/message.js';
+import { fields, signalOf } from './checks/names.js';
+import type { ClientSettings } from './checks/settings.js';
+import * as check from './checks/values.js';
+import type { ClientEmitter } from './events.js';
+import type { Message } from './message.js';
+import { Reporter } from './reporter.js';
+import { Requests, type RequestHost } from './requests.js';
+import { Shutdown } from './shutdown.js';
+import { StreamSubscription, type Subscription, type SubscriptionHost } from './subscription.js';
+
+/** The errors that an outage can explain. */
+const OFFLINE_CODES: readonly MqttError['code'][] = ['aborted', 'timeout', 'closed', 'expired', 'queue-full'];
+
+/** Joins the session, the connection manager and the program. `MqttClient` is its documented face. */
+export class Engine implements SubscriptionHost, RequestHost {
+  readonly context: Context;
+  readonly session: Session;
+  readonly inbox: Inbox;
+  readonly manager: ConnectionManager;
+  readonly entries = new EntryMaker(systemClock);
+  readonly reporter: Reporter;
+  readonly shutdown: Shutdown;
+  /** For `connect()`: close, and do not go on, if every broker fails before one has accepted. */
+  failFast = false;
+  requests: Requests | undefined;
+  readonly awaitingConnection = new Set<Settler<ConnectionInfo>>();
+
+  constructor(
+    readonly settings: ClientSettings,
+    emitter: ClientEmitter,
+  ) {
+    const log = new Log(settings.logger, settings.clientId);
+    const reporter = (this.reporter = new Reporter(emitter, log));
+    this.context = {
+      settings,
+      clock: systemClock,
+      log,
+      explain: (code, message, details) => this.#explain(code, message, details),
+      report: (loss, told) => reporter.report(loss, told),
+      wake: () => this.manager.link?.wake(),
+    };
+    this.session = new Session(this.context);
+    this.inbox = this.session.intake.inbox;
+    this.shutdown = new Shutdown(this);
+    this.manager = new ConnectionManager(settings, this.context, this.session, {
+      connected: (info, sessionLost) => this.#connected(info, sessionLost),
+      disconnected: (error) => reporter.emit('disconnected', error),
+      connectFailed: (error) => reporter.emit('connectFailed', error),
+      reconnecting: (next) => reporter.emit('reconnecting', next),
+      passFailed: (errors) => {
+        if (this.failFast) this.shutdown.fail(connectFailure(errors));
+        return !this.failFast;
+      },
+      gaveUp: (error) => this.shutdown.fail(error),
+    });
+  }
+
+  get clientId(): string {
+    return this.manager.clientId;
+  }
+
+  get connection(): ConnectionInfo | undefined {
+    return this.manager.link?.info;
+  }
+
+  async ready(signal: AbortSignal | undefined, call: string): Promise<ConnectionInfo> {
+    this.shutdown.refuseCall(call);
+    return abortable(signal, this.#aborted(call), (settler) => {
+      if (this.connection) settler.resolve(this.connection);
+      else this.awaitingConnection.add(settler);
+      return () => this.awaitingConnection.delete(settler);
+    });
+  }
+
+  publish(topic: unknown, payload: unknown, options: unknown): Promise<PublishResult> {
+    return this.submit(topic, payload, options, false) as Promise<PublishResult>;
+  }
+
+  /** The hot path: it makes one promise, and is no `async` function, which would make another. */
+  submit(topic: unknown, payload: unknown, value: unknown, enqueued: boolean): Promise<unknown> {
+    try {
+      const options = fields(
+        value,
+        enqueued ? 'the options of enqueue()' : 'the options of publish()',
+        PUBLISH_OPTIONS,
+      );
+      const signal = check.signal(options.signal);
+      return this.session.outbox.add(this.entries.make(topic, payload, options, enqueued), signal);
+    } catch (error) {
+      return Promise.reject(error as MqttError);
+    }
+  }
+
+  async flush(options: unknown): Promise<void> {
+    const signal = signalOf(options, 'flush');
+    if (this.shutdown.state === 'closed') this.shutdown.refuseCall('flush');
+    return abortable(signal, this.#aborted('flush'), (settler) => this.session.outbox.flush(settler));
+  }
+
+  async subscribe(filters: unknown, options: unknown): Promise<Subscription> {
+    const { requests, ack = this.settings.ack, userProperties, signal } = subscribeCall(filters, options);
+    this.shutdown.refuseCall('subscribe');
+    const stream = new Stream(requests.map(({ filter }) => `"${filter}"`).join(', '), ack, 'reserved');
+    for (const { filter } of requests) this.#warnOfOrphanedShare(filter);
+    this.#sendEarlierMessages();
+    await abortable(signal, this.#aborted('subscribe'), (settler: Settler<void>) =>
+      this.session.subscriptions.subscribe(stream, requests, userProperties, settler),
+    );
+    return new StreamSubscription(this, stream);
+  }
+
+  async unsubscribe(value: unknown, options: unknown): Promise<void> {
+    const filters = filtersOf(value);
+    const signal = signalOf(options, 'unsubscribe');
+    this.shutdown.refuseCall('unsubscribe');
+    return this.#unsubscribing(signal, () => this.session.subscriptions.unsubscribe(filters));
+  }
+
+  /** After `close()` there is nothing left to end, so that disposing in any order works. */
+  async end(stream: Stream, options: unknown): Promise<void> {
+    const signal = signalOf(options, 'unsubscribe');
+    if (this.shutdown.state === 'open') await this.#unsubscribing(signal, () => this.session.subscriptions.end(stream));
+  }
+
+  async request(topic: unknown, payload: unknown, options: unknown): Promise<Message> {
+    this.shutdown.refuseCall('request', 'not-sent');
+    return (this.requests ??= new Requests(this)).request(topic, payload, options);
+  }
+
+  async reauthenticate(options: unknown): Promise<void> {
+    const signal = signalOf(options, 'reauthenticate');
+    const { authenticator } = this.settings;
+    if (!authenticator) {
+      throw invalidArgument('reauthenticate() needs the authenticator option. For a new password, use reconnect()');
+    }
+    for (;;) {
+      await this.ready(signal, 'reauthenticate');
+      const { link } = this.manager;
+      if (link) return unlessAborted(link.reauthenticate(authenticator), signal, this.#aborted('reauthenticate'));
+    }
+  }
+
+  #unsubscribing(signal: AbortSignal | undefined, start: () => Promise<void>): Promise<void> {
+    if (signal?.aborted) throw this.#aborted('unsubscribe')(signal.reason);
+    this.#sendEarlierMessages();
+    return unlessAborted(start(), signal, this.#aborted('unsubscribe'));
+  }
+
+  #sendEarlierMessages(): void {
+    if (this.session.outbox.queue.ready.size > 0) this.manager.link?.sendNow();
+  }
+
+  #connected(info: ConnectionInfo, sessionLost: boolean): void {
+    this.failFast = false;
+    this.requests?.connected();
+    for (const { resolve } of this.awaitingConnection) resolve(info);
+    this.awaitingConnection.clear();
+    this.reporter.emit('connected', info);
+    if (sessionLost) this.reporter.emit('sessionLost');
+  }
+
+  #warnOfOrphanedShare(filter: string): void {
+    const { isNamed, sessionExpirySeconds } = this.settings;
+    if (isNamed || sessionExpirySeconds === 0 || splitShare(filter).group === undefined) return;
+    const message =
+      `"${filter}" is shared, and the client id is generated: if this process dies, its session takes its share of ` +
+      `the messages for ${sessionExpirySeconds} s, and nobody comes back for them. Set a clientId`;
+    this.context.log.warn({ filter }, message);
+  }
+
+  #aborted(call: string): (reason: unknown) => MqttError {
+    return (cause) => this.#explain('aborted', `${call} aborted`, { cause });
+  }
+
+  #explain(code: MqttError['code'], message: string, details?: MqttErrorDetails): MqttError {
+    const why = OFFLINE_CODES.includes(code) ? this.shutdown.whyOffline : undefined;
+    return new MqttError(code, why === undefined ? message : `${message}: not connected (${why})`, details);
+  }
+}
+
+function connectFailure(errors: readonly MqttError[]): MqttError {
+  const { reasonCode, reasonString, broker } =
+    errors.findLast((error) => error.reasonCode) ?? errors[errors.length - 1];
+  const message = `cannot connect to ${errors.map((error) => error.message).join('; nor to ')}`;
+  const cause = errors.length === 1 ? errors[0].cause : new AggregateError(errors, 'every broker failed');
+  return new MqttError('connect-failed', message, { reasonCode, reasonString, broker, cause });
+}

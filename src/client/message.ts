@@ -1,0 +1,116 @@
+import { invalidArgument, messageOf, MqttError } from '../base/error.js';
+import type { Parcel } from '../session/inbound/arrival.js';
+import type { Inbox } from '../session/inbound/inbox.js';
+import type { PublishResult } from '../session/outbound/entry.js';
+import { asBuffer } from '../wire/bytes.js';
+import type { PublishPacket, QoS, UserProperty } from '../wire/packets.js';
+import type { Payload, PublishOptions } from './options.js';
+
+/** A received message. */
+export interface Message {
+  readonly topic: string;
+  /** A `Buffer` in Node. It is the program's to keep, and is shared by the subscriptions that get the message. */
+  readonly payload: Uint8Array;
+  readonly qos: QoS;
+  /** Whether the broker had kept it, and it is not live. */
+  readonly retain: boolean;
+  /** Whether the broker says that it may have sent it before. Not every broker does. */
+  readonly duplicate: boolean;
+  readonly contentType?: string;
+  /** Whether its sender marked the payload as UTF-8 text. */
+  readonly utf8: boolean;
+  readonly responseTopic?: string;
+  readonly correlationData?: Uint8Array;
+  /** The time that it had left when the broker sent it. */
+  readonly messageExpirySeconds?: number;
+  /** In the order that they were sent, with repeats. */
+  readonly userProperties: ReadonlyArray<readonly [string, string]>;
+  /** The first value with this name. */
+  userProperty(name: string): string | undefined;
+  /** The payload as UTF-8. */
+  text(): string;
+  /** The payload as JSON. Throws `'invalid-argument'` if it is not. */
+  json(): unknown;
+  /** Finishes it, in any ack mode. It is safe to call twice, late or after `close()`. */
+  ack(): void;
+  /** Publishes to its response topic, with its correlation data. */
+  reply(payload: Payload, options?: PublishOptions): Promise<PublishResult>;
+}
+
+/** What a message needs of its client. */
+export interface MessageHost {
+  readonly inbox: Inbox;
+  publish(topic: string, payload: Payload, options: PublishOptions | undefined): Promise<PublishResult>;
+}
+
+const NO_USER_PROPERTIES: readonly UserProperty[] = Object.freeze([]);
+
+export class ReceivedMessage implements Message {
+  readonly topic: string;
+  readonly payload: Uint8Array;
+  readonly qos: QoS;
+  readonly retain: boolean;
+  readonly duplicate: boolean;
+  readonly contentType: string | undefined;
+  readonly utf8: boolean;
+  readonly responseTopic: string | undefined;
+  readonly correlationData: Uint8Array | undefined;
+  readonly messageExpirySeconds: number | undefined;
+  readonly userProperties: readonly UserProperty[];
+  readonly #host: MessageHost;
+  readonly #parcel: Parcel | undefined;
+
+  /** A reply has no parcel, since it never was in the inbox. */
+  constructor(host: MessageHost, packet: PublishPacket, parcel: Parcel | undefined) {
+    const { properties } = packet;
+    this.topic = packet.topic;
+    this.payload = packet.payload;
+    this.qos = packet.qos;
+    this.retain = packet.retain;
+    this.duplicate = packet.dup;
+    this.contentType = properties.contentType;
+    this.utf8 = properties.payloadFormatIndicator ?? false;
+    this.responseTopic = properties.responseTopic;
+    this.correlationData = properties.correlationData;
+    this.messageExpirySeconds = properties.messageExpiryInterval;
+    this.userProperties = properties.userProperties ?? NO_USER_PROPERTIES;
+    this.#host = host;
+    this.#parcel = parcel;
+  }
+
+  userProperty(name: string): string | undefined {
+    return this.userProperties.find((pair) => pair[0] === name)?.[1];
+  }
+
+  text(): string {
+    return asBuffer(this.payload).toString();
+  }
+
+  json(): unknown {
+    try {
+      return JSON.parse(this.text().replace(/^\uFEFF/, ''));
+    } catch (cause) {
+      const message = `the payload of a message on "${this.topic}" is not JSON: ${messageOf(cause)}`;
+      throw new MqttError('invalid-argument', message, { cause });
+    }
+  }
+
+  ack(): void {
+    if (this.#parcel) this.#host.inbox.finish(this.#parcel);
+  }
+
+  reply(payload: Payload, options?: PublishOptions): Promise<PublishResult> {
+    const { responseTopic, correlationData } = this;
+    if (responseTopic === undefined) {
+      const problem = `the message on "${this.topic}" has no response topic: check message.responseTopic before reply()`;
+      return Promise.reject(invalidArgument(problem));
+    }
+    // Options of the wrong type go on as they are, to be refused with the right words.
+    const canCarry = options === undefined || (isObject(options) && options.correlationData === undefined);
+    return this.#host.publish(responseTopic, payload, canCarry ? { ...options, correlationData } : options);
+  }
+}
+
+function isObject(value: unknown): boolean {
+  return typeof value === 'object' && value !== null;
+}

@@ -1,0 +1,191 @@
+/** The options that programs pass in. `undefined` always means "not given", and the objects are never changed. */
+import type { MqttError } from '../base/error.js';
+import type { Logger } from '../base/logger.js';
+import type { Dial, TlsOptions } from '../base/network-options.js';
+import type { Authenticator, ConnectAttempt, MaybePromise } from '../connection/settings.js';
+import type { AckMode, WhenFull } from '../session/context.js';
+import type { Store } from '../session/storage.js';
+import type { QoS } from '../wire/packets.js';
+
+/** Every wait can be cut short. */
+export interface Abortable {
+  /** Aborting it rejects the call with `'aborted'`. One signal may serve any number of calls. */
+  signal?: AbortSignal;
+}
+
+/** A string goes as UTF-8. Bytes are copied at the call, so the buffer may be used again at once. */
+export type Payload = string | Uint8Array | ArrayBuffer;
+
+/** Names and values. Pairs keep their order, and a name may repeat. */
+export type UserProperties = Record<string, string | string[]> | Iterable<readonly [string, string]>;
+
+/** Who the client is to a broker, and how the link is secured. */
+export interface Credentials {
+  username?: string;
+  password?: string | Uint8Array;
+  /** For `mqtts://` and `wss://`. Certificates are verified unless it says otherwise. Node only. */
+  tls?: TlsOptions;
+  /** Sent with the WebSocket upgrade. Node only. */
+  headers?: Record<string, string>;
+}
+
+/** A broker with credentials of its own, which go before those of the client. */
+export interface BrokerOptions extends Credentials {
+  url: string | URL;
+}
+
+/** `mqtt://`, `mqtts://`, `ws://`, `wss://`, `unix:///path`, or just `host:port`. A string may list several, with commas. */
+export type Broker = string | URL | BrokerOptions;
+
+/** What a message carries beside its payload. */
+export interface MessageOptions {
+  /** Default 1. It is never lowered: a broker that cannot do it makes the publish fail with `'unsupported'`. */
+  qos?: QoS;
+  /** Has the broker keep it for those who subscribe later. */
+  retain?: boolean;
+  /** Counts from the call, so time in the queue is part of it. */
+  messageExpirySeconds?: number;
+  contentType?: string;
+  /** Marks the payload as UTF-8 text. */
+  utf8?: boolean;
+  responseTopic?: string;
+  correlationData?: Payload;
+  userProperties?: UserProperties;
+}
+
+/** The options of `publish()`, `enqueue()` and `reply()`. */
+export interface PublishOptions extends MessageOptions, Abortable {}
+
+/** The options of `request()`. */
+export interface RequestOptions extends PublishOptions {
+  /** Counts from the call, and is the request's expiry unless it has its own. Default 30,000. */
+  timeoutMs?: number;
+}
+
+/** The message that the broker publishes if this client vanishes. */
+export interface Will extends MessageOptions {
+  topic: string;
+  payload: Payload;
+  /** How long the broker waits for the client to come back first. */
+  delaySeconds?: number;
+}
+
+/** The options of `subscribe()`. */
+export interface SubscribeOptions extends Abortable {
+  /** The highest QoS at which messages come. Default 1. */
+  qos?: QoS;
+  /** Default: the client's. */
+  ack?: AckMode;
+  /** Leaves out this client's own messages. */
+  noLocal?: boolean;
+  /** Keeps the `retain` flag on live messages. */
+  retainAsPublished?: boolean;
+  /** When the broker sends its retained messages. Default `'always'`. */
+  retainHandling?: 'always' | 'if-new' | 'never';
+  userProperties?: UserProperties;
+}
+
+/** The options of `forEach()`. Aborting makes it resolve, once its running handlers have ended. */
+export interface ForEachOptions extends Abortable {
+  /** How many handlers may run at once. Default 1, which keeps the order. */
+  concurrency?: number;
+}
+
+/** The options of `close()`. */
+export interface CloseOptions {
+  /** How long to go on delivering the queue, connecting if need be. Default 5,000; 0 is not at all. */
+  timeoutMs?: number;
+  /** Has the broker publish the will. */
+  sendWill?: boolean;
+  /** Has the broker forget the session. Default: only if the client id was generated and the expiry left as it is. */
+  endSession?: boolean;
+  /** For the DISCONNECT packet, like the next two. */
+  reasonCode?: number;
+  reasonString?: string;
+  userProperties?: UserProperties;
+}
+
+/** What `beforeConnect` may change, for one attempt. */
+export interface ConnectOverrides extends Credentials {
+  url?: string | URL;
+  will?: Will;
+  userProperties?: UserProperties;
+}
+
+/** When to try again. */
+export interface ReconnectOptions {
+  /** The wait after the first failed pass over the brokers is up to this, and doubles with each. Default 500. */
+  minDelayMs?: number;
+  /** Default 30,000. */
+  maxDelayMs?: number;
+  /** A connection that ends sooner counts as a failed attempt. Default 10,000. */
+  stableAfterMs?: number;
+  /** Asked after each failed attempt and lost connection. False closes the client with that error. Default: always. */
+  shouldRetry?(error: MqttError, attempt: number): boolean;
+  /** Goes where a broker points, with the same credentials, and never from TLS to plain. Default false. */
+  followRedirects?: boolean;
+}
+
+/** The bounds on outbound messages that are not yet acknowledged. */
+export interface QueueOptions {
+  /** Default 100,000; with a store, `Infinity`. */
+  maxMessages?: number;
+  /** Topics, payloads and properties. Default 64 MiB; with a store, 1 GiB. An empty queue takes one of any size. */
+  maxBytes?: number;
+  /** Default `'wait'`. At most 100,000 calls or 64 MiB wait; more fail with `'queue-full'`. */
+  whenFull?: WhenFull;
+  /** How often a message, sent alone on a proven link, may make the broker hang up before it fails. Default 5. */
+  poisonAfter?: number;
+}
+
+/** The bounds on received messages that the program has not finished with. */
+export interface InboxOptions {
+  /** Default 10,000. */
+  maxMessages?: number;
+  /** Default 16 MiB. */
+  maxBytes?: number;
+  /** How long a message may hold up the others before there is a warning. Default 30,000. */
+  holdUnclaimedMs?: number;
+}
+
+/** The options of a client. Only `brokers` is needed. */
+export interface ClientOptions extends Credentials {
+  /** Tried in order. */
+  brokers: Broker | Broker[];
+  /** Default: 23 random letters and digits. With `''` the broker assigns one, which is kept for reconnects. */
+  clientId?: string;
+  /** Runs before every attempt, inside its timeout: the place for fresh tokens. Throwing fails only that attempt. */
+  // eslint-disable-next-line @typescript-eslint/no-invalid-void-type -- a hook that returns nothing must fit
+  beforeConnect?(attempt: ConnectAttempt): MaybePromise<ConnectOverrides | void>;
+  /** Replaces the TCP connect, for proxies and tunnels. TLS and WebSocket still go on top. Node only. */
+  dial?: Dial;
+  authenticator?: Authenticator;
+  will?: Will;
+  /** Sent with CONNECT. */
+  userProperties?: UserProperties;
+  /** Discards the broker's session, on the first connection only. Default false. */
+  cleanStart?: boolean;
+  /** How long the broker keeps the session without us. Default 3,600, or 300 with a generated id. `Infinity`: for ever. */
+  sessionExpirySeconds?: number;
+  /** Default 30; 0 turns it off. A link that is silent for one and a half times this is dead. */
+  keepAliveSeconds?: number;
+  /** For one attempt, from `beforeConnect` to CONNACK. Default 10,000. */
+  connectTimeoutMs?: number;
+  /** How long the oldest packet may go unanswered before the client reconnects. Default 20,000. */
+  ackTimeoutMs?: number;
+  reconnect?: ReconnectOptions;
+  queue?: QueueOptions;
+  inbox?: InboxOptions;
+  /** Default `'auto'`. */
+  ack?: AckMode;
+  /** How many QoS 1 and 2 messages the broker may send ahead. Default 256, or `inbox.maxMessages` if that is lower. */
+  receiveMaximum?: number;
+  /** The largest packet that the client accepts. Default 64 MiB. */
+  maxPacketBytes?: number;
+  /** Shortens repeated topics, in both directions. Default true. */
+  topicAliases?: boolean;
+  /** Keeps the queue across restarts. It needs a `clientId`. */
+  store?: Store;
+  /** Default: warnings and errors on stderr. False is silence. */
+  logger?: Logger | false;
+}

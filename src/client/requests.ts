@@ -1,0 +1,169 @@
+import { abortable, ignore, type Settler } from '../base/abort.js';
+import { Alarm } from '../base/clock.js';
+import { invalidArgument, type MqttError } from '../base/error.js';
+import type { ConnectionInfo, Context } from '../session/context.js';
+import { Stream } from '../session/inbound/stream.js';
+import type { Entry } from '../session/outbound/entry.js';
+import type { Session } from '../session/session.js';
+import { asBuffer } from '../wire/bytes.js';
+import { NEVER_EXPIRES, type PublishPacket } from '../wire/packets.js';
+import { encodeMessageProperties } from '../wire/properties.js';
+import { topicProblem } from '../wire/topics.js';
+import { propertiesOf, PUBLISH_OPTIONS, type EntryMaker } from './checks/message.js';
+import { fields } from './checks/names.js';
+import { randomId } from './checks/settings.js';
+import * as check from './checks/values.js';
+import { ReceivedMessage, type Message, type MessageHost } from './message.js';
+
+const REQUEST_OPTIONS = [...PUBLISH_OPTIONS, 'timeoutMs'] as const;
+/** Beyond this many reply topics, those that no request is using are unsubscribed. */
+const MOST_REPLY_TOPICS = 32;
+
+export interface RequestHost extends MessageHost {
+  readonly context: Context;
+  readonly session: Session;
+  readonly entries: EntryMaker;
+  readonly clientId: string;
+  readonly connection: ConnectionInfo | undefined;
+}
+
+interface Pending extends Settler<Message> {
+  readonly entry: Entry;
+  readonly timeout: Alarm;
+  /** The caller's choice of reply topic. */
+  readonly chosenTopic: string | undefined;
+  /** The one that it was sent with, or will be. */
+  replyTopic: string | undefined;
+}
+
+/** Matches replies to requests by their correlation data, and keeps the reply topics subscribed. */
+export class Requests {
+  readonly #pending = new Map<string, Pending>();
+  readonly #replyTopics = new Map<string, { stream: Stream; users: number }>();
+  /** Keeps a late reply to an earlier process from being taken for one of ours. */
+  readonly #prefix = randomId(8);
+  #count = 0;
+
+  constructor(private readonly host: RequestHost) {}
+
+  request(topic: unknown, payload: unknown, value: unknown): Promise<Message> {
+    const { context, session, entries } = this.host;
+    const options = fields(value, 'the options of request()', REQUEST_OPTIONS);
+    const timeoutMs = check.milliseconds(options.timeoutMs, 'timeoutMs', 1) ?? 30_000;
+    const signal = check.signal(options.signal);
+    const defaultExpiry = timeoutMs === Infinity ? undefined : Math.min(Math.ceil(timeoutMs / 1000), NEVER_EXPIRES);
+    const messageExpirySeconds = options.messageExpirySeconds ?? defaultExpiry;
+    const entry = entries.make(topic, payload, { ...options, messageExpirySeconds }, false);
+    const properties = propertiesOf(options, entry.payload, '');
+    properties.correlationData ??= Buffer.from(`${this.#prefix}-${(++this.#count).toString(36)}`);
+    const key = keyOf(properties.correlationData);
+    if (this.#pending.has(key)) throw invalidArgument('another request with this correlationData is still waiting');
+
+    const failure = (code: MqttError['code'], message: string, cause?: unknown): MqttError =>
+      context.explain(code, message, { delivery: entry.hasLeft ? 'unknown' : 'not-sent', cause });
+    const timedOut = (): MqttError => failure('timeout', `the request got no reply in ${timeoutMs} ms`);
+
+    return abortable(signal, failure.bind(undefined, 'aborted', 'request aborted'), (settler) => {
+      const timeout = new Alarm(context.clock, () => this.#end(key, pending, timedOut()));
+      const pending: Pending = {
+        ...settler,
+        entry,
+        timeout,
+        chosenTopic: properties.responseTopic,
+        replyTopic: undefined,
+      };
+      this.#pending.set(key, pending);
+      session.awaitedReplies++;
+      timeout.within(timeoutMs);
+
+      const extras = entry.ensureExtras();
+      extras.countedSize = entry.size;
+      extras.requestProperties = () => encodeMessageProperties({ ...properties, responseTopic: pending.replyTopic });
+      this.#address(key, pending);
+      if (this.#pending.get(key) !== pending) return undefined;
+      session.outbox.add(entry, undefined).catch((error: unknown) => {
+        const isTimeout = (error as MqttError).code === 'expired' && options.messageExpirySeconds === undefined;
+        this.#end(key, pending, isTimeout ? timedOut() : (error as MqttError));
+      });
+      return () => this.#end(key, pending, undefined);
+    });
+  }
+
+  /** The reply topic depends on the connection, and is subscribed before a request leaves. */
+  connected(): void {
+    for (const [key, pending] of this.#pending) if (!pending.entry.hasLeft) this.#address(key, pending);
+  }
+
+  close(errorFor: (entry: Entry) => MqttError): void {
+    for (const [key, pending] of this.#pending) this.#end(key, pending, errorFor(pending.entry));
+  }
+
+  #address(key: string, pending: Pending): void {
+    const topic = pending.chosenTopic ?? this.#defaultTopic();
+    if (topic === undefined || topic === pending.replyTopic) return;
+    this.#release(pending.replyTopic);
+    pending.replyTopic = undefined;
+    try {
+      this.#use(topic);
+      pending.replyTopic = topic;
+    } catch (error) {
+      this.#end(key, pending, error as MqttError);
+    }
+  }
+
+  #defaultTopic(): string | undefined {
+    const { connection, clientId } = this.host;
+    if (!connection) return undefined;
+    const name = clientId.replace(/[+#]/g, '_');
+    const base = connection.responseInformation?.replace(/\/?#?$/, '');
+    return base && topicProblem(base) === undefined ? `${base}/${name}` : `replies/${name}`;
+  }
+
+  #use(topic: string): void {
+    let known = this.#replyTopics.get(topic);
+    if (!known || known.stream.ending) {
+      const stream = new Stream(`"${topic}"`, 'on-arrival', 'read', (packet) => this.#reply(packet));
+      // At QoS 0, a reply never queues at the broker behind messages that are not yet acknowledged.
+      const request = { filter: topic, qos: 0, noLocal: false, retainAsPublished: false, retainHandling: 2 } as const;
+      const reject = (error: Error): void => {
+        for (const [key, pending] of this.#pending) if (pending.replyTopic === topic) this.#end(key, pending, error);
+      };
+      this.host.session.subscriptions.subscribe(stream, [request], undefined, { resolve: ignore, reject });
+      known = { stream, users: known?.users ?? 0 };
+      this.#replyTopics.set(topic, known);
+    }
+    known.users++;
+  }
+
+  #release(topic: string | undefined): void {
+    const known = topic === undefined ? undefined : this.#replyTopics.get(topic);
+    if (topic === undefined || !known || --known.users > 0 || this.#replyTopics.size <= MOST_REPLY_TOPICS) return;
+    this.#replyTopics.delete(topic);
+    this.host.session.subscriptions.end(known.stream).catch(ignore);
+  }
+
+  #reply(packet: PublishPacket): void {
+    const { correlationData, responseTopic } = packet.properties;
+    // A request that was published to its own reply topic is not its own answer.
+    if (!correlationData || responseTopic === packet.topic) return;
+    const key = keyOf(correlationData);
+    const pending = this.#pending.get(key);
+    if (!pending?.entry.hasLeft) return;
+    pending.resolve(new ReceivedMessage(this.host, packet, undefined));
+    this.#end(key, pending, undefined);
+  }
+
+  #end(key: string, pending: Pending, error: Error | undefined): void {
+    if (this.#pending.get(key) !== pending) return;
+    this.#pending.delete(key);
+    this.host.session.awaitedReplies--;
+    pending.timeout.clear();
+    if (error) pending.reject(error);
+    if (pending.entry.hasCaller) this.host.session.outbox.withdraw(pending.entry, 'aborted', 'the request is over');
+    this.#release(pending.replyTopic);
+  }
+}
+
+function keyOf(correlationData: Uint8Array): string {
+  return asBuffer(correlationData).toString('latin1');
+}

@@ -1,0 +1,125 @@
+import { ignore } from '../base/abort.js';
+import { Alarm } from '../base/clock.js';
+import { messageOf, MqttError, type Delivery } from '../base/error.js';
+import type { Arrival } from '../session/inbound/arrival.js';
+import { closeCall, type CloseCall } from './checks/calls.js';
+import type { Engine } from './engine.js';
+
+/** The end of a client: by `close()`, or by an error that it cannot go on from. */
+export class Shutdown {
+  state: 'open' | 'closing' | 'closed' = 'open';
+  readonly closed: Promise<MqttError | undefined>;
+  #finished: (error: MqttError | undefined) => void = ignore;
+  #error: MqttError | undefined;
+  #cutDrainShort: (() => void) | undefined;
+  /** Why the client was offline when it stopped connecting, if it was. */
+  #lastWords: { readonly whyOffline: string | undefined } | undefined;
+
+  constructor(private readonly engine: Engine) {
+    this.closed = new Promise((resolve) => (this.#finished = resolve));
+  }
+
+  get whyOffline(): string | undefined {
+    return (this.#lastWords ?? this.engine.manager).whyOffline;
+  }
+
+  /** Throws if the client takes no more calls. */
+  refuseCall(call: string, delivery?: Delivery): void {
+    if (this.state !== 'open') throw this.#errorFor(call, delivery);
+  }
+
+  /** A second call can only make the first one sooner. */
+  async close(options: unknown): Promise<void> {
+    const call = this.#check(options);
+    if (this.state === 'open') void this.#run(call);
+    else if (call.timeoutMs === 0) this.#cutDrainShort?.();
+    await this.closed;
+  }
+
+  fail(error: MqttError): void {
+    if (this.#lastWords) return;
+    this.#error = error;
+    if (error.code === 'store-failed') this.engine.context.log.error({ code: error.code, err: error }, error.message);
+    if (this.state === 'open') void this.#run({ ...this.#check(undefined), timeoutMs: 0 });
+    else this.#cutDrainShort?.();
+  }
+
+  /** `close()` never rejects, and a client that stays open would be worse than an option that is ignored. */
+  #check(options: unknown): CloseCall {
+    const { settings, context } = this.engine;
+    try {
+      return closeCall(options, settings.endSessionOnClose);
+    } catch (error) {
+      context.log.error({ code: 'invalid-argument' }, `close() goes on with its defaults: ${messageOf(error)}`);
+      return closeCall(undefined, settings.endSessionOnClose);
+    }
+  }
+
+  async #run({ timeoutMs, disconnect, endSession }: CloseCall): Promise<void> {
+    const { engine } = this;
+    const { session, manager, context } = engine;
+    const deadline = context.clock.now() + timeoutMs;
+    this.state = 'closing';
+    this.#endCalls(endSession);
+    if (timeoutMs > 0) await this.#drain(deadline);
+
+    // A finished QoS 2 message is acknowledged only once the store knows of it.
+    if (session.journal && manager.link) await session.journal.idle();
+    else await Promise.resolve();
+    this.#lastWords = { whyOffline: manager.whyOffline };
+    const graceMs = Math.max(0, deadline - context.clock.now());
+    const stopped = manager.stop(disconnect, graceMs, this.#errorFor('reauthenticate'));
+    if (session.journal) await manager.opened;
+    session.outbox.seal();
+    await session.journal?.idle();
+    session.outbox.close((delivery) => this.#errorFor(delivery ? 'publish' : 'flush', delivery));
+    await Promise.all([stopped, session.journal?.close()]);
+    this.state = 'closed';
+    context.log.info({ code: this.#error?.code }, this.#error ? `closed: ${this.#error.message}` : 'closed');
+    this.#finished(this.#error);
+  }
+
+  /** Ends all but the delivery of the queue. */
+  #endCalls(endSession: boolean): void {
+    const { session, awaitingConnection, requests } = this.engine;
+    session.outbox.refuse(() => this.#errorFor('publish', 'not-sent'));
+    for (const { reject } of awaitingConnection) reject(this.#error ?? this.#errorFor('ready'));
+    awaitingConnection.clear();
+    requests?.close(({ hasLeft }) => this.#errorFor('request', hasLeft ? 'unknown' : 'not-sent'));
+    session.subscriptions.close(this.#errorFor('subscribe'));
+    this.#reportUnread(session.intake.close(this.#error), endSession);
+  }
+
+  /** The broker sends again what is not acknowledged, if it keeps the session. The rest is lost here. */
+  #reportUnread(unread: Set<Arrival>, endSession: boolean): void {
+    const { context, settings } = this.engine;
+    const isSessionKept = !endSession && settings.sessionExpirySeconds > 0;
+    const error = new MqttError('closed', 'a received message was dropped: the client was closed before it was read');
+    for (const { packet, unfinished } of unread) {
+      if (packet.qos > 0 && unfinished > 0 && isSessionKept) continue;
+      context.report({ direction: 'in', topic: packet.topic, payload: packet.payload, error }, false);
+    }
+  }
+
+  async #drain(deadline: number): Promise<void> {
+    const { session, manager, context } = this.engine;
+    if (session.outbox.isEmpty) return;
+    await new Promise<void>((resolve) => {
+      const alarm = new Alarm(context.clock, () => done());
+      const done = (): void => {
+        alarm.clear();
+        resolve();
+      };
+      alarm.noLaterThan(deadline);
+      this.#cutDrainShort = done;
+      session.outbox.flush({ resolve: done, reject: done });
+      void Promise.resolve().then(() => manager.hurryAfresh());
+    });
+  }
+
+  #errorFor(call: string, delivery?: Delivery): MqttError {
+    const cause = this.#error;
+    if (cause?.code === 'store-failed') return new MqttError(cause.code, cause.message, { delivery, cause });
+    return this.engine.context.explain('closed', `${call} failed: the client was closed`, { delivery, cause });
+  }
+}

@@ -1,0 +1,72 @@
+import type { Stream } from '../session/inbound/stream.js';
+import type { QoS } from '../wire/packets.js';
+import './disposal.js';
+import { forEach } from './for-each.js';
+import type { Message } from './message.js';
+import type { Abortable, ForEachOptions } from './options.js';
+import { MessageLoop, receive, type ReadingHost } from './reading.js';
+
+/**
+ * The messages that match some filters, across every outage. Once it has been read they are its own; until then the
+ * client's stream gets them. Several readers share them.
+ *
+ * In `for await`, a message is acknowledged when the loop, or a later reader, asks for the next one.
+ */
+export interface Subscription extends AsyncIterable<Message>, AsyncDisposable {
+  /** Its filters, each with the QoS that the broker granted. */
+  readonly filters: ReadonlyArray<{ filter: string; qos: QoS }>;
+  /** The next message, which is acknowledged as it is handed over. */
+  receive(options?: Abortable): Promise<Message>;
+  /**
+   * Runs `handler` for each message, which is acknowledged when the handler resolves. It resolves when the subscription
+   * or the client ends, or the signal aborts, once running handlers have ended. If a handler throws, it rejects, and
+   * that message goes back to the front.
+   */
+  forEach(handler: (message: Message) => unknown, options?: ForEachOptions): Promise<void>;
+  /** Ends its readers, and discards what it holds. Offline it resolves at once, and the broker hears later. */
+  unsubscribe(options?: Abortable): Promise<void>;
+}
+
+export interface SubscriptionHost extends ReadingHost {
+  end(stream: Stream, options: unknown): Promise<void>;
+}
+
+export class StreamSubscription implements Subscription {
+  readonly #host: SubscriptionHost;
+  readonly #stream: Stream;
+  readonly #firstFilters: Subscription['filters'];
+
+  constructor(host: SubscriptionHost, stream: Stream) {
+    this.#host = host;
+    this.#stream = stream;
+    this.#firstFilters = filtersOf(stream);
+  }
+
+  get filters(): Subscription['filters'] {
+    return this.#stream.routes.size > 0 ? filtersOf(this.#stream) : this.#firstFilters;
+  }
+
+  receive(options?: Abortable): Promise<Message> {
+    return receive(this.#host, this.#stream, options);
+  }
+
+  forEach(handler: (message: Message) => unknown, options?: ForEachOptions): Promise<void> {
+    return forEach(this.#host, this.#stream, handler, options);
+  }
+
+  unsubscribe(options?: Abortable): Promise<void> {
+    return this.#host.end(this.#stream, options);
+  }
+
+  [Symbol.asyncIterator](): AsyncIterator<Message> {
+    return new MessageLoop(this.#host, this.#stream);
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.unsubscribe();
+  }
+}
+
+function filtersOf({ routes }: Stream): Subscription['filters'] {
+  return [...routes].map(({ filter, granted }) => ({ filter, qos: granted }));
+}

@@ -1,0 +1,50 @@
+import type { ConnectionInfo, Outlet } from '../session/context.js';
+import { ALIAS_BYTES, EXPIRY_BYTES, publishSize, type OutgoingMessage } from '../wire/packet-buffer.js';
+import type { AckType } from '../wire/packets.js';
+import { OutboundAliases } from './aliases.js';
+import type { Writer } from './writer.js';
+
+/** Takes the session's packets for one link. Aliases are added here, so no message carries one to another link. */
+export class LinkOutlet implements Outlet {
+  readonly #aliases: OutboundAliases;
+
+  constructor(
+    readonly info: ConnectionInfo,
+    private readonly writer: Writer,
+    useAliases: boolean,
+    private readonly wake: () => void,
+  ) {
+    this.#aliases = new OutboundAliases(useAliases ? info.limits.topicAliasMaximum : 0);
+  }
+
+  get hasRoom(): boolean {
+    return this.writer.hasRoom;
+  }
+
+  get position(): number {
+    return this.writer.position;
+  }
+
+  publish(message: OutgoingMessage, packetId: number, dup: boolean, expirySeconds: number): void {
+    // An alias must not cost more than the topic, nor push the packet past the broker's limit.
+    const isWorthIt = message.topicBytes > ALIAS_BYTES && this.#fitsWithAlias(message);
+    const known = isWorthIt ? this.#aliases.find(message.topic) : 0;
+    const alias = known === 0 && isWorthIt ? this.#aliases.assign(message.topic) : known;
+    this.writer.buffer.publish(message, packetId, dup, expirySeconds, alias, known === 0);
+    this.wake();
+  }
+
+  ack(type: AckType, packetId: number, reasonCode?: number): void {
+    this.writer.buffer.ack(type, packetId, reasonCode);
+    this.wake();
+  }
+
+  send(encodedPacket: Uint8Array): void {
+    this.writer.buffer.bytes(encodedPacket);
+    this.wake();
+  }
+
+  #fitsWithAlias(message: OutgoingMessage): boolean {
+    return publishSize(message, EXPIRY_BYTES + ALIAS_BYTES) <= this.info.limits.maxPacketBytes;
+  }
+}

@@ -1,0 +1,68 @@
+import type { BrokerAddress } from '../base/broker-url.js';
+import type { MqttError } from '../base/error.js';
+import type { Dial, TlsOptions } from '../base/network-options.js';
+import type { SessionSettings } from '../session/context.js';
+import type { UserProperty, WillMessage } from '../wire/packets.js';
+
+/** A value, or a promise of one. */
+export type MaybePromise<T> = T | PromiseLike<T>;
+
+/** MQTT 5 enhanced authentication. It runs on each connection, and on `reauthenticate()`. */
+export interface Authenticator {
+  /** The method's name, such as `'SCRAM-SHA-256'`. */
+  method: string;
+  /** The data that opens the exchange. */
+  start?(): MaybePromise<Uint8Array | undefined>;
+  /** The answer to each challenge from the broker. */
+  challenge?(data: Uint8Array | undefined): MaybePromise<Uint8Array | undefined>;
+  /** Gets the data that came with the broker's acceptance. Throw to reject the broker. */
+  finish?(data: Uint8Array | undefined): MaybePromise<void>;
+}
+
+/** What `beforeConnect` is told. */
+export interface ConnectAttempt {
+  /** The broker's URL, without credentials or query. */
+  broker: string;
+  /** Counts from 1, and starts again after a stable connection. */
+  attempt: number;
+  /** Why the last attempt failed, or the last connection ended. */
+  lastError?: MqttError;
+  /** Aborts when the attempt times out or the client closes. */
+  signal: AbortSignal;
+}
+
+/** One broker, with all that may differ from one attempt to the next. */
+export interface Endpoint {
+  readonly address: BrokerAddress;
+  readonly username: string | undefined;
+  readonly password: Uint8Array | undefined;
+  readonly tls: TlsOptions | undefined;
+  readonly headers: Record<string, string> | undefined;
+  readonly will: WillMessage | undefined;
+  readonly userProperties: readonly UserProperty[] | undefined;
+}
+
+export interface ReconnectSettings {
+  readonly minDelayMs: number;
+  readonly maxDelayMs: number;
+  readonly stableAfterMs: number;
+  readonly shouldRetry: ((error: MqttError, attempt: number) => unknown) | undefined;
+  readonly followRedirects: boolean;
+}
+
+/** The client's options, checked and completed. */
+export interface Settings extends SessionSettings {
+  readonly endpoints: readonly Endpoint[];
+  /** Runs `beforeConnect`, and applies what it returns. */
+  readonly prepare: ((endpoint: Endpoint, attempt: ConnectAttempt) => Promise<Endpoint>) | undefined;
+  readonly dial: Dial | undefined;
+  readonly authenticator: Authenticator | undefined;
+  readonly cleanStart: boolean;
+  readonly sessionExpirySeconds: number;
+  readonly keepAliveSeconds: number;
+  readonly connectTimeoutMs: number;
+  readonly ackTimeoutMs: number;
+  readonly reconnect: ReconnectSettings;
+  readonly maxPacketBytes: number;
+  readonly topicAliases: boolean;
+}

@@ -1,0 +1,12 @@
+import type { Clock } from '../base/clock.js';
+import { platform } from '../transport/platform.js';
+
+export const systemClock: Clock = {
+  now: () => performance.now(),
+  wall: () => Date.now(),
+  after(delayMs, callback) {
+    const timer = setTimeout(callback, delayMs);
+    return () => clearTimeout(timer);
+  },
+  afterTick: (callback) => platform.afterTick(callback),
+};

@@ -1,0 +1,85 @@
+/** What the session needs from around it: settings, a clock, someone to tell, and now and then a link. */
+import type { Clock } from '../base/clock.js';
+import type { MqttError, MqttErrorDetails } from '../base/error.js';
+import type { Log } from '../base/log.js';
+import type { OutgoingMessage } from '../wire/packet-buffer.js';
+import type { AckType, QoS } from '../wire/packets.js';
+import type { Storage } from './storage.js';
+
+/**
+ * When a received message counts as finished, so that the broker is told. `'auto'`: when the code that got it has run
+ * without error. `'manual'`: on `message.ack()`. `'on-arrival'`: as soon as the inbox has room for it.
+ */
+export type AckMode = 'auto' | 'manual' | 'on-arrival';
+
+/** What a full queue does with one more message. */
+export type WhenFull = 'wait' | 'reject' | 'drop-oldest';
+
+/** What the broker allows on this connection. */
+export interface BrokerLimits {
+  /** How many QoS 1 and 2 messages may await its acknowledgement at once. */
+  readonly receiveMaximum: number;
+  readonly maximumQos: QoS;
+  readonly maxPacketBytes: number;
+  readonly topicAliasMaximum: number;
+  readonly retainAvailable: boolean;
+  readonly wildcardsAvailable: boolean;
+  readonly sharedSubscriptionsAvailable: boolean;
+  readonly subscriptionIdentifiersAvailable: boolean;
+}
+
+/** What was agreed with the broker for one connection. */
+export interface ConnectionInfo {
+  /** Its URL, without credentials or query. */
+  readonly broker: string;
+  /** Whether it still had this client's subscriptions and messages. */
+  readonly sessionPresent: boolean;
+  readonly keepAliveSeconds: number;
+  /** `Infinity` for never. */
+  readonly sessionExpirySeconds: number;
+  /** The broker's advice on where reply topics go. */
+  readonly responseInformation?: string;
+  readonly userProperties: ReadonlyArray<readonly [string, string]>;
+  readonly limits: BrokerLimits;
+}
+
+/** A message that was given up, with no promise left to reject. */
+export interface Loss {
+  readonly direction: 'in' | 'out';
+  readonly topic: string;
+  readonly payload: Uint8Array;
+  readonly error: MqttError;
+}
+
+export interface SessionSettings {
+  readonly clientId: string;
+  readonly queue: { maxMessages: number; maxBytes: number; whenFull: WhenFull; poisonAfter: number };
+  readonly inbox: { maxMessages: number; maxBytes: number; holdUnclaimedMs: number };
+  readonly ack: AckMode;
+  readonly receiveMaximum: number;
+  readonly storage: Storage | undefined;
+}
+
+export interface Context {
+  readonly settings: SessionSettings;
+  readonly clock: Clock;
+  readonly log: Log;
+  /** Makes an error whose message also says why the client is offline, if it is. */
+  explain(code: MqttError['code'], message: string, details?: MqttErrorDetails): MqttError;
+  /** Warns of a message that failed, and raises `dropped` unless its promise has `told` someone. Calls no user code yet. */
+  report(loss: Loss, told: boolean): void;
+  /** There may be something to send, or room to read again. The link will ask before the tick is over. */
+  wake(): void;
+}
+
+/** One link, as the session sees it. What is given to it leaves in that order. */
+export interface Outlet {
+  readonly info: ConnectionInfo;
+  /** False when enough is waiting to be written. It holds back messages only. */
+  readonly hasRoom: boolean;
+  /** How many bytes it has been given. */
+  readonly position: number;
+  publish(message: OutgoingMessage, packetId: number, dup: boolean, expirySeconds: number): void;
+  ack(type: AckType, packetId: number, reasonCode?: number): void;
+  send(encodedPacket: Uint8Array): void;
+}

@@ -1,0 +1,78 @@
+import { List, Slot } from '../../base/list.js';
+import type { SessionSettings } from '../context.js';
+import type { Arrival, Parcel } from './arrival.js';
+
+/** Counts what the inbox holds against its bounds, and knows what to drop first. */
+export class Room {
+  messages = 0;
+  bytes = 0;
+  /** QoS 1 and 2 messages that were let in past the bound because reading had to go on. */
+  readonly #overflow = new List<Slot<Arrival>>();
+  #overflowBytes = 0;
+  /** The QoS 0 messages that wait, oldest first, by whether anyone is reading their stream. */
+  readonly #unattended = new List<Slot<Parcel>>();
+  readonly #attended = new List<Slot<Parcel>>();
+
+  constructor(
+    private readonly settings: SessionSettings,
+    /** A message that was past the bound is now inside it. */
+    private readonly onRoom: (arrival: Arrival) => void,
+  ) {}
+
+  get isFull(): boolean {
+    const { maxMessages, maxBytes } = this.settings.inbox;
+    return this.messages - this.#overflow.size >= maxMessages || this.bytes - this.#overflowBytes >= maxBytes;
+  }
+
+  get canOverflow(): boolean {
+    return this.#overflow.size < this.settings.receiveMaximum;
+  }
+
+  get oldestUnattended(): Parcel | undefined {
+    return this.#unattended.first?.value;
+  }
+
+  get oldestAttended(): Parcel | undefined {
+    return this.#attended.first?.value;
+  }
+
+  /** Call before its parcels are made. */
+  overflow(arrival: Arrival): void {
+    this.#overflow.push((arrival.overflow = new Slot(arrival)));
+    this.#overflowBytes += arrival.size;
+  }
+
+  atRisk({ risk }: Parcel, attended: boolean): void {
+    if (risk) (attended ? this.#attended : this.#unattended).push(risk);
+  }
+
+  hold(parcel: Parcel): void {
+    if (parcel.holding) return;
+    parcel.holding = true;
+    if (parcel.arrival.holding++ > 0) return;
+    this.messages++;
+    this.bytes += parcel.arrival.size;
+  }
+
+  release(parcel: Parcel): void {
+    if (!parcel.holding) return;
+    parcel.holding = false;
+    const { arrival } = parcel;
+    if (--arrival.holding > 0) return;
+    this.messages--;
+    this.bytes -= arrival.size;
+    if (this.#overflow.size === 0) return;
+    this.#leaveOverflow(arrival);
+    for (let slot = this.#overflow.first; slot && !this.isFull; slot = this.#overflow.first) {
+      this.#leaveOverflow(slot.value);
+      this.onRoom(slot.value);
+    }
+  }
+
+  #leaveOverflow(arrival: Arrival): void {
+    if (!arrival.overflow) return;
+    arrival.overflow.leave();
+    arrival.overflow = undefined;
+    this.#overflowBytes -= arrival.size;
+  }
+}

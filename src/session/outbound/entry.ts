@@ -1,0 +1,124 @@
+import { ignore } from '../../base/abort.js';
+import type { MqttError } from '../../base/error.js';
+import { List, type Linked } from '../../base/list.js';
+import type { OutgoingMessage } from '../../wire/packet-buffer.js';
+import type { QoS } from '../../wire/packets.js';
+
+/** The broker's answer to a publish that succeeded. */
+export interface PublishResult {
+  /** 0, or `ReasonCode.NoMatchingSubscribers` from a broker that says so. Always 0 at QoS 0. */
+  readonly reasonCode: number;
+  readonly reasonString?: string;
+}
+
+export const SUCCESS: PublishResult = Object.freeze({ reasonCode: 0 });
+
+/**
+ * How far a message has come with its present packet id. The two stages that end in "-ing" wait for the store:
+ * queued → numbering → numbered → sent → releasing → released.
+ */
+export type Stage = 'queued' | 'numbering' | 'numbered' | 'sent' | 'releasing' | 'released';
+
+/** What only some messages have. Keeping it apart keeps the others small. */
+export class Extras {
+  /** On the monotonic clock. */
+  expiresAt = Infinity;
+  /** The most that may be announced as its time left. */
+  expirySeconds = 0xffff_ffff;
+  /** Its place among the expiries, or -1. */
+  heapIndex = -1;
+  stopWatchingSignal: (() => void) | undefined;
+  /** Set for a request, whose reply topic is known only when there is a connection. */
+  requestProperties: (() => Uint8Array | undefined) | undefined;
+  /** The size that was counted, once the payload or the properties no longer tell. */
+  countedSize: number | undefined;
+  /** A PUBREC that said more than "success". */
+  result: PublishResult | undefined;
+  /** Whether it has been sent twice under its present packet id. */
+  resent = false;
+  idsRefused = 0;
+}
+
+/** One outbound message, from the call until it is delivered or given up. The list that it is in says where it is. */
+export class Entry implements OutgoingMessage, Linked<Entry> {
+  list: List<Entry> | undefined = undefined;
+  previous: Entry | undefined = undefined;
+  next: Entry | undefined = undefined;
+
+  seq = 0;
+  stage: Stage = 'queued';
+  packetId = 0;
+  /** Whether it may ever have reached a broker, under this packet id or another. */
+  hasLeft = false;
+  extras: Extras | undefined = undefined;
+
+  #promise: Promise<unknown> | undefined = undefined;
+  #resolve: ((outcome: PublishResult | undefined | Promise<never>) => void) | undefined = undefined;
+
+  constructor(
+    readonly topic: string,
+    readonly topicBytes: number,
+    public payload: Uint8Array,
+    readonly qos: QoS,
+    readonly retain: boolean,
+    public properties: Uint8Array | undefined,
+    /** Whether its caller waits only until it is in the queue. */
+    public enqueued: boolean,
+  ) {}
+
+  /** What it counts for against the queue's bound. */
+  get size(): number {
+    return this.extras?.countedSize ?? this.topicBytes + this.payload.length + (this.properties?.length ?? 0);
+  }
+
+  get hasCaller(): boolean {
+    return this.#resolve !== undefined;
+  }
+
+  ensureExtras(): Extras {
+    return (this.extras ??= new Extras());
+  }
+
+  /** Makes the caller's promise. Only its `resolve` is kept, which can reject too, since memory counts here. */
+  promise(): Promise<unknown> {
+    return (this.#promise = new Promise((resolve) => (this.#resolve = resolve)));
+  }
+
+  resolve(outcome: PublishResult | undefined | Promise<never>): void {
+    this.#resolve?.(outcome);
+    this.#promise = this.#resolve = undefined;
+    this.extras?.stopWatchingSignal?.();
+  }
+
+  /** The failure is logged too, so a promise that nobody awaits must not end the process. */
+  reject(error: MqttError): void {
+    if (!this.#promise) return;
+    this.#promise.catch(ignore);
+    const rejection = Promise.reject(error);
+    rejection.catch(ignore);
+    this.resolve(rejection);
+  }
+}
+
+export function seqOf(entry: Entry): number {
+  return entry.seq;
+}
+
+/** Entries in order of sequence number, with the sum of their sizes. */
+export class EntryList extends List<Entry> {
+  bytes = 0;
+
+  get firstSeq(): number {
+    return this.first?.seq ?? Infinity;
+  }
+
+  override remove(entry: Entry): void {
+    super.remove(entry);
+    this.bytes -= entry.size;
+  }
+
+  protected override link(entry: Entry, previous: Entry | undefined): void {
+    super.link(entry, previous);
+    this.bytes += entry.size;
+  }
+}
