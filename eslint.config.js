@@ -13,7 +13,7 @@ const allowed = {
   connection: ['base', 'wire', 'session', 'transport'],
   client: ['base', 'wire', 'session', 'connection'],
   store: ['base', 'session/storage.js'],
-  testing: ['wire'],
+  testing: ['wire', 'base/error.js'],
   cli: ['index.js', 'store/index.js', 'testing/index.js'],
 };
 const mayUseNode = ['transport', 'store', 'testing', 'cli'];

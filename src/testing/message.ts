@@ -1,0 +1,43 @@
+import { utf8Length } from '../wire/bytes.js';
+import type { QoS, WillMessage } from '../wire/packets.js';
+import { encodeMessageProperties } from '../wire/properties.js';
+
+/** A published message. All sessions that get it share this one object. */
+export interface Message {
+  readonly topic: string;
+  readonly topicBytes: number;
+  readonly payload: Uint8Array;
+  readonly qos: QoS;
+  readonly retain: boolean;
+  /** The properties that are passed on unchanged, already encoded. */
+  readonly properties: Uint8Array | undefined;
+  /** On the clock of `performance.now()`, or Infinity. */
+  readonly expiresAt: number;
+  /** What it counts against the bounds. */
+  readonly bytes: number;
+  /** The key of the session that published it. */
+  readonly origin: string;
+}
+
+/** A message on its way to one session. */
+export interface Delivery {
+  readonly message: Message;
+  readonly qos: QoS;
+  readonly retain: boolean;
+  readonly identifiers: number[];
+  /** The filter of the shared subscription that chose this session, if one did. */
+  readonly share?: string;
+}
+
+export function createMessage(source: WillMessage, origin: string, now: number): Message {
+  const { topic, payload, qos, retain } = source;
+  const topicBytes = utf8Length(topic);
+  const properties = encodeMessageProperties(source.properties);
+  const expiresAt = now + (source.properties.messageExpiryInterval ?? Infinity) * 1000;
+  const bytes = topicBytes + payload.length + (properties?.length ?? 0);
+  return { topic, topicBytes, payload, qos, retain, properties, expiresAt, bytes, origin };
+}
+
+export function hasExpired(message: Message, now: number): boolean {
+  return now > message.expiresAt;
+}

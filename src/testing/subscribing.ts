@@ -1,0 +1,75 @@
+import { utf8Length } from '../wire/bytes.js';
+import { illegal } from '../wire/packet-error.js';
+import { NO_PROPERTIES, type QoS, type SubscribePacket, type UnsubscribePacket } from '../wire/packets.js';
+import { ReasonCode } from '../wire/reason-codes.js';
+import { filterProblem, splitShare } from '../wire/topics.js';
+import { MAX_FILTER_BYTES } from './bounds.js';
+import type { Channel } from './channel.js';
+import type { Context } from './context.js';
+import { quote } from './log.js';
+import type { Session, Subscription } from './session.js';
+
+export function subscribe(packet: SubscribePacket, session: Session, channel: Channel, context: Context): void {
+  const { router, limits, log } = context;
+  const { clientId } = session;
+  if (packet.filters.some(({ filter, noLocal }) => noLocal && isShared(filter))) {
+    throw illegal('it set No Local on a shared subscription'); // [MQTT-3.8.3-4]
+  }
+  const identifier = packet.properties.subscriptionIdentifiers?.[0];
+  const wantRetained = new Map<string, Subscription>();
+  const refused: (Refusal & { filter: string })[] = [];
+
+  const reasonCodes = packet.filters.map((request) => {
+    const { filter, retainHandling } = request;
+    const refusal = refusalOf(filter, session);
+    if (refusal) {
+      refused.push({ ...refusal, filter });
+      return refusal.reasonCode;
+    }
+    const qos = Math.min(request.qos, limits.maximumQos) as QoS;
+    const subscription = { ...request, qos, session, identifier };
+    const wanted = retainHandling === 0 || (retainHandling === 1 && !session.subscriptions.has(filter));
+    if (wanted && !isShared(filter)) wantRetained.set(filter, subscription);
+    router.subscribe(subscription);
+    log.write('debug', { clientId, filter, qos }, `client ${quote(clientId)} subscribed to ${quote(filter)}`);
+    return qos;
+  });
+
+  if (refused.length > 0) {
+    const [{ filter, why, reasonCode }] = refused;
+    const others = refused.length > 1 ? ` (and ${refused.length - 1} more)` : '';
+    const message = `client ${quote(clientId)}: refused the filter ${quote(filter)}${others}: ${why}`;
+    log.write('warn', { clientId, filter, reasonCode }, message);
+  }
+  channel.send({ type: 'suback', packetId: packet.packetId, reasonCodes, properties: NO_PROPERTIES });
+  for (const subscription of wantRetained.values()) router.sendRetained(subscription);
+}
+
+export function unsubscribe(packet: UnsubscribePacket, session: Session, channel: Channel, context: Context): void {
+  const reasonCodes = packet.filters.map((filter) => {
+    if (context.router.unsubscribe(session, filter)) return ReasonCode.Success;
+    return filterProblem(filter) ? ReasonCode.TopicFilterInvalid : ReasonCode.NoSubscriptionExisted;
+  });
+  channel.send({ type: 'unsuback', packetId: packet.packetId, reasonCodes, properties: NO_PROPERTIES });
+}
+
+interface Refusal {
+  reasonCode: number;
+  why: string;
+}
+
+function refusalOf(filter: string, session: Session): Refusal | undefined {
+  const problem = filterProblem(filter);
+  if (problem) return { reasonCode: ReasonCode.TopicFilterInvalid, why: `it ${problem}` };
+  if (!session.user.maySubscribe(filter)) {
+    return { reasonCode: ReasonCode.NotAuthorized, why: 'the rules allow no topic that it matches' };
+  }
+  if (!session.subscriptions.has(filter) && session.filterBytes + utf8Length(filter) > MAX_FILTER_BYTES) {
+    return { reasonCode: ReasonCode.QuotaExceeded, why: `a session's filters may total ${MAX_FILTER_BYTES} bytes` };
+  }
+  return undefined;
+}
+
+function isShared(filter: string): boolean {
+  return splitShare(filter).group !== undefined;
+}
