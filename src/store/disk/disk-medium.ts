@@ -1,0 +1,151 @@
+import { mkdir, realpath } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { Damage, causeOf, hasCode } from '../errors.js';
+import { checkOwner, newIdentity, type Identity } from '../identity.js';
+import type { KeyRange } from '../keys.js';
+import type { Ledger } from '../ledger.js';
+import { scanLevel } from '../level.js';
+import type { Batch, Medium, Opened, Row } from '../medium.js';
+import { syncDirectory } from './files.js';
+import { storeName } from './folder.js';
+import { loadLevelDb, openLevelDb, writeLevelDb, type LevelDb } from './leveldb.js';
+import { lockFolder } from './lock.js';
+import { readOwnership, writeMarker, type Ownership } from './marker.js';
+import { ProgressFile, readProgress } from './progress-file.js';
+import { salvage } from './salvage.js';
+import { Space } from './space.js';
+import { checkLog, takeInventory } from './survey.js';
+import { TableChecker } from './table-checker.js';
+
+/** The open database. It is thrown away after a failed write and before a repair, while the lock stays. */
+interface Database {
+  readonly db: LevelDb;
+  readonly tables: TableChecker;
+  /** LevelDB then refuses all writes, or appends them to a torn log from which they are lost. Reads still work. */
+  writeFailed: boolean;
+}
+
+function asDamage(error: unknown): unknown {
+  return hasCode(error, 'LEVEL_CORRUPTION') ? new Damage(`LevelDB reports ${causeOf(error)}`) : error;
+}
+
+/** LevelDB in a folder of its own. */
+export class DiskMedium implements Medium {
+  readonly #space: Space;
+  #identity!: Identity;
+  #unlock!: () => Promise<void>;
+  #progressFile!: ProgressFile;
+  #checkEverything = false;
+  #database: Database | undefined;
+
+  constructor(
+    private directory: string,
+    readonly name = storeName(directory),
+  ) {
+    this.#space = new Space(directory, name);
+  }
+
+  async open(clientId: string, onDamage: (problem: string) => void): Promise<Opened> {
+    await this.#ownership(clientId);
+    await loadLevelDb();
+    // Queued messages are the program's data, so a new folder is its user's alone.
+    await mkdir(dirname(this.directory), { recursive: true });
+    if (await mkdir(this.directory, { recursive: true, mode: 0o700 })) await syncDirectory(dirname(this.directory));
+    this.directory = await realpath(this.directory);
+    this.#unlock = await lockFolder(this.directory, this.name);
+    try {
+      // Another process may have created the store since the first look.
+      const { identity, markerLost, tag } = await this.#ownership(clientId);
+      const fresh = newIdentity(clientId);
+      this.#identity = identity ?? { ...fresh, tag: tag ?? fresh.tag };
+      if (!identity || markerLost) await writeMarker(this.directory, this.#identity);
+      if (markerLost) onDamage(`${this.name} is damaged (its marker file is missing or garbled): it was written again`);
+
+      const note = await readProgress(this.directory, this.#identity.tag);
+      this.#checkEverything = note?.checking ?? false;
+      this.#progressFile = await ProgressFile.open(
+        this.directory,
+        this.#identity.tag,
+        note ?? { commit: 0, lastAdded: 0 },
+      );
+      await this.#progressFile.write(this.#checkEverything);
+      return { identity: this.#identity, progress: note };
+    } catch (error) {
+      await this.#unlock();
+      throw error;
+    }
+  }
+
+  async scan(range: KeyRange | undefined, maxRows: number, maxBytes: number): Promise<Row[]> {
+    const { db, tables } = this.#database ?? (await this.#openDatabase());
+    await tables.beforeReading(range);
+    return scanLevel(db, range, maxRows, maxBytes).catch((error: unknown) => {
+      throw asDamage(error);
+    });
+  }
+
+  async write(batch: Batch): Promise<void> {
+    await this.#space.admit(batch);
+    if (this.#database?.writeFailed) {
+      // The old handle serves reads until the disk is known to have room for a new one.
+      await this.#space.probe();
+      await this.#closeDatabase();
+    }
+    const database = this.#database ?? (await this.#openDatabase());
+    database.tables.throwIfDamaged();
+    try {
+      await writeLevelDb(database.db, batch.operations);
+    } catch (error) {
+      database.writeFailed = true;
+      throw asDamage(error);
+    }
+    this.#progressFile.progress = batch.progress;
+    await this.#progressFile.write(!database.tables.done);
+    this.#space.written(database.db, batch);
+  }
+
+  async salvage(ledger: Ledger | undefined): Promise<Ledger> {
+    await this.#closeDatabase();
+    return salvage(this.directory, this.#identity, ledger);
+  }
+
+  async close(): Promise<void> {
+    try {
+      if (this.#database) await this.#space.beforeClosing(this.#database.db);
+      await this.#closeDatabase();
+    } finally {
+      await this.#progressFile.close().finally(this.#unlock);
+    }
+  }
+
+  async #ownership(clientId: string): Promise<Ownership> {
+    const ownership = await readOwnership(this.directory, this.name);
+    if (ownership.identity) checkOwner(ownership.identity, clientId, this.name);
+    return ownership;
+  }
+
+  async #openDatabase(): Promise<Database> {
+    const { directory } = this;
+    const inventory = await takeInventory(directory);
+    for (const log of inventory.logs) {
+      await checkLog(join(directory, log), this.#identity.tag, this.#progressFile.progress);
+    }
+    const tables = new TableChecker(directory, inventory.tables);
+    await tables.beforeOpening(this.#checkEverything);
+    this.#checkEverything = false;
+    await this.#progressFile.write(!tables.done);
+    const db = await openLevelDb(directory).catch((error: unknown) => {
+      throw asDamage(error);
+    });
+    tables.startInBackground(() => this.#progressFile.write(false));
+    return (this.#database = { db, tables, writeFailed: false });
+  }
+
+  async #closeDatabase(): Promise<void> {
+    const database = this.#database;
+    this.#database = undefined;
+    await database?.tables.stop();
+    await this.#space.settled();
+    await database?.db.close();
+  }
+}

@@ -1,0 +1,128 @@
+import { copyFile, link, mkdir, mkdtemp, rm, stat, symlink } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { basename, join } from 'node:path';
+import { Damage, failure, hasCode, storeFailed } from '../errors.js';
+import type { Identity } from '../identity.js';
+import type { InspectedMessage, StoreInspection } from '../inspection.js';
+import { LevelStorage } from '../level-storage.js';
+import { DiskMedium } from './disk-medium.js';
+import { writeSynced } from './files.js';
+import { PROGRESS, SALVAGE, dataFiles, fileName, storeName } from './folder.js';
+import { readOwnership, writeMarker } from './marker.js';
+import { readProgress } from './progress-file.js';
+import { takeInventory, type Inventory } from './survey.js';
+
+/** A running client may replace files while they are being copied. */
+const ATTEMPTS = 20;
+const PAGE_MESSAGES = 1000;
+const PAGE_BYTES = 1024 * 1024;
+
+/** Opening LevelDB rewrites files and needs its lock, so this opens a copy. Tables never change, and are linked. */
+export async function inspect(directory: string): Promise<StoreInspection> {
+  const name = storeName(directory);
+  let copy: string | undefined;
+  const removeCopy = async (): Promise<void> => {
+    if (copy !== undefined) await rm(copy, { recursive: true, force: true });
+  };
+  try {
+    const { identity, markerLost } = await readOwnership(directory, name);
+    if (!identity) {
+      throw storeFailed(markerLost ? `${name} has lost its client id` : `there is no store in ${directory}`);
+    }
+    const problems = markerLost ? [`${name} is damaged (its marker file is missing or garbled)`] : [];
+    const folder = (copy = await mkdtemp(join(tmpdir(), 'holdfast-mqtt-inspect-')));
+    await copyStore(directory, folder, identity);
+
+    const storage = new LevelStorage(name, () => new DiskMedium(folder, name));
+    const { totals, flights, received } = await storage.open(identity.clientId, (problem) => problems.push(problem));
+    return {
+      clientId: identity.clientId,
+      format: identity.format,
+      totals: { messages: totals.messages, bytes: totals.bytes },
+      flights,
+      received: [...received.keys()],
+      problems,
+      messages: () => messagesOf(storage),
+      close: () => storage.close().finally(removeCopy),
+    };
+  } catch (error) {
+    await removeCopy();
+    throw failure(name, 'inspected', error);
+  }
+}
+
+async function* messagesOf(storage: LevelStorage): AsyncGenerator<InspectedMessage, undefined> {
+  for (let afterSeq = 0; ;) {
+    const page = await storage.read(afterSeq, PAGE_MESSAGES, PAGE_BYTES);
+    if (page.length === 0) return;
+    for (const { seq, topic, payload, qos, retain, expiresAt, transient } of page) {
+      yield { seq, topic, payload, qos, retain, expiresAt: expiresAt || undefined, request: transient };
+      afterSeq = seq;
+    }
+  }
+}
+
+async function copyStore(from: string, to: string, identity: Identity): Promise<void> {
+  for (let attempt = 1; attempt <= ATTEMPTS; attempt++) {
+    await rm(to, { recursive: true, force: true });
+    await mkdir(to, { mode: 0o700 });
+    await writeMarker(to, identity);
+    try {
+      if (await copyOnce(from, to)) return;
+    } catch (error) {
+      if (!hasCode(error, 'ENOENT')) throw error;
+    }
+  }
+  throw storeFailed(`${storeName(from)} changes too fast to be inspected: try again, or stop its client`);
+}
+
+/** False if the set of files changed meanwhile. */
+async function copyOnce(from: string, to: string): Promise<boolean> {
+  // The progress goes first, so that it is not ahead of the logs.
+  const note = await readProgress(from);
+  if (note) await copyFile(join(from, PROGRESS), join(to, PROGRESS));
+  const mayBeInUse = note?.pid !== 0;
+  const before = await fingerprint(from);
+  const inventory = await inventoryIfSound(from);
+
+  if (inventory) {
+    const { manifest, logs, tables } = inventory;
+    if (manifest !== undefined) await writeSynced(join(to, 'CURRENT'), Buffer.from(`${manifest}\n`));
+    for (const file of manifest === undefined ? [] : [manifest, ...logs])
+      await copyFile(join(from, file), join(to, file));
+    for (const { number } of tables) {
+      await share(join(from, fileName(number, 'ldb')), join(to, fileName(number, 'ldb')), mayBeInUse);
+    }
+  } else {
+    // Straight into the salvage folder, where LevelDB cannot write to a linked file by reusing its name.
+    await mkdir(join(to, SALVAGE));
+    const files = [...(await dataFiles(join(from, SALVAGE))), ...(await dataFiles(from))];
+    for (const [i, path] of files.entries()) {
+      await share(path, join(to, SALVAGE, `${String(i).padStart(6, '0')}-${basename(path)}`), mayBeInUse);
+    }
+  }
+  return (await fingerprint(from)) === before;
+}
+
+async function inventoryIfSound(directory: string): Promise<Inventory | undefined> {
+  try {
+    return await takeInventory(directory);
+  } catch (error) {
+    if (error instanceof Damage) return undefined;
+    throw error;
+  }
+}
+
+/** Changes whenever LevelDB starts a log, or adds or drops a table. */
+async function fingerprint(directory: string): Promise<string> {
+  const manifest = (await inventoryIfSound(directory))?.manifest;
+  const size = manifest === undefined ? 0 : (await stat(join(directory, manifest))).size;
+  return [manifest, size, ...(await dataFiles(directory))].join();
+}
+
+/** A hard link needs one file system. A symbolic link would dangle once a running client had deleted the file. */
+async function share(path: string, copy: string, mayBeInUse: boolean): Promise<void> {
+  await link(path, copy)
+    .catch(() => (mayBeInUse ? copyFile(path, copy) : symlink(path, copy)))
+    .catch(() => copyFile(path, copy));
+}

@@ -1,0 +1,63 @@
+import { stat } from 'node:fs/promises';
+import { basename, join } from 'node:path';
+import { Damage, unlessDamaged } from '../errors.js';
+import { readEntry, type Progress } from '../ledger-entry.js';
+import { readMessage } from '../message-record.js';
+import { Kind, findRecords, utf8Decoder } from '../record.js';
+import { listIfThere, readIfThere } from './files.js';
+import { SALVAGE, fileName, isData, isLog } from './folder.js';
+import { joinLogBlocks, readLog, readManifest, type Table } from './leveldb-format.js';
+
+/** The files that make up the database. Any other table is a leftover of a crash, which LevelDB deletes. */
+export interface Inventory {
+  /** Undefined in a database that has yet to be created. */
+  readonly manifest: string | undefined;
+  readonly logs: string[];
+  readonly tables: Table[];
+}
+
+/** Throws `Damage` unless the manifest and the files agree. */
+export async function takeInventory(directory: string): Promise<Inventory> {
+  const names = (await listIfThere(directory)) ?? [];
+  if (names.includes(SALVAGE)) throw new Damage('a repair was interrupted');
+  const current = await readIfThere(join(directory, 'CURRENT'));
+  if (!current && !names.some(isData)) return { manifest: undefined, logs: [], tables: [] };
+
+  const manifest = /^(MANIFEST-\d+)\n$/.exec(utf8Decoder.decode(current))?.[1];
+  if (manifest === undefined) throw new Damage('the file CURRENT is missing or garbled');
+  const file = await readIfThere(join(directory, manifest));
+  if (!file) throw new Damage(`the file ${manifest} is missing`);
+
+  const { logNumber, tables } = readManifest(file);
+  const agrees =
+    logNumber === 0 ? !names.some((name) => name.endsWith('.ldb')) : names.includes(fileName(logNumber, 'log'));
+  if (!agrees) throw new Damage(`a log is missing, or the file ${manifest} is cut short or garbled`);
+  await Promise.all(
+    tables.map(async ({ number, bytes }) => {
+      const name = fileName(number, 'ldb');
+      const size = names.includes(name) ? (await stat(join(directory, name))).size : undefined;
+      if (size !== bytes)
+        throw new Damage(`the file ${name} is ${size === undefined ? 'missing' : 'of the wrong size'}`);
+    }),
+  );
+  return { manifest, logs: names.filter((name) => isLog(name) && parseInt(name) >= logNumber), tables };
+}
+
+/**
+ * Throws `Damage` if LevelDB would drop anything from this log but a last write that a crash or a full disk cut short.
+ * Such a write is a single commit, and later than any that is known to have been `synced`.
+ */
+export async function checkLog(path: string, tag: number, synced: Progress): Promise<void> {
+  const file = (await readIfThere(path)) ?? new Uint8Array();
+  const commits = new Set<number>();
+  let firstSeq = Infinity;
+  for (const record of findRecords(joinLogBlocks(file, readLog(file).soundBytes), tag)) {
+    unlessDamaged(() => {
+      if (record.kind === Kind.delta) commits.add(readEntry(record).commit);
+      if (record.kind === Kind.message) firstSeq = Math.min(firstSeq, readMessage(record).seq);
+    });
+  }
+  if (firstSeq <= synced.lastAdded || commits.size > 1 || [...commits].some((commit) => commit <= synced.commit)) {
+    throw new Damage(`the file ${basename(path)} is cut short or garbled`);
+  }
+}

@@ -1,0 +1,103 @@
+import type { StoredMessage } from '../session/storage.js';
+import { Damage } from './errors.js';
+import { FRAME_BYTES, HEAD_BYTES, Kind, isCount, seal, utf8Decoder, utf8Encoder, type StoreRecord } from './record.js';
+
+const QOS = 0b11;
+const RETAIN = 0b100;
+const TRANSIENT = 0b1000;
+const EXPIRES = 0b1_0000;
+const HAS_PROPERTIES = 0b10_0000;
+
+/** The sequence number, the flags and the length of the topic. */
+const FIXED_BYTES = 11;
+export const MIN_RECORD_BYTES = FRAME_BYTES + FIXED_BYTES;
+
+/** The records of `messages`, as views of one buffer. */
+export function messageRecords(messages: readonly StoredMessage[], tag: number): Uint8Array[] {
+  const topics = encodeTopics(messages);
+  const buffer = new Uint8Array(messages.reduce((sum, message, i) => sum + recordSize(message, topics[i]), 0));
+  const view = new DataView(buffer.buffer);
+  let start = 0;
+  return messages.map((message, i) => {
+    const end = writeBody(buffer, view, start + HEAD_BYTES, message, topics[i]) + FRAME_BYTES - HEAD_BYTES;
+    const record = seal(buffer.subarray(start, end), Kind.message, tag);
+    start = end;
+    return record;
+  });
+}
+
+/** Topics repeat, and encoding one costs more than all the rest of a small record. */
+function encodeTopics(messages: readonly StoredMessage[]): Uint8Array[] {
+  const known = new Map<string, Uint8Array>();
+  return messages.map(({ topic }) => {
+    let bytes = known.get(topic);
+    if (!bytes) known.set(topic, (bytes = utf8Encoder.encode(topic)));
+    return bytes;
+  });
+}
+
+function recordSize({ expiresAt, properties, payload }: StoredMessage, topic: Uint8Array): number {
+  const optional = (expiresAt === 0 ? 0 : 8) + (properties ? 4 + properties.length : 0);
+  return MIN_RECORD_BYTES + optional + topic.length + payload.length;
+}
+
+function writeBody(out: Uint8Array, view: DataView, start: number, message: StoredMessage, topic: Uint8Array): number {
+  const { expiresAt, properties, payload } = message;
+  view.setFloat64(start, message.seq, true);
+  out[start + 8] =
+    message.qos |
+    (message.retain ? RETAIN : 0) |
+    (message.transient ? TRANSIENT : 0) |
+    (expiresAt === 0 ? 0 : EXPIRES) |
+    (properties ? HAS_PROPERTIES : 0);
+  view.setUint16(start + 9, topic.length, true);
+  let at = start + FIXED_BYTES;
+  out.set(topic, at);
+  at += topic.length;
+  if (expiresAt !== 0) {
+    view.setFloat64(at, expiresAt, true);
+    at += 8;
+  }
+  if (properties) {
+    view.setUint32(at, properties.length, true);
+    out.set(properties, at + 4);
+    at += 4 + properties.length;
+  }
+  out.set(payload, at);
+  return at + payload.length;
+}
+
+export function readMessage({ kind, body }: StoreRecord): StoredMessage {
+  let at = 0;
+  const skip = (length: number): number => {
+    if (kind !== Kind.message || at + length > body.length) throw new Damage('a record is no whole message');
+    at += length;
+    return at - length;
+  };
+  const take = (length: number): Uint8Array => body.subarray(skip(length), at);
+
+  const view = new DataView(body.buffer, body.byteOffset, body.length);
+  const seq = view.getFloat64(skip(8), true);
+  const flags = body[skip(1)];
+  const topic = utf8Decoder.decode(take(view.getUint16(skip(2), true)));
+  const expiresAt = flags & EXPIRES ? view.getFloat64(skip(8), true) : 0;
+  const properties = flags & HAS_PROPERTIES ? take(view.getUint32(skip(4), true)) : undefined;
+  const qos = flags & QOS;
+  if (!isCount(seq) || qos > 2 || !(expiresAt >= 0)) throw new Damage('a message has impossible fields');
+  return {
+    seq,
+    topic,
+    payload: body.subarray(at),
+    qos: qos as 0 | 1 | 2,
+    retain: (flags & RETAIN) !== 0,
+    properties,
+    expiresAt,
+    transient: (flags & TRANSIENT) !== 0,
+  };
+}
+
+/** What a message counts for in the queue's bytes. */
+export function messageBytes({ topic, payload, properties }: StoredMessage): number {
+  const topicBytes = /[^ -~]/.test(topic) ? utf8Encoder.encode(topic).length : topic.length;
+  return topicBytes + payload.length + (properties?.length ?? 0);
+}

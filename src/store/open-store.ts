@@ -1,0 +1,194 @@
+import type { Changes, Snapshot, StoredMessage } from '../session/storage.js';
+import { Damage } from './errors.js';
+import { identityRecord, type Identity } from './identity.js';
+import { IDENTITY_KEY, messageKey } from './keys.js';
+import { deltaOf, type LedgerEntry } from './ledger-entry.js';
+import { LedgerWriter } from './ledger-writer.js';
+import type { Ledger } from './ledger.js';
+import { load, readLedger, type Loaded } from './load.js';
+import type { Medium, Opened, Operation } from './medium.js';
+import { MIN_RECORD_BYTES, messageBytes, messageRecords } from './message-record.js';
+import { readStretch, takeCensus } from './queue-reader.js';
+
+/** What a small message takes in a database besides its own bytes: its key, its frame and the database's share. */
+const OVERHEAD_BYTES = 48;
+
+function plural(count: number): string {
+  return count === 1 ? '1 message' : `${count} messages`;
+}
+
+/** A store from the moment that it is open until it is closed. */
+export class OpenStore {
+  readonly #identity: Identity;
+  #ledger: Ledger;
+  #writer: LedgerWriter;
+  /** Keys of messages that may be in the database and are not in the queue. The next write deletes them. */
+  readonly #strays = new Set<string>();
+  #hasDeltas = false;
+
+  private constructor(
+    private readonly medium: Medium,
+    private readonly onDamage: (problem: string) => void,
+    loaded: Loaded,
+  ) {
+    this.#identity = loaded.identity;
+    this.#ledger = loaded.ledger;
+    this.#writer = new LedgerWriter(loaded.identity.tag, loaded.ledgerKeys);
+  }
+
+  static async open(medium: Medium, clientId: string, onDamage: (problem: string) => void): Promise<OpenStore> {
+    const opened = await medium.open(clientId, onDamage);
+    try {
+      const loaded = await load(medium, clientId, opened);
+      const store = new OpenStore(medium, onDamage, loaded);
+      if (loaded.problem !== undefined) await store.#recover(loaded.problem, opened);
+      else if (loaded.isNew) await store.#writeCheckpoint();
+      return store;
+    } catch (error) {
+      await medium.close(true).catch(() => undefined);
+      throw error;
+    }
+  }
+
+  snapshot(): Snapshot {
+    return this.#ledger.snapshot();
+  }
+
+  read(afterSeq: number, maxMessages: number, maxBytes: number): Promise<StoredMessage[]> {
+    return this.#repairing(() => this.#read(afterSeq, maxMessages, maxBytes));
+  }
+
+  commit(changes: Changes): Promise<void> {
+    return this.#repairing(() => this.#commit(changes));
+  }
+
+  async close(): Promise<void> {
+    // Everything is stored without it. The checkpoint only gives a store at rest two copies of all its state.
+    if (this.#hasDeltas) await this.#writeCheckpoint().catch(() => undefined);
+    await this.medium.close();
+  }
+
+  async #read(afterSeq: number, maxMessages: number, maxBytes: number): Promise<StoredMessage[]> {
+    const messages: StoredMessage[] = [];
+    const lost: number[] = [];
+    const limits = { messages: Math.max(1, maxMessages), bytes: Math.max(1, maxBytes) };
+    while (limits.messages > 0 && limits.bytes > 0) {
+      const stretch = await readStretch(this.medium, this.#ledger.queued, afterSeq, limits);
+      if (!stretch) break;
+      if (stretch.missing.length > 0 && this.medium.salvage) throw new Damage('its database has mislaid messages');
+      lost.push(...stretch.missing, ...stretch.garbled);
+      for (const message of stretch.messages) {
+        messages.push(message);
+        limits.messages--;
+        limits.bytes -= messageBytes(message);
+      }
+      afterSeq = stretch.lastSeq;
+    }
+    for (const seq of lost) {
+      this.#ledger.remove(seq, seq);
+      this.#strays.add(messageKey(seq));
+    }
+    if (lost.length > 0) {
+      this.#writer.checkpointNext();
+      this.#report('records are missing or fail their checksum', lost.length);
+    }
+    return messages;
+  }
+
+  async #commit(changes: Changes): Promise<void> {
+    const { added, removed, totals } = changes;
+    const operations: Operation[] = [];
+    let addedBytes = 0;
+    for (const [i, value] of messageRecords(added, this.#identity.tag).entries()) {
+      operations.push({ key: messageKey(added[i].seq), value });
+      addedBytes += value.length;
+    }
+    for (const seq of removed) operations.push({ key: messageKey(seq) });
+
+    const delta = deltaOf(this.#ledger, changes);
+    const grownBy = addedBytes - added.length * MIN_RECORD_BYTES;
+    const freedBytes = Math.max(0, this.#ledger.totals.bytes + grownBy - totals.bytes) + removed.size * OVERHEAD_BYTES;
+    try {
+      await this.#write(operations, delta, addedBytes, freedBytes);
+    } catch (error) {
+      // A failed write may have left its messages behind. One group is remembered, however long the disk fails.
+      for (const { seq } of this.#strays.size === 0 ? added : []) {
+        if (!this.#ledger.queued.has(seq)) this.#strays.add(messageKey(seq));
+      }
+      throw error;
+    }
+    this.#ledger.apply(delta);
+    this.#hasDeltas = true;
+  }
+
+  #writeCheckpoint(): Promise<void> {
+    return this.#write([{ key: IDENTITY_KEY, value: identityRecord(this.#identity) }]);
+  }
+
+  async #write(rows: Operation[], delta?: LedgerEntry, addedBytes = 0, freedBytes = 0): Promise<void> {
+    const entries = this.#writer.operations(this.#ledger, delta);
+    const strays = Array.from(this.#strays, (key): Operation => ({ key }));
+    const { commit, lastAdded, totals } = delta ?? this.#ledger;
+    try {
+      await this.medium.write({
+        // The ledger goes first, so that what is left of a write that was cut short says which commit it was.
+        operations: entries.concat(strays, rows),
+        progress: { commit, lastAdded },
+        addedBytes,
+        freedBytes,
+        lastFreed: delta?.removed.at(-1)?.[1] ?? 0,
+        storedBytes: totals.bytes + totals.messages * OVERHEAD_BYTES,
+      });
+    } catch (error) {
+      // It may have reached the disk all the same. A checkpoint under its number overrules it.
+      this.#ledger.commit = commit;
+      this.#writer.checkpointNext();
+      throw error;
+    }
+    this.#writer.written(entries);
+    this.#strays.clear();
+  }
+
+  /** If `action` meets damage, repairs the store and runs it once more. The ledger in memory is sound. */
+  async #repairing<T>(action: () => Promise<T>): Promise<T> {
+    try {
+      return await action();
+    } catch (error) {
+      if (!(error instanceof Damage)) throw error;
+      await this.medium.salvage?.(this.#ledger);
+      const expected = this.#ledger.queued.size;
+      const { messages } = await this.#reconcile();
+      this.#report(error.message, expected - messages);
+      await this.#writeCheckpoint();
+      return action();
+    }
+  }
+
+  /** For damage found while opening, when the ledger itself may lack commits. */
+  async #recover(problem: string, { progress }: Opened): Promise<void> {
+    const ledger = (this.#ledger = (await this.medium.salvage?.(undefined)) ?? this.#ledger);
+    const before = ledger.totals;
+    ledger.expectLaterMessages();
+    const { messages, bytes } = await this.#reconcile();
+    const accountedFor = Math.max(ledger.lastAdded, ledger.queued.last);
+    ledger.lastAdded = Math.max(accountedFor, progress?.lastAdded ?? 0);
+    ledger.totals = { messages, bytes, lastSeq: before.lastSeq };
+    ledger.commit = Math.max(ledger.commit, progress?.commit ?? 0) + 1;
+    this.#report(problem, Math.max(0, before.messages - messages) + ledger.lastAdded - accountedFor);
+    await this.#writeCheckpoint();
+  }
+
+  /** Makes the ledger list just the messages that are there. */
+  async #reconcile(): Promise<{ messages: number; bytes: number }> {
+    const census = await takeCensus(this.medium, this.#ledger.queued);
+    this.#ledger.keepOnly(census.found);
+    for (const key of census.strays) this.#strays.add(key);
+    this.#writer = new LedgerWriter(this.#identity.tag, (await readLedger(this.medium)).ledgerKeys);
+    return census;
+  }
+
+  #report(problem: string, lost: number): void {
+    const outcome = lost > 0 ? `${plural(lost)} lost, the rest kept` : 'no message is known to be lost';
+    this.onDamage(`${this.medium.name} is damaged (${problem}): ${outcome}`);
+  }
+}
