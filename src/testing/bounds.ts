@@ -20,3 +20,5 @@ export const HANDSHAKE_TIMEOUT_MS = 10_000;
 export const STALL_TIMEOUT_MS = 3_000;
 /** How long a closing link waits for the peer to read the last packet and hang up. */
 export const LINGER_MS = 1_000;
+/** Making room by deleting expired messages walks them all, which a flood must not bring about for each message. */
+export const SWEEP_INTERVAL_MS = 250;

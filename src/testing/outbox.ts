@@ -2,6 +2,7 @@ import { illegal } from '../wire/packet-error.js';
 import { MAX_PACKET_ID, type AckPacket } from '../wire/packets.js';
 import { describeReason, isFailure, ReasonCode } from '../wire/reason-codes.js';
 import { Backlog } from './backlog.js';
+import { SWEEP_INTERVAL_MS } from './bounds.js';
 import type { Level } from './log.js';
 import { hasExpired, type Delivery } from './message.js';
 import type { Limits } from './options.js';
@@ -15,8 +16,6 @@ export interface OutboxListener {
 }
 
 const EXPIRED = 'its expiry interval ran out';
-/** Looking for expired messages walks the whole queue, which a flood must not make it do for each message. */
-const SWEEP_INTERVAL_MS = 250;
 
 /** What one session has yet to receive or acknowledge. It outlives connections. */
 export class Outbox {

@@ -1,10 +1,7 @@
 import { hasWildcard, topicMatches } from '../wire/topics.js';
-import { MAX_RETAINED_BYTES, MAX_RETAINED_MESSAGES } from './bounds.js';
+import { MAX_RETAINED_BYTES, MAX_RETAINED_MESSAGES, SWEEP_INTERVAL_MS } from './bounds.js';
 import { quote, type Log } from './log.js';
 import { hasExpired, type Message } from './message.js';
-
-/** Looking for expired messages walks them all, which a flood must not make it do for each message. */
-const SWEEP_INTERVAL_MS = 250;
 
 /** The last retained message of each topic. */
 export class Retained {

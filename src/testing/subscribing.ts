@@ -1,7 +1,7 @@
 import { utf8Length } from '../wire/bytes.js';
 import { illegal } from '../wire/packet-error.js';
 import { NO_PROPERTIES, type QoS, type SubscribePacket, type UnsubscribePacket } from '../wire/packets.js';
-import { ReasonCode } from '../wire/reason-codes.js';
+import { isFailure, ReasonCode } from '../wire/reason-codes.js';
 import { filterProblem, splitShare } from '../wire/topics.js';
 import { MAX_FILTER_BYTES } from './bounds.js';
 import type { Channel } from './channel.js';
@@ -17,29 +17,33 @@ export function subscribe(packet: SubscribePacket, session: Session, channel: Ch
   }
   const identifier = packet.properties.subscriptionIdentifiers?.[0];
   const wantRetained = new Map<string, Subscription>();
-  const refused: (Refusal & { filter: string })[] = [];
+  let firstRefusal: (Refusal & { filter: string }) | undefined;
 
-  const reasonCodes = packet.filters.map((request) => {
+  const reasonCodes: number[] = [];
+  for (const request of packet.filters) {
     const { filter, retainHandling } = request;
     const refusal = refusalOf(filter, session);
-    if (refusal) {
-      refused.push({ ...refusal, filter });
-      return refusal.reasonCode;
-    }
     const qos = Math.min(request.qos, limits.maximumQos) as QoS;
+    reasonCodes.push(refusal?.reasonCode ?? qos);
+    if (refusal) {
+      firstRefusal ??= { ...refusal, filter };
+      continue;
+    }
     const subscription = { ...request, qos, session, identifier };
     const wanted = retainHandling === 0 || (retainHandling === 1 && !session.subscriptions.has(filter));
     if (wanted && !isShared(filter)) wantRetained.set(filter, subscription);
     router.subscribe(subscription);
-    log.write('debug', { clientId, filter, qos }, `client ${quote(clientId)} subscribed to ${quote(filter)}`);
-    return qos;
-  });
+  }
 
-  if (refused.length > 0) {
-    const [{ filter, why, reasonCode }] = refused;
-    const others = refused.length > 1 ? ` (and ${refused.length - 1} more)` : '';
-    const message = `client ${quote(clientId)}: refused the filter ${quote(filter)}${others}: ${why}`;
-    log.write('warn', { clientId, filter, reasonCode }, message);
+  // One line for the packet, however many filters it holds.
+  const who = `client ${quote(clientId)}`;
+  if (firstRefusal) {
+    const { filter, why, reasonCode } = firstRefusal;
+    const filters = andOthers(filter, reasonCodes.filter(isFailure).length);
+    log.write('warn', { clientId, filter, reasonCode }, `${who} was refused the filter ${filters}: ${why}`);
+  } else {
+    const [{ filter }] = packet.filters;
+    log.write('debug', { clientId, filter }, `${who} subscribed to ${andOthers(filter, reasonCodes.length)}`);
   }
   channel.send({ type: 'suback', packetId: packet.packetId, reasonCodes, properties: NO_PROPERTIES });
   for (const subscription of wantRetained.values()) router.sendRetained(subscription);
@@ -72,4 +76,8 @@ function refusalOf(filter: string, session: Session): Refusal | undefined {
 
 function isShared(filter: string): boolean {
   return splitShare(filter).group !== undefined;
+}
+
+function andOthers(filter: string, count: number): string {
+  return count > 1 ? `${quote(filter)} (and ${count - 1} more)` : quote(filter);
 }

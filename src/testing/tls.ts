@@ -1,5 +1,6 @@
+import { createPrivateKey, X509Certificate } from 'node:crypto';
 import type { Socket } from 'node:net';
-import type { Server, TLSSocket } from 'node:tls';
+import type { TLSSocket } from 'node:tls';
 import { messageOf, MqttError } from '../base/error.js';
 import type { Log } from './log.js';
 import type { TlsSettings } from './options.js';
@@ -13,14 +14,15 @@ export type Secure = (socket: Socket, ready: Ready) => void;
 
 export async function loadTls({ cert, key, ca, usernameField }: TlsSettings, log: Log): Promise<Secure> {
   const { createServer } = await import('node:tls');
-  let server: Server;
-  try {
-    // A bad certificate is refused in CONNACK, where the client can be told why.
-    server = createServer({ cert, key, ca, requestCert: ca !== undefined, rejectUnauthorized: false });
-  } catch (cause) {
-    const message = `tls.cert and tls.key must be a certificate and its unencrypted key (${messageOf(cause)})`;
-    throw new MqttError('invalid-argument', message, { cause });
-  }
+  // The server itself would take these faults in silence, and then fail every handshake.
+  explained('tls.ca must be certificates', () => ca?.map((authority) => new X509Certificate(authority)));
+  const server = explained('tls.cert and tls.key must be a certificate and its unencrypted key', () => {
+    if (!new X509Certificate(cert).checkPrivateKey(createPrivateKey({ key, passphrase: '' }))) {
+      throw new Error('the key belongs to another certificate');
+    }
+    // A client's bad certificate is refused in CONNACK, where the client can be told why.
+    return createServer({ cert, key, ca, requestCert: ca !== undefined, rejectUnauthorized: false });
+  });
 
   // The server does not say which socket a handshake ran on, but the two share their addresses.
   const waiting = new Map<string, Ready>();
@@ -40,6 +42,14 @@ export async function loadTls({ cert, key, ca, usernameField }: TlsSettings, log
     socket.on('close', () => waiting.delete(addresses));
     server.emit('connection', socket);
   };
+}
+
+function explained<T>(requirement: string, attempt: () => T): T {
+  try {
+    return attempt();
+  } catch (cause) {
+    throw new MqttError('invalid-argument', `${requirement} (${messageOf(cause)})`, { cause });
+  }
 }
 
 function addressesOf(socket: Socket): string {

@@ -1,3 +1,4 @@
+import { generateKeyPairSync } from 'node:crypto';
 import { expect, jest, test } from '@jest/globals';
 import { MqttError } from '../../src/base/error.js';
 import { startBroker } from '../../src/testing/index.js';
@@ -6,6 +7,7 @@ import { freePorts } from '../support/mosquitto.js';
 import { afterTest, portOf, testBroker, will } from './harness.js';
 
 const { server, client } = certificates();
+const keyOfAnotherKind = generateKeyPairSync('ed25519').privateKey.export({ type: 'pkcs8', format: 'pem' });
 
 test.each([
   ['must be a plain object', 1883],
@@ -28,6 +30,8 @@ test.each([
   ['pass the contents of the file, not its path', { tls: { cert: 'server.crt', key: server.key } }],
   ['tls.ca must be PEM contents', { tls: { ...server, ca: [] } }],
   ['tls.cert and tls.key must be a certificate and its', { tls: { cert: server.cert, key: client.key } }],
+  ['the key belongs to another certificate', { tls: { cert: server.cert, key: keyOfAnotherKind } }],
+  ['tls.ca must be certificates', { tls: { ...server, ca: server.cert.slice(0, 100) } }],
 ])('rejects with "%s"', async (words, options) => {
   const error = await startBroker(options).then(
     (broker) => broker.close(),

@@ -15,8 +15,10 @@ test.each([
 });
 
 test('answers each filter of a SUBSCRIBE on its own, within the maximum QoS', async () => {
-  const client = await (await testBroker({ limits: { maximumQos: 1 } })).join();
+  const broker = await testBroker({ limits: { maximumQos: 1 } });
+  const client = await broker.join();
   expect(await client.subscribe(['a', 'a/#/b', '', '$share/g', 'b'])).toEqual([1, 0x8f, 0x8f, 0x8f, 1]);
+  expect(broker.lines('refused the filter "a/#/b" (and 2 more)')).toMatchObject([{ level: 'warn' }]);
 });
 
 test('overlapping subscriptions get one copy, at their highest QoS, with all their identifiers', async () => {
