@@ -1,14 +1,13 @@
-import { existsSync } from 'node:fs';
-import { build } from 'esbuild';
+/** Builds `dist/`. It checks no types: `npm run lint` does. */
+import { bundleAll, LIBRARIES } from './build/bundles.js';
+import { declarationsOf } from './build/declarations.js';
+import { noticesFor } from './build/notices.js';
+import { removeAllBut, replaceFiles } from './build/output.js';
 
-await build({
-  entryPoints: ['src/index.ts', 'src/store/index.ts', 'src/testing/index.ts'].filter((file) => existsSync(file)),
-  outbase: 'src',
-  outdir: 'dist/node',
-  bundle: true,
-  splitting: true,
-  format: 'esm',
-  platform: 'node',
-  target: 'node20.19',
-  packages: 'external',
-});
+const { files, inputs, failed } = await bundleAll();
+replaceFiles(files);
+if (failed) process.exit(1);
+
+const others = new Map([...declarationsOf(LIBRARIES), ['dist/THIRD-PARTY-NOTICES.txt', noticesFor(inputs)]]);
+replaceFiles(others);
+removeAllBut('dist', [...files.keys(), ...others.keys()]);

@@ -1,0 +1,103 @@
+/**
+ * Each entry becomes one file with no chunks. Node loads that fastest, and any bundler can put it into a worker.
+ * What entries share is copied into each, so they must share state through `Symbol.for` alone.
+ */
+import { existsSync } from 'node:fs';
+import { join, relative, resolve } from 'node:path';
+import { build } from 'esbuild';
+
+export const LIBRARIES = ['index', 'store/index', 'testing/index'];
+
+const shim = (name) => join(import.meta.dirname, 'shims', name);
+
+const NODE = {
+  platform: 'node',
+  target: 'node20.19',
+  external: ['browser-level', 'classic-level', 'commander', 'eventemitter3', 'ws'],
+  // mqtt-packet's writer only logs through `debug`, and wants a next tick only for a stream that can be corked.
+  alias: { debug: shim('debug.cjs'), 'process-nextick-args': shim('nothing.cjs'), buffer: shim('node-buffer.cjs') },
+};
+
+const BROWSER = { platform: 'browser', target: 'es2022', format: 'esm', plugins: [browserVariants()] };
+
+const BUNDLES = [
+  ...LIBRARIES.flatMap((entry) => [
+    { ...NODE, from: entry, to: `node/${entry}.js`, format: 'esm', external: [...NODE.external, 'p-queue'] },
+    // Jest's CommonJS mode has neither import() nor require(esm), and p-queue is ESM only.
+    { ...NODE, from: entry, to: `node/${entry}.cjs`, format: 'cjs', supported: { 'dynamic-import': false } },
+  ]),
+  { ...NODE, from: 'cli/main', to: 'node/cli/main.js', format: 'esm', plugins: [librariesAsBuilt()] },
+  {
+    ...BROWSER,
+    from: 'index',
+    to: 'browser/index.js',
+    inject: ['src/browser/buffer.ts'],
+    alias: {
+      'p-queue': './src/browser/p-queue.ts',
+      eventemitter3: './node_modules/eventemitter3/dist/eventemitter3.esm.js',
+    },
+    // Spares naming each constructor parameter that is a field once more.
+    tsconfigRaw: { compilerOptions: { useDefineForClassFields: false } },
+  },
+  {
+    ...BROWSER,
+    from: 'store/index.browser',
+    to: 'browser/store/index.js',
+    // abstract-level does without `buffer`, and needs no more of `events` than eventemitter3 has.
+    alias: { buffer: shim('nothing.cjs'), events: 'eventemitter3' },
+  },
+];
+
+/** Resolves with the texts by path, the paths of all that went into them, and whether esbuild has printed an error. */
+export async function bundleAll() {
+  const results = await Promise.allSettled(BUNDLES.filter(({ from }) => existsSync(`src/${from}.ts`)).map(bundle));
+  const built = results.filter(({ status }) => status === 'fulfilled').map(({ value }) => value);
+  return {
+    files: new Map(built.map(({ path, text }) => [path, text])),
+    inputs: built.flatMap(({ inputs }) => inputs),
+    failed: built.length < results.length,
+  };
+}
+
+async function bundle({ from, to, ...options }) {
+  const path = `dist/${to}`;
+  const { outputFiles, metafile } = await build({
+    entryPoints: [`src/${from}.ts`],
+    outfile: path,
+    bundle: true,
+    write: false,
+    metafile: true,
+    legalComments: 'none',
+    ...options,
+  });
+  const inputs = Object.keys(metafile.outputs[path].inputs);
+  const isMixed = inputs.some((input) => input.includes('node_modules/'));
+  const notice = '/*! holdfast-mqtt, MIT licence. Bundled code: see its dist/THIRD-PARTY-NOTICES.txt */\n';
+  return { path, inputs, text: outputFiles[0].text + (isMixed ? notice : '') };
+}
+
+/** The command line imports the built entries, and holds no copy of them. */
+function librariesAsBuilt() {
+  return {
+    name: 'libraries-as-built',
+    setup(plugin) {
+      plugin.onResolve({ filter: /^\..*\/index\.js$/ }, ({ path, resolveDir }) => {
+        const target = relative('src', resolve(resolveDir, path)).replaceAll('\\', '/');
+        return LIBRARIES.some((entry) => target === `${entry}.js`) ? { path: `../${target}`, external: true } : null;
+      });
+    },
+  };
+}
+
+/** Takes `name.browser.ts` for `name.ts`, wherever there is one. */
+function browserVariants() {
+  return {
+    name: 'browser-variants',
+    setup(plugin) {
+      plugin.onResolve({ filter: /^\..*\.js$/ }, ({ path, resolveDir }) => {
+        const variant = resolve(resolveDir, path.replace(/\.js$/, '.browser.ts'));
+        return existsSync(variant) ? { path: variant } : null;
+      });
+    },
+  };
+}

@@ -1,0 +1,127 @@
+/**
+ * Gathers the declarations that an entry's exports refer to into one file. The internal ones that stand beside them in
+ * the source stay out, and with them every need for Node's types.
+ */
+import { createRequire } from 'node:module';
+import { posix } from 'node:path';
+
+// An import would first have Node scan the whole compiler for its exports.
+const ts = createRequire(import.meta.url)('typescript');
+
+/** Lets the types compile whatever `lib` a project has. The empty interfaces merge with the real ones. */
+const PREAMBLE = `/// <reference lib="es2020" />
+/// <reference lib="esnext.disposable" />
+declare global {
+    interface AbortSignal {}
+    interface URL {}
+}`;
+
+/** Public types are written out, so nothing of the DOM or of Node is needed to emit them. That keeps this quick. */
+const program = ts.createProgram(ts.sys.readDirectory('src', ['.ts']), {
+  module: ts.ModuleKind.NodeNext,
+  lib: ['lib.es2023.d.ts', 'lib.esnext.disposable.d.ts'],
+  types: [],
+  strict: true,
+  declaration: true,
+  emitDeclarationOnly: true,
+  stripInternal: true,
+  noCheck: true,
+  noResolve: true,
+});
+const modules = new Map();
+
+/** The texts by path. `import` and `require` share one set of types, so a client of either passes for the other. */
+export function declarationsOf(entries) {
+  return entries.flatMap((entry) => [
+    [`dist/node/${entry}.d.cts`, flatten(`src/${entry}.ts`)],
+    [`dist/node/${entry}.d.ts`, `export * from './${posix.basename(entry)}.cjs';\n`],
+  ]);
+}
+
+function flatten(entry) {
+  const homes = new Map();
+  const imports = [];
+  const declarations = [];
+
+  function include(path, name) {
+    const { imported, declared } = moduleAt(path);
+    const { item, from: source } = imported.get(name) ?? {};
+    if (source?.endsWith('.ts')) return include(source, nameOf(item));
+    if (!source && !declared.has(name)) return; // A global, or a type parameter.
+    const home = source ?? path;
+    if (homes.get(name) === home) return;
+    if (homes.has(name)) throw new Error(`${entry} needs two types named ${name}: in ${homes.get(name)} and ${home}`);
+    homes.set(name, home);
+    if (source) imports.push(`import { ${name} } from '${source}';`);
+    for (const statement of declared.get(name) ?? []) {
+      declarations.push(textOf(statement));
+      for (const used of namesUsedBy(statement)) include(path, used);
+    }
+  }
+
+  const exported = exportsOf(entry);
+  for (const { path, name } of exported) include(path, name);
+  const names = exported.map(({ name, isTypeOnly }) => `    ${isTypeOnly ? 'type ' : ''}${name},\n`);
+  return `${[PREAMBLE, ...imports, ...declarations].join('\n')}\nexport {\n${names.join('')}};\n`;
+}
+
+/** With its own TSDoc, and without `export`. */
+function textOf(statement) {
+  const comment = statement.jsDoc?.at(-1)?.getText();
+  const code = statement.getText().replace(/^export /, '');
+  return comment ? `${comment}\n${code}` : code;
+}
+
+function namesUsedBy(node, names = []) {
+  if (ts.isImportTypeNode(node) || node.kind === ts.SyntaxKind.AnyKeyword) {
+    throw new Error(`${node.getSourceFile().fileName}: write out the public type of ${node.parent.getText()}`);
+  }
+  const reference = node.typeName ?? node.exprName ?? node.expression;
+  if (reference) names.push(reference.getText().split('.')[0]);
+  ts.forEachChild(node, (child) => void namesUsedBy(child, names));
+  return names;
+}
+
+function exportsOf(path) {
+  return moduleAt(path).statements.flatMap((statement) => {
+    if (!ts.isExportDeclaration(statement)) {
+      const isExported = statement.modifiers?.some(({ kind }) => kind === ts.SyntaxKind.ExportKeyword);
+      return isExported ? namesDeclaredBy(statement).map((name) => ({ path, name, isTypeOnly: false })) : [];
+    }
+    const from = statement.moduleSpecifier ? sourceOf(statement, path) : path;
+    const listed = statement.exportClause?.elements;
+    const all = listed?.map((item) => ({ path: from, name: nameOf(item), isTypeOnly: item.isTypeOnly }));
+    return (all ?? exportsOf(from)).map((item) => ({ ...item, isTypeOnly: item.isTypeOnly || statement.isTypeOnly }));
+  });
+}
+
+function moduleAt(path) {
+  if (modules.has(path)) return modules.get(path);
+  let text;
+  const { diagnostics } = program.emit(program.getSourceFile(path), (_, emitted) => (text = emitted));
+  if (text === undefined) throw new Error(`${path}: ${ts.flattenDiagnosticMessageText(diagnostics[0]?.messageText)}`);
+  const { statements } = ts.createSourceFile(path, text, ts.ScriptTarget.Latest, true);
+  const imported = new Map();
+  const declared = new Map();
+  for (const statement of statements) {
+    const bindings = statement.importClause?.namedBindings ?? (statement.moduleSpecifier && statement.exportClause);
+    for (const item of bindings?.elements ?? [])
+      imported.set(item.name.text, { item, from: sourceOf(statement, path) });
+    for (const name of namesDeclaredBy(statement)) declared.set(name, [...(declared.get(name) ?? []), statement]);
+  }
+  return modules.set(path, { statements, imported, declared }).get(path);
+}
+
+function namesDeclaredBy(statement) {
+  return (statement.declarationList?.declarations ?? [statement]).flatMap(({ name }) => name?.text ?? []);
+}
+
+function nameOf(item) {
+  if (item.propertyName) throw new Error(`${item.getSourceFile().fileName} renames a public type: ${item.getText()}`);
+  return item.name.text;
+}
+
+/** The path of a source file, or the name of a package. */
+function sourceOf({ moduleSpecifier: { text } }, importer) {
+  return text.startsWith('.') ? posix.join(posix.dirname(importer), text).replace(/\.js$/, '.ts') : text;
+}

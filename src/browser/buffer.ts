@@ -1,0 +1,74 @@
+const encoder = new TextEncoder();
+const decoder = new TextDecoder('utf-8', { ignoreBOM: true });
+
+/** How many arguments a call can safely take. */
+const LATIN1_STEP = 4096;
+
+/**
+ * As much of Node's `Buffer` as the client uses. The `buffer` package would be a sixth of the browser build, and has
+ * no native UTF-8. This folder's tsconfig.json checks the client against this class, so nothing can be missing.
+ */
+class Bytes extends Uint8Array {
+  declare subarray: (start?: number, end?: number) => Bytes;
+
+  /** Unlike Node's, it takes no encoding. */
+  write(text: string, offset: number, byteLength: number): number {
+    return encoder.encodeInto(text, this.subarray(offset, offset + byteLength)).written;
+  }
+
+  writeUInt32BE(value: number, offset: number): number {
+    new DataView(this.buffer, this.byteOffset, this.length).setUint32(offset, value);
+    return offset + 4;
+  }
+
+  copy(target: Uint8Array, targetStart = 0, start = 0, end = this.length): number {
+    const part = this.subarray(start, Math.min(end, start + target.length - targetStart));
+    target.set(part, targetStart);
+    return part.length;
+  }
+
+  override toString(encoding: 'utf8' | 'latin1' = 'utf8', start = 0, end = this.length): string {
+    const part = this.subarray(start, end);
+    if (encoding === 'utf8') return decoder.decode(part);
+    // TextDecoder's 'latin1' is windows-1252.
+    let text = '';
+    for (let at = 0; at < part.length; at += LATIN1_STEP) {
+      text += String.fromCharCode(...part.subarray(at, at + LATIN1_STEP));
+    }
+    return text;
+  }
+}
+
+const alloc = (length: number): Bytes => new Bytes(length);
+
+export type Buffer = Bytes;
+
+export const Buffer = {
+  alloc,
+  allocUnsafe: alloc,
+
+  isBuffer: (value: unknown): value is Bytes => value instanceof Bytes,
+
+  byteLength: (text: string): number => encoder.encode(text).length,
+
+  from(source: string | ArrayBufferLike, offset?: number, length?: number): Bytes {
+    const memory = typeof source === 'string' ? encoder.encode(source).buffer : source;
+    return new Bytes(memory as ArrayBuffer, offset, length);
+  },
+
+  concat(parts: readonly Uint8Array[]): Bytes {
+    const whole = alloc(parts.reduce((sum, part) => sum + part.length, 0));
+    let offset = 0;
+    for (const part of parts) {
+      whole.set(part, offset);
+      offset += part.length;
+    }
+    return whole;
+  },
+
+  compare(a: Uint8Array, b: Uint8Array): number {
+    const shared = Math.min(a.length, b.length);
+    for (let i = 0; i < shared; i++) if (a[i] !== b[i]) return Math.sign(a[i] - b[i]);
+    return Math.sign(a.length - b.length);
+  },
+};
