@@ -1,16 +1,10 @@
 import { utf8Length } from '../wire/bytes.js';
+import type { OutgoingMessage } from '../wire/packet-buffer.js';
 import type { QoS, WillMessage } from '../wire/packets.js';
 import { encodeMessageProperties } from '../wire/properties.js';
 
 /** A published message. All sessions that get it share this one object. */
-export interface Message {
-  readonly topic: string;
-  readonly topicBytes: number;
-  readonly payload: Uint8Array;
-  readonly qos: QoS;
-  readonly retain: boolean;
-  /** The properties that are passed on unchanged, already encoded. */
-  readonly properties: Uint8Array | undefined;
+export interface Message extends OutgoingMessage {
   /** On the clock of `performance.now()`, or Infinity. */
   readonly expiresAt: number;
   /** What it counts against the bounds. */

@@ -94,6 +94,17 @@ test('a client that is slow, and not stuck, keeps its link when its queue overfl
   expect(broker.dropped('queue is full')).toBe(2 + 4 * 4);
 });
 
+test('a client that has caught up keeps its link, though a burst overflowed its queue', async () => {
+  stopTheClock();
+  const broker = await testBroker({ limits: { maxQueuedMessages: 0 } });
+  const client = await broker.join();
+  for (const topic of 'abc') await client.publish(topic, Buffer.alloc(MiB), { qos: 0, retain: true });
+  await client.subscribe('#');
+  expect([(await client.next()).topic, await client.drain(), broker.dropped('queue is full')]).toEqual(['a', [], 2]);
+  jest.advanceTimersByTime(3000);
+  expect(await client.drain()).toEqual([]);
+});
+
 test('cuts off a client that keeps sending and never reads the answers', async () => {
   const setup = await subscribed('bystander');
   const deaf = await setup.broker.join({ clientId: 'deaf' });

@@ -1,16 +1,7 @@
 import { once } from 'node:events';
 import { expect, jest, test } from '@jest/globals';
-import {
-  connectPacket,
-  lasting,
-  portOf,
-  RawClient,
-  stopTheClock,
-  subscribed,
-  testBroker,
-  texts,
-  will,
-} from './harness.js';
+import { freePorts } from '../support/mosquitto.js';
+import { connectPacket, lasting, RawClient, stopTheClock, subscribed, testBroker, texts, will } from './harness.js';
 
 /** A round trip to another broker in this process: whatever a frozen one had sent would have come by then. */
 async function aWhile() {
@@ -101,8 +92,9 @@ test('forgetSessions cuts links, and loses sessions, wills and retained messages
 });
 
 test('close says goodbye, publishes no will, stops every timer and frees both ports', async () => {
+  const [port, wsPort] = await freePorts(2);
   stopTheClock();
-  const broker = await testBroker();
+  const broker = await testBroker({ port, wsPort });
   await broker.join({ keepAlive: 10, will: will('t') });
   const reader = await broker.join(lasting('r'));
   await reader.subscribe('t');
@@ -110,7 +102,7 @@ test('close says goodbye, publishes no will, stops every timer and frees both po
   await Promise.all([broker.close(), broker[Symbol.asyncDispose]()]);
   expect(await reader.rest()).toMatchObject([{ type: 'disconnect', reasonCode: 0x8b }]);
   expect(jest.getTimerCount()).toBe(0);
-  const again = await testBroker({ port: portOf(broker.url), wsPort: portOf(broker.wsUrl) });
+  const again = await testBroker({ port, wsPort });
   expect([again.url, again.wsUrl]).toEqual([broker.url, broker.wsUrl]);
 });
 
