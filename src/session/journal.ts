@@ -1,7 +1,8 @@
 import { Alarm } from '../base/clock.js';
 import { messageOf, MqttError } from '../base/error.js';
+import { utf8Length } from '../wire/bytes.js';
 import type { Context } from './context.js';
-import type { Flight, SessionNote, Snapshot, Storage, StoredMessage, Totals } from './storage.js';
+import type { Changes, Flight, SessionNote, Snapshot, Storage, StoredMessage, Totals } from './storage.js';
 
 const RETRY_MS = 1_000;
 /** A failed write may have reached the disk after all, so its messages are deleted too, up to this many. */
@@ -160,15 +161,33 @@ export class Journal {
     const { added, flights, removed, received } = batch;
     const lastSeq = added.at(-1)?.seq ?? 0;
     const note = batch.noteChanged ? this.listener.note() : undefined;
+    const changes = { added, flights, removed, received, note, totals: this.listener.totals() };
     try {
-      await this.storage.commit({ added, flights, removed, received, note, totals: this.listener.totals() });
+      await this.storage.commit(changes);
     } catch (error) {
-      this.#keepForRetry(batch);
+      if (await this.#commitWithoutMessages(changes)) for (const callback of batch.callbacks) callback();
+      else this.#keepForRetry(batch);
       this.listener.failed(lastSeq, this.#logged(error));
       return;
     }
     this.listener.synced(lastSeq);
     for (const callback of batch.callbacks) callback();
+  }
+
+  /** A full disk refuses messages first. The other changes drain the queue, so new messages must not hold them up. */
+  async #commitWithoutMessages(changes: Changes): Promise<boolean> {
+    const { added, flights, removed, received, note } = changes;
+    if (added.length === 0 || (flights.size + removed.size + received.size === 0 && !note)) return false;
+    const totals = { ...changes.totals };
+    for (const { seq, topic, payload, properties } of added) {
+      if (removed.has(seq)) continue;
+      totals.messages--;
+      totals.bytes -= utf8Length(topic) + payload.length + (properties?.length ?? 0);
+    }
+    return this.storage.commit({ ...changes, added: [], totals }).then(
+      () => true,
+      () => false,
+    );
   }
 
   #keepForRetry(failed: Batch): void {

@@ -18,11 +18,13 @@ const RECHECK_BYTES = MIB;
 
 /** Deleted messages are cleared away once they take this much, and a quarter as much as the queue. */
 const MIN_GARBAGE_BYTES = 4 * MIB;
-const MIN_GARBAGE_BYTES_AT_CLOSE = MIB / 16;
+/** In place of that when the disk is full, and when an empty queue is closed. */
+const LITTLE_GARBAGE_BYTES = MIB / 16;
 
 /** Keeps a store from filling its disk, and gives space back as the queue drains. */
 export class Space {
   #allowance = 0;
+  #isFull = false;
   #garbageBytes = 0;
   #storedBytes = 0;
   #lastFreed = 0;
@@ -39,7 +41,8 @@ export class Space {
       const disk = await statfs(this.directory).catch(() => undefined);
       const free = disk?.blocks ? disk.bavail * disk.bsize : Infinity;
       const reserve = Math.min(MAX_RESERVE_BYTES, MIN_RESERVE_BYTES + storedBytes);
-      if (free - reserve < addedBytes) {
+      this.#isFull = free - reserve < addedBytes;
+      if (this.#isFull) {
         throw storeFailed(
           `${this.store} takes no more messages: its disk is full, with ${(free / MIB).toFixed(1)} MiB left, ` +
             `and it needs ${(reserve / MIB).toFixed(1)} MiB to deliver what it holds`,
@@ -68,7 +71,7 @@ export class Space {
     this.#garbageBytes += freedBytes;
     this.#storedBytes = storedBytes;
     this.#lastFreed = Math.max(this.#lastFreed, lastFreed);
-    this.#compactIfDue(db, MIN_GARBAGE_BYTES);
+    this.#compactIfDue(db, this.#isFull ? LITTLE_GARBAGE_BYTES : MIN_GARBAGE_BYTES);
   }
 
   async settled(): Promise<void> {
@@ -77,7 +80,7 @@ export class Space {
 
   async beforeClosing(db: LevelDb): Promise<void> {
     await this.settled();
-    if (this.#storedBytes === 0) this.#compactIfDue(db, MIN_GARBAGE_BYTES_AT_CLOSE);
+    if (this.#storedBytes === 0) this.#compactIfDue(db, LITTLE_GARBAGE_BYTES);
     await this.settled();
   }
 
