@@ -1,0 +1,264 @@
+import { describe, expect, jest, test } from '@jest/globals';
+import { MemoryLevel } from 'memory-level';
+import { levelStore } from '../../src/store/index.js';
+import { acks, dropped, listening, loop, message, NO_IDENTIFIERS, range, sent } from '../session/inbound/support.js';
+import { advance, connected, ScriptedBroker, settle, track, useVirtualTime } from '../support/scripted-broker.js';
+
+useVirtualTime();
+
+function replyTo({ properties: { responseTopic, correlationData } }, payload, fields) {
+  return { type: 'publish', topic: responseTopic, payload, properties: { correlationData }, ...fields };
+}
+
+/** A client whose one request the broker has acknowledged. */
+async function asked(requestOptions, options, connack) {
+  const setup = await connected(options, connack);
+  setup.link.acknowledgeAll();
+  const call = track(setup.client.request('service', 'question', requestOptions));
+  await settle();
+  return { ...setup, call, request: sent(setup.link, 'publish')[0] };
+}
+
+describe('the reply topic', () => {
+  test.each([
+    ['replies/tester', {}, {}, {}],
+    ['mine/tester', {}, {}, { responseInformation: 'mine' }],
+    ['mine/tester', {}, {}, { responseInformation: 'mine/' }],
+    ['chosen', { responseTopic: 'chosen' }, {}, { responseInformation: 'mine' }],
+    ['replies/given', {}, { clientId: '' }, { assignedClientIdentifier: 'given' }],
+    ['replies/a_b_', {}, { clientId: 'a+b#' }, {}],
+  ])('is %s, and is subscribed at QoS 0 ahead of the request', async (topic, requestOptions, options, connack) => {
+    const { link, call, request } = await asked(requestOptions, options, connack);
+    expect(link.take()).toMatchObject([
+      { type: 'subscribe', filters: [{ filter: topic, qos: 0 }] },
+      { type: 'publish', topic: 'service', text: 'question', qos: 1, properties: { responseTopic: topic } },
+    ]);
+    await link.send(replyTo(request, 'answer'));
+    expect(call.value.text()).toBe('answer');
+  });
+
+  test('is settled on connecting, for a request that was made before', async () => {
+    const broker = new ScriptedBroker();
+    track(broker.client().request('service', ''));
+    const link = await broker.accept({ responseInformation: 'mine' });
+    expect(link.take()).toMatchObject([
+      { filters: [{ filter: 'mine/tester' }] },
+      { properties: { responseTopic: 'mine/tester' } },
+    ]);
+  });
+
+  test('is restored ahead of the request when the session is lost', async () => {
+    const { broker, client } = await connected();
+    const call = track(client.request('service', ''));
+    await settle();
+    const next = await broker.reconnect({ sessionPresent: false });
+    const packets = next.take();
+    await next.acknowledge(...packets);
+    await next.send(replyTo(packets[1], 'answer'));
+    expect([packets.map(({ type }) => type), call.value.text()]).toEqual([['subscribe', 'publish'], 'answer']);
+  });
+
+  test('fails the request if it is refused, and is asked for again by the next', async () => {
+    const { client, link } = await connected();
+    const call = track(client.request('service', ''));
+    await settle();
+    await link.send({ type: 'suback', packetId: link.take('subscribe')[0].packetId, reasonCodes: [0x87] });
+    expect(call.error).toMatchObject({ code: 'rejected', message: expect.stringContaining('replies/tester') });
+    track(client.request('service', ''));
+    await settle();
+    expect(link.take().map(({ type }) => type)).toEqual(['subscribe', 'publish']);
+  });
+
+  test('does not pile up at the broker when each request chooses its own', async () => {
+    const { client, link } = await connected();
+    link.acknowledgeAll();
+    for (const number of range(1, 100)) track(client.request('service', '', { responseTopic: `back/${number}` }));
+    await advance(30_000);
+    expect(sent(link, 'unsubscribe').flatMap(({ filters }) => filters)).toHaveLength(100 - 32);
+  });
+});
+
+describe('replies', () => {
+  test('each find their own request, in any order, over one subscription', async () => {
+    const { client, link } = await connected();
+    link.acknowledgeAll();
+    const calls = range(1, 1000).map((number) => client.request('service', String(number)));
+    await settle();
+    const requests = sent(link, 'publish').toReversed();
+    await link.send(...requests.map((request) => replyTo(request, request.text)));
+    expect((await Promise.all(calls)).map((reply) => Number(reply.text()))).toEqual(range(1, 1000));
+    expect(sent(link, 'subscribe')).toHaveLength(1);
+    expect(client.stats()).toMatchObject({ queued: 0, queuedBytes: 0, inbox: 0 });
+  });
+
+  test('may overtake the PUBACK of their request', async () => {
+    const { broker, client, link } = await connected();
+    const call = track(client.request('service', ''));
+    await settle();
+    const packets = link.take();
+    await link.send(replyTo(packets[1], 'answer'));
+    expect(call.value.text()).toBe('answer');
+    await link.acknowledge(...packets);
+    expect([client.stats().queued, dropped(broker), broker.warnings]).toEqual([0, [], []]);
+  });
+
+  test('do not wait behind a message that is not acknowledged, and need no ack()', async () => {
+    const { link, call, request } = await asked({}, { ack: 'manual' });
+    await link.send(message(1), replyTo(request, 'answer'));
+    call.value.ack();
+    await settle();
+    expect([call.value.text(), acks(link)]).toEqual(['answer', []]);
+  });
+
+  test('are acknowledged if they come at QoS 1 after all', async () => {
+    const { link, call, request } = await asked({}, { ack: 'manual' });
+    await link.send(replyTo(request, 'answer', { qos: 1, packetId: 5 }));
+    expect([call.state, acks(link)]).toEqual(['resolved', [5]]);
+  });
+
+  test("are discarded when late, doubled or a stranger's, and never reach the client's stream", async () => {
+    const { broker, client, link, call, request } = await asked();
+    const rest = loop(client);
+    const strangers = [{}, { correlationData: Buffer.from('other') }];
+    await link.send(...strangers.map((properties) => replyTo(request, 'wrong', { properties })));
+    await link.send(replyTo(request, 'first'), replyTo(request, 'second'));
+    expect([call.value.text(), rest.messages, dropped(broker), client.stats().inbox]).toEqual(['first', [], [], 0]);
+  });
+
+  test('to an earlier process are not taken for ours', async () => {
+    const [earlier, { link, call }] = [await asked(), await asked()];
+    await link.send(replyTo(earlier.request, 'stale'));
+    expect(call.state).toBe('pending');
+  });
+
+  test('also reach a subscription of the program that matches them', async () => {
+    const { client, link, call, request } = await asked({}, {}, NO_IDENTIFIERS);
+    const watcher = loop(await client.subscribe('replies/#'));
+    await link.send(replyTo(request, '7'));
+    expect([call.value.text(), watcher.numbers]).toEqual(['7', [7]]);
+  });
+
+  test('can come from the same client, through reply()', async () => {
+    const { client, link, subscription } = await listening();
+    link.onPacket = (packet) => {
+      if (packet.type === 'publish') link.write({ ...packet, qos: 0 });
+      void link.acknowledge(packet);
+    };
+    void subscription.forEach((received) => received.reply(received.text().toUpperCase()));
+    expect((await client.request('a', 'hello')).text()).toBe('HELLO');
+  });
+
+  test("go by the caller's correlation data, which two waiting requests cannot share", async () => {
+    const { client, link, call, request } = await asked({ correlationData: 'job-1' });
+    expect(request.properties.correlationData.toString()).toBe('job-1');
+    await expect(client.request('service', '', { correlationData: 'job-1' })).rejects.toMatchObject({
+      code: 'invalid-argument',
+    });
+    await link.send(replyTo(request, 'answer'));
+    expect(call.state).toBe('resolved');
+  });
+});
+
+describe('the timeout', () => {
+  test('is 30 s by default, is the expiry of the request, and a reply after it is discarded', async () => {
+    const { client, link, call, request } = await asked();
+    expect(request.properties.messageExpiryInterval).toBe(30);
+    await advance(29_999);
+    expect(call.state).toBe('pending');
+    await advance(1);
+    await link.send(replyTo(request, 'late'));
+    expect(call.error).toMatchObject({ code: 'timeout' });
+    expect(client.stats()).toMatchObject({ inbox: 0, dropped: 0 });
+  });
+
+  test.each([
+    [{ timeoutMs: 1500 }, 2],
+    [{ timeoutMs: 1500, messageExpirySeconds: 60 }, 60],
+    [{ timeoutMs: Infinity }, undefined],
+  ])('of %o gives the expiry %s', async (options, seconds) => {
+    expect((await asked(options)).request.properties.messageExpiryInterval).toBe(seconds);
+  });
+
+  test.each([
+    [2000, undefined],
+    [1500, undefined],
+    [1500, 60],
+  ])('of %i ms counts from the call, and withdraws an unsent request (expiry %s)', async (timeoutMs, expiry) => {
+    const broker = new ScriptedBroker();
+    broker.down.add('a');
+    const client = broker.client();
+    const call = track(client.request('service', '', { timeoutMs, messageExpirySeconds: expiry }));
+    await advance(timeoutMs);
+    expect(call.error).toMatchObject({ code: 'timeout', delivery: 'not-sent' });
+    expect(call.error.message).toContain('not connected');
+    broker.down.clear();
+    expect(sent(await broker.accept(), 'publish')).toEqual([]);
+    expect(client.stats()).toMatchObject({ queued: 0, queuedBytes: 0 });
+  });
+});
+
+describe('a request that ends early', () => {
+  test('by its signal is never sent, if it had not been', async () => {
+    const broker = new ScriptedBroker();
+    const stop = new AbortController();
+    const call = track(broker.client().request('service', '', { signal: stop.signal }));
+    stop.abort();
+    expect(sent(await broker.accept(), 'publish')).toEqual([]);
+    expect(call.error).toMatchObject({ code: 'aborted', delivery: 'not-sent' });
+  });
+
+  test('by a refusal has the reason', async () => {
+    const { client, link } = await connected();
+    const call = track(client.request('service', ''));
+    await settle();
+    await link.send({ type: 'puback', packetId: link.take('publish')[0].packetId, reasonCode: 0x87 });
+    expect(call.error).toMatchObject({ code: 'rejected', reasonCode: 0x87 });
+  });
+
+  test('by close() leaves no timer', async () => {
+    const { client, call } = await asked();
+    await client.close();
+    await settle();
+    expect([call.error.code, jest.getTimerCount()]).toEqual(['closed', 0]);
+    await expect(client.request('service', '')).rejects.toMatchObject({ code: 'closed', delivery: 'not-sent' });
+  });
+
+  test('lets a full inbox pause the link again', async () => {
+    const { client, link } = await asked({ timeoutMs: 1000 }, { inbox: { maxMessages: 1 } });
+    await advance(1000);
+    await link.send(message(1), message(2));
+    expect([client.stats().inbox, link.socket.isPaused()]).toEqual([1, true]);
+  });
+});
+
+test('no later process sends a request, though it sends the messages around it', async () => {
+  const db = new MemoryLevel();
+  const offline = new ScriptedBroker();
+  offline.down.add('a');
+  const earlier = offline.client({ store: levelStore(db) });
+  await earlier.enqueue('out', 'before');
+  track(earlier.request('service', 'question'));
+  await earlier.enqueue('out', 'after');
+  const survivor = new MemoryLevel();
+  const raw = { keyEncoding: 'view', valueEncoding: 'view' };
+  for (const [key, value] of await db.iterator(raw).all()) await survivor.put(key, value, raw);
+
+  const { link } = await connected({ store: levelStore(survivor) });
+  await advance(1000);
+  expect(sent(link, 'publish').map(({ text }) => text)).toEqual(['before', 'after']);
+});
+
+test.each([
+  ['topic', 'a/#', {}],
+  ['timeoutMs', 'a', { timeoutMs: 0 }],
+  ['timeoutMs', 'a', { timeout: 5 }],
+  ['responseTopic', 'a', { responseTopic: 'back/+' }],
+])('a bad %s is rejected by name, and nothing is sent', async (name, topic, options) => {
+  const { client, link } = await connected();
+  await expect(client.request(topic, '', options)).rejects.toMatchObject({
+    code: 'invalid-argument',
+    message: expect.stringContaining(name),
+  });
+  await settle();
+  expect(link.take()).toEqual([]);
+});

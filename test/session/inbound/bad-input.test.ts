@@ -1,0 +1,137 @@
+import { describe, expect, test } from '@jest/globals';
+import { encodePacket } from '../../../src/wire/packet-buffer.js';
+import { advance, connected, settle, track, useVirtualTime } from '../../support/scripted-broker.js';
+import { acks, listening, loop, message, sent } from './support.js';
+
+useVirtualTime();
+
+const bytes = (hex) => Buffer.from(hex.replaceAll(' ', ''), 'hex');
+const MALFORMED = 0x81;
+const PROTOCOL_ERROR = 0x82;
+
+describe('maxPacketBytes', () => {
+  test('is announced, and a header past it gets DISCONNECT 0x95 before any of the body has come', async () => {
+    const { broker, link } = await connected({ maxPacketBytes: 100 });
+    expect(link.connect.properties.maximumPacketSize).toBe(100);
+    await link.send(bytes('30 63'));
+    expect(link.take()).toMatchObject([{ type: 'disconnect', reasonCode: 0x95 }]);
+    expect(broker.warnings).toEqual([expect.stringContaining('maxPacketBytes')]);
+  });
+
+  test.each(['30', '90', 'e0'])(
+    'holds by default against the largest header of type %s, byte by byte',
+    async (type) => {
+      const { link } = await connected();
+      for (const byte of bytes(`${type} ff ff ff 7f`)) await link.send(Buffer.of(byte));
+      expect(link.take()).toMatchObject([{ type: 'disconnect', reasonCode: 0x95 }]);
+    },
+  );
+
+  test('lets a packet of just that size through', async () => {
+    const { client, link } = await connected({ maxPacketBytes: 100 });
+    await link.send(Buffer.concat([bytes('30 62 0001 61 00'), Buffer.alloc(94)]));
+    expect((await client.receive()).payload).toHaveLength(94);
+  });
+});
+
+test.each([
+  ['a length of five bytes', bytes('30 80 80 80 80 01'), MALFORMED],
+  ['packet type 0', bytes('00 00'), MALFORMED],
+  ['QoS 3', bytes('36 06 0001 61 0001 00'), MALFORMED],
+  ['wrong flags on PUBREL', bytes('60 02 0001'), MALFORMED],
+  ['a topic that runs past its packet', bytes('30 04 0009 61 00'), MALFORMED],
+  ['properties that run past their packet', bytes('30 04 0001 61 09'), MALFORMED],
+  ['a property that does not exist', bytes('30 06 0001 61 02 7f 00'), MALFORMED],
+  ['bad UTF-8 in a topic', bytes('30 05 0002 c328 00'), MALFORMED],
+  ['a surrogate in a topic', bytes('30 06 0003 eda080 00'), MALFORMED],
+  ['U+0000 in a topic', bytes('30 05 0002 6100 00'), MALFORMED],
+  ['bad UTF-8 in a user property', bytes('30 0b 0001 61 07 26 0001 6b 0001 ff'), MALFORMED],
+  ['a property that comes twice', bytes('30 08 0001 61 04 0101 0101'), PROTOCOL_ERROR],
+  ['packet id 0', bytes('32 06 0001 61 0000 00'), PROTOCOL_ERROR],
+  ['no topic and no alias', bytes('30 03 0000 00'), PROTOCOL_ERROR],
+  ['an alias that was never set', message(9, { topic: '', properties: { topicAlias: 3 } }), PROTOCOL_ERROR],
+  ['alias 0', bytes('30 07 0001 61 03 23 0000'), 0x94],
+  ['an alias past the limit', message(9, { properties: { topicAlias: 60_000 } }), 0x94],
+  ['a second CONNACK', { type: 'connack' }, PROTOCOL_ERROR],
+  ['a PINGREQ', { type: 'pingreq' }, PROTOCOL_ERROR],
+  ['an UNSUBSCRIBE', { type: 'unsubscribe', packetId: 1, filters: ['a'] }, PROTOCOL_ERROR],
+  ['an AUTH that nobody asked for', { type: 'auth', properties: { authenticationMethod: 'x' } }, PROTOCOL_ERROR],
+])('%s gets the fitting DISCONNECT, a warning and a new link after a wait', async (_, packet, reasonCode) => {
+  const { broker, link, subscription } = await listening();
+  const reader = loop(subscription);
+  await link.send(message(1, { qos: 0 }), packet, message(2, { qos: 0 }));
+  expect(link.take()).toMatchObject([{ type: 'disconnect', reasonCode }]);
+  expect(broker.heard('disconnected')).toMatchObject([{ code: 'protocol-error', reasonCode }]);
+  expect(broker.warnings).toEqual([expect.stringContaining('broke the protocol')]);
+  await advance(249);
+  expect(broker.links).toHaveLength(1);
+
+  const next = await broker.accept({ sessionPresent: true });
+  await next.send(message(3));
+  expect([reader.numbers, acks(next)]).toEqual([[1, 3], [3]]);
+});
+
+test('a broker that sends garbage on every link is tried less and less often', async () => {
+  const { broker } = await connected();
+  for (let links = 0; links < 5; links++) {
+    await broker.link.send(bytes('00 00'));
+    await broker.accept({ sessionPresent: true });
+  }
+  const delays = broker.heard('reconnecting').map(({ delayMs }) => delayMs);
+  expect(delays).toHaveLength(5);
+  for (const [pass, delayMs] of delays.entries()) expect(delayMs).toBeGreaterThanOrEqual(250 * 2 ** pass);
+});
+
+test.each([
+  ['too many results', [1, 1]],
+  ['a QoS that does not exist', [3]],
+])('a SUBACK with %s ends the link, and the call goes on to the next', async (_, reasonCodes) => {
+  const { broker, client, link } = await connected();
+  const call = track(client.subscribe('a'));
+  await settle();
+  await link.send({ type: 'suback', packetId: link.take()[0].packetId, reasonCodes });
+  expect(link.take()).toMatchObject([{ type: 'disconnect', reasonCode: PROTOCOL_ERROR }]);
+  const next = await broker.accept({ sessionPresent: true });
+  await next.acknowledge(...next.take());
+  expect(call.state).toBe('resolved');
+});
+
+describe('topic aliases', () => {
+  const aliased = (number, topic) => message(number, { topic, properties: { topicAlias: 1 } });
+
+  test('stand for the topic that they were last given, and end with their link', async () => {
+    const { broker, client, link } = await connected();
+    const reader = loop(client);
+    await link.send(aliased(1, 'a'), aliased(2, ''), aliased(3, 'b'), aliased(4, ''));
+    const next = await broker.reconnect();
+    await next.send(aliased(5, ''));
+    expect(reader.messages.map(({ topic }) => topic)).toEqual(['a', 'a', 'b', 'b']);
+    expect(next.take()).toMatchObject([{ type: 'disconnect', reasonCode: PROTOCOL_ERROR }]);
+  });
+
+  test('are refused when they were turned off', async () => {
+    const { link } = await connected({ topicAliases: false });
+    await link.send(aliased(1, 'a'));
+    expect(link.take()).toMatchObject([{ type: 'disconnect', reasonCode: 0x94 }]);
+  });
+});
+
+describe('a reason code that the standard does not list', () => {
+  test('is reported from DISCONNECT', async () => {
+    const { broker, link } = await connected();
+    await link.send(bytes('e0 01 ee'));
+    expect(broker.heard('disconnected')).toMatchObject([{ code: 'connection-lost', reasonCode: 0xee }]);
+    expect(broker.warnings).toEqual([expect.stringMatching(/0xee/i)]);
+  });
+
+  test('is reported from SUBACK, and the link goes on', async () => {
+    const { client, link } = await connected();
+    const call = track(client.subscribe('a'));
+    await settle();
+    const { packetId } = link.take()[0];
+    const suback = Buffer.from(encodePacket({ type: 'suback', packetId, reasonCodes: [0x80], properties: {} }));
+    await link.send(suback.fill(0xee, suback.length - 1));
+    expect(call.error).toMatchObject({ code: 'rejected', reasonCode: 0xee });
+    expect(sent(link, 'disconnect')).toEqual([]);
+  });
+});
