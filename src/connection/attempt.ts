@@ -5,12 +5,11 @@ import type { ConnectionInfo, Context } from '../session/context.js';
 import { platform } from '../transport/platform.js';
 import type { Step } from '../transport/transport.js';
 import { PacketError } from '../wire/packet-error.js';
-import type { ConnectPacket } from '../wire/packets.js';
 import { ReasonCode } from '../wire/reason-codes.js';
 import { Authentication } from './authentication.js';
 import { Channel } from './channel.js';
 import { Failure } from './failure.js';
-import { agreement, connectPacket, Handshake } from './handshake.js';
+import { agreement, connectPacket, Handshake, type Terms } from './handshake.js';
 import type { ConnectAttempt, Endpoint, Settings } from './settings.js';
 
 type Stage = Step | 'beforeConnect' | 'authenticator' | 'connack';
@@ -50,7 +49,7 @@ export class Attempt {
     private readonly settings: Settings,
     private readonly context: Context,
     endpoint: Endpoint,
-    private readonly identity: Pick<ConnectPacket, 'clientId' | 'cleanStart'>,
+    private readonly terms: Terms,
     history: Pick<ConnectAttempt, 'attempt' | 'lastError'>,
     private readonly owner: AttemptOwner,
   ) {
@@ -81,7 +80,7 @@ export class Attempt {
     }
     const authentication = settings.authenticator && new Authentication(settings.authenticator);
     if (authentication) this.#begin('authenticator');
-    const connect = connectPacket(settings, endpoint, this.identity, authentication && (await authentication.start()));
+    const connect = connectPacket(settings, endpoint, this.terms, authentication && (await authentication.start()));
     signal.throwIfAborted();
 
     const channel = await this.#open(endpoint);

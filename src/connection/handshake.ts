@@ -9,22 +9,38 @@ import type { Channel, ChannelOwner } from './channel.js';
 import { Failure } from './failure.js';
 import type { Endpoint, Settings } from './settings.js';
 
+/** What CONNECT says that depends on the connections before it. */
+export interface Terms {
+  readonly clientId: string;
+  readonly cleanStart: boolean;
+  readonly receiveMaximum: number;
+}
+
 export function connectPacket(
   settings: Settings,
   { username, password, will, userProperties }: Endpoint,
-  identity: Pick<ConnectPacket, 'clientId' | 'cleanStart'>,
+  { clientId, cleanStart, receiveMaximum }: Terms,
   authentication: Properties | undefined,
 ): ConnectPacket {
   const properties: Properties = {
     sessionExpiryInterval: Math.min(settings.sessionExpirySeconds, NEVER_EXPIRES),
-    receiveMaximum: settings.receiveMaximum,
+    receiveMaximum,
     maximumPacketSize: settings.maxPacketBytes,
     topicAliasMaximum: settings.topicAliases ? MOST_ALIASES : undefined,
     requestResponseInformation: true,
     userProperties,
     ...authentication,
   };
-  return { type: 'connect', ...identity, keepAlive: settings.keepAliveSeconds, username, password, will, properties };
+  return {
+    type: 'connect',
+    clientId,
+    cleanStart,
+    keepAlive: settings.keepAliveSeconds,
+    username,
+    password,
+    will,
+    properties,
+  };
 }
 
 export function agreement(broker: string, connect: ConnectPacket, connack: ConnackPacket): ConnectionInfo {

@@ -60,6 +60,7 @@ export class Link implements ChannelOwner {
 
   #state: 'idle' | 'awake' | 'ended' = 'idle';
   #writesWithoutYield = 0;
+  #hadResend = false;
   #cancelYield: (() => void) | undefined;
 
   constructor(
@@ -86,6 +87,10 @@ export class Link implements ChannelOwner {
     const { probationPings } = session.quarantine;
     this.#probation = probationPings > 0 ? new Probation(probationPings, clock, ping) : undefined;
     channel.owner = this;
+  }
+
+  get wasCutWhileResending(): boolean {
+    return this.#hadResend && this.channel.end !== undefined && this.channel.unreadBytes > 0;
   }
 
   /** Reads what came behind CONNACK, once the session is attached and the program has heard of the connection. */
@@ -245,6 +250,7 @@ export class Link implements ChannelOwner {
 
   #handle(packet: Packet): void {
     if (packet.type === 'publish') {
+      if (packet.dup) this.#hadResend = true;
       const { topicAlias } = packet.properties;
       if (topicAlias !== undefined) this.#aliases.resolve(packet, topicAlias);
       this.session.intake.arrive(packet);

@@ -8,6 +8,7 @@ import type { ReasonPacket } from '../wire/packets.js';
 import { describeReason, ReasonCode } from '../wire/reason-codes.js';
 import { Attempt, type Accepted } from './attempt.js';
 import type { Failure } from './failure.js';
+import { InboundWindow } from './inbound-window.js';
 import { Link } from './link.js';
 import { Rotation } from './rotation.js';
 import type { Settings } from './settings.js';
@@ -64,6 +65,7 @@ export class ConnectionManager {
   #connections = 0;
   readonly #rotation: Rotation;
   readonly #delay: Alarm;
+  readonly #inboundWindow: InboundWindow;
   readonly #patience = new Patience();
   /** The latest failure of each broker since the last connection. */
   readonly #failures = new Map<string | undefined, MqttError>();
@@ -84,6 +86,7 @@ export class ConnectionManager {
     this.clientId = settings.clientId;
     this.#rotation = new Rotation(settings.endpoints, settings.reconnect);
     this.#delay = new Alarm(context.clock, () => this.#connect());
+    this.#inboundWindow = new InboundWindow(settings, context.clock, () => void this.#renew());
     this.#stopWatchingNetwork = platform.onOnline(() => this.hurry());
     this.opened = session.open().then(
       () => this.#connect(),
@@ -148,6 +151,8 @@ export class ConnectionManager {
       throw new Error(`holdfast-mqtt has a bug: it cannot go from ${this.#phase.name} to ${phase.name}`);
     }
     this.#delay.clear();
+    if (this.link) this.#inboundWindow.linkEnded(this.link.wasCutWhileResending);
+    if (phase.name === 'connected') this.#inboundWindow.connected();
     this.link = phase.name === 'connected' ? phase.link : undefined;
     return (this.#phase = phase);
   }
@@ -155,9 +160,10 @@ export class ConnectionManager {
   #connect(): void {
     if (this.#phase.name === 'stopped') return;
     const { settings, context } = this;
-    const identity = { clientId: this.clientId, cleanStart: settings.cleanStart && this.#connections === 0 };
+    const cleanStart = settings.cleanStart && this.#connections === 0;
+    const terms = { clientId: this.clientId, cleanStart, receiveMaximum: this.#inboundWindow.size };
     const history = { attempt: this.#rotation.attempt, lastError: this.#lastError };
-    const attempt = new Attempt(settings, context, this.#rotation.current, identity, history, {
+    const attempt = new Attempt(settings, context, this.#rotation.current, terms, history, {
       accepted: (connection) => this.#accepted(connection),
       failed: (failure, unanswered) => {
         if (unanswered !== undefined) this.session.connectUnanswered(unanswered);
@@ -170,13 +176,13 @@ export class ConnectionManager {
   #accepted({ channel, info, assignedClientId }: Accepted): void {
     const { settings, context, session } = this;
     const since = context.clock.now();
-    const link: Link = new Link(channel, info, settings, context, session, {
+    const link = new Link(channel, info, settings, context, session, {
       patience: this.#patience,
       lost: (failure, closed) => {
         this.#track(closed);
         this.#lost(failure, context.clock.now() - since);
       },
-      refetch: () => void this.#refetch(link, since),
+      refetch: () => void this.#renew(),
     });
     const phase = this.#enter({ name: 'connected', link, since });
     this.#connections++;
@@ -255,9 +261,10 @@ export class ConnectionManager {
   }
 
   /** The broker must have read our last acknowledgements before it hears from us again, or it resends those too. */
-  async #refetch(link: Link, since: number): Promise<void> {
+  async #renew(): Promise<void> {
+    if (this.#phase.name !== 'connected') return;
     const connections = this.#connections;
-    await this.#leave(link, since);
+    await this.#leave(this.#phase.link, this.#phase.since);
     if (this.#connections === connections) this.hurry();
   }
 
