@@ -1,0 +1,64 @@
+import type { MqttClient, MqttError, QoS } from '../../index.js';
+import { say } from '../terminal.js';
+import { counted, numeral, preview } from '../words.js';
+
+/** Failed messages beyond this many are only counted. */
+const MOST_NAMED = 10;
+
+/** Keeps count of what was not delivered, and puts it into words. */
+export class Tally {
+  #failed = 0;
+  #unconfirmed = 0;
+  #firstError: MqttError | undefined;
+  #named = 0;
+  #mayHaveLost = false;
+
+  constructor(
+    private readonly client: MqttClient,
+    private readonly qos: QoS,
+    /** With several messages, each that fails gets a line. A single one is explained in the last line. */
+    private readonly namesEach: boolean,
+  ) {
+    client.on('dropped', ({ direction, payload, error }) => {
+      if (direction === 'out') this.fail(payload, error);
+    });
+    client.on('disconnected', (error) => {
+      if (error) this.linkBroke();
+    });
+  }
+
+  /** Nothing tells how many QoS 0 messages were still on their way. */
+  linkBroke(): void {
+    if (this.qos === 0 && this.client.stats().published > 0) this.#mayHaveLost = true;
+  }
+
+  fail(payload: Uint8Array, error: MqttError): void {
+    if (error.delivery === 'stored') return;
+    this.#failed++;
+    // Neither is the fault of one message: the last line tells of them.
+    if (error.code === 'closed' || error.code === 'store-failed') {
+      if (error.delivery === 'unknown') this.#unconfirmed++;
+      return;
+    }
+    this.#firstError ??= error;
+    if (this.namesEach && this.#named++ < MOST_NAMED) say(`not delivered: ${preview(payload)}: ${error.message}`);
+  }
+
+  /** What went wrong, once the client has closed. `stored` messages are still in the folder `store`. */
+  shortfalls(stored: number, store: string | undefined): string[] {
+    const parts: string[] = [];
+    if (this.#failed > 0) parts.push(this.#failures(stored));
+    if (store !== undefined && stored > 0) {
+      parts.push(`${counted(stored, 'message')} ${stored === 1 ? 'stays' : 'stay'} in ${store} for the next run`);
+    }
+    if (this.#mayHaveLost) parts.push('QoS 0 messages may have been lost with the connection (-q 1 prevents that)');
+    return parts;
+  }
+
+  #failures(stored: number): string {
+    const total = this.#failed + stored + this.client.stats().published;
+    if (!this.namesEach && this.#firstError) return this.#firstError.message;
+    const doubt = this.#unconfirmed > 0 ? ` (${numeral(this.#unconfirmed)} had left, and may have arrived)` : '';
+    return `${numeral(this.#failed)} of ${counted(total, 'message')} ${this.#failed === 1 ? 'was' : 'were'} not delivered${doubt}`;
+  }
+}

@@ -1,0 +1,102 @@
+/** Turns the flags that say where to connect, as whom and with what session, into the client's options. */
+import { isIPv6 } from 'node:net';
+import type { ClientOptions, QoS, TlsOptions } from '../index.js';
+import { Failure } from './failure.js';
+import type { ClientFlags, LoginFlags } from './flags.js';
+import { readTlsFiles } from './tls-files.js';
+
+interface Broker {
+  url: string;
+  username?: string;
+  password?: string;
+}
+
+interface Place {
+  host?: string;
+  port?: number | string;
+  secure?: boolean;
+  username?: string;
+  password?: string;
+  topic?: string;
+}
+
+const TLS_PORT = 8883;
+const TLS_SCHEME = /(^|,)\s*(mqtts|ssl|tls|mqtt\+ssl|wss):\/\//i;
+const TOPIC_URL = /^(mqtts?):\/\/(?:([^/:]*)(?::([^/]*))?@)?(\[[^\]/]+\]|[^/:@]+)(?::(\d+))?(?:\/(.*))?$/is;
+
+export function topicsOf({ url, topic = [] }: ClientFlags): string[] {
+  const inUrl = url === undefined ? undefined : placeIn(url).topic;
+  const topics = [...new Set(inUrl === undefined ? topic : [inUrl, ...topic])];
+  if (topics.includes('')) throw new Failure('the topic is empty');
+  return topics;
+}
+
+/** A message that is worth a store is worth an acknowledgement. */
+export function qosOf({ qos, store }: ClientFlags): QoS {
+  return qos ?? (store === undefined ? 0 : 1);
+}
+
+export function resumesSession({ disableCleanSession = false, store }: ClientFlags): boolean {
+  return disableCleanSession || store !== undefined;
+}
+
+export async function clientOptions(flags: ClientFlags): Promise<ClientOptions> {
+  const { id, store, sessionExpiry } = flags;
+  const resumes = resumesSession(flags);
+  if (resumes && id === undefined) {
+    throw new Failure(`${store === undefined ? '-c' : '--store'} needs -i: a session is found again by its client id`);
+  }
+  return {
+    ...(await loginOptions(flags.broker?.map((url) => ({ url })) ?? [brokerOf(flags)], flags)),
+    cleanStart: !resumes,
+    sessionExpirySeconds: sessionExpiry ?? (resumes ? Infinity : 0),
+    store: store === undefined ? undefined : (await import('../store/index.js')).diskStore(store),
+  };
+}
+
+export async function loginOptions(brokers: Broker[], flags: LoginFlags): Promise<ClientOptions> {
+  return {
+    brokers,
+    clientId: flags.id,
+    username: flags.username,
+    password: flags.pw,
+    keepAliveSeconds: flags.keepalive,
+    tls: await tlsOptions(brokers, flags),
+  };
+}
+
+async function tlsOptions(brokers: Broker[], flags: LoginFlags): Promise<TlsOptions | undefined> {
+  const given = (['cafile', 'cert', 'key', 'insecure'] as const).find((name) => flags[name] !== undefined);
+  if (given === undefined) return undefined;
+  // Whoever gives these expects encryption, and must not get a plain link without a word.
+  if (!brokers.some(({ url }) => TLS_SCHEME.test(url))) {
+    const cure = given === 'insecure' ? 'Give --cafile, or an mqtts:// or wss:// URL' : 'Use mqtts:// or wss://';
+    throw new Failure(`--${given} is for TLS, and the broker would be reached without it. ${cure}`);
+  }
+  const files = await readTlsFiles(flags);
+  return flags.insecure ? { ...files, checkServerIdentity: () => undefined } : files;
+}
+
+/** As in Mosquitto's clients, a certificate file or the TLS port turns TLS on. */
+function brokerOf(flags: ClientFlags): Broker {
+  const place: Place = flags.url === undefined ? { host: flags.host, port: flags.port } : placeIn(flags.url);
+  const hasFiles = (flags.cafile ?? flags.cert ?? flags.key) !== undefined;
+  const secure = place.secure === true || hasFiles || Number(place.port) === TLS_PORT;
+  const port = place.port === undefined ? '' : `:${place.port}`;
+  const url = `${secure ? 'mqtts' : 'mqtt'}://${hostOf(place.host ?? 'localhost')}${port}`;
+  return { url, username: place.username, password: place.password };
+}
+
+function hostOf(host: string): string {
+  if (isIPv6(host)) return `[${host}]`;
+  if (/^\[[^\]]+\]$|^[^:/@?#,]+$/.test(host)) return host;
+  throw new Failure('-h takes only a host name or an address. A port goes after -p, and a URL after --broker');
+}
+
+/** Nothing is percent-decoded, as in Mosquitto's clients: `#` and `?` are part of the topic. */
+function placeIn(url: string): Place {
+  const match = TOPIC_URL.exec(url.trimStart());
+  if (!match) throw new Failure('-L takes mqtt[s]://[user[:password]@]host[:port]/topic. Other URLs go after --broker');
+  const [, scheme, username, password, host, port, topic] = match as (string | undefined)[];
+  return { secure: scheme?.toLowerCase() === 'mqtts', username, password, host, port, topic: topic || undefined };
+}

@@ -1,0 +1,36 @@
+/** All that goes to stderr: lines that stay, and below them, on a terminal, one that is redrawn. */
+import { inFlags, oneLine } from './words.js';
+
+const ERASE_LINE = '\r\x1b[K';
+/** When nobody reads stderr, lines beyond this many bytes are left out. */
+const MOST_UNWRITTEN = 1024 * 1024;
+
+let isStatusShown = false;
+let lastSaid: string | undefined;
+
+export function canShowStatus(): boolean {
+  return process.stderr.isTTY && process.env.TERM !== 'dumb';
+}
+
+export function showStatus(text: string): void {
+  // A line that wraps cannot be erased.
+  process.stderr.write(ERASE_LINE + text.slice(0, (process.stderr.columns || 80) - 1));
+  isStatusShown = true;
+}
+
+export function clearStatus(): void {
+  if (isStatusShown) process.stderr.write(ERASE_LINE);
+  isStatusShown = false;
+}
+
+/** An error that is logged and then ends the command is said only once. */
+export function sayLast(message: string): void {
+  if (message !== lastSaid) say(message);
+}
+
+export function say(message: string): void {
+  if (process.stderr.writableLength > MOST_UNWRITTEN) return;
+  lastSaid = message;
+  clearStatus();
+  process.stderr.write(`holdfast-mqtt: ${oneLine(inFlags(message))}\n`);
+}

@@ -1,0 +1,50 @@
+/** The library's messages name its options. Here the reader has flags, or has no say in the matter. */
+const FLAGS: readonly (readonly [RegExp, string])[] = [
+  [/\btls\.ca\b/g, '--cafile'],
+  [/\btls\.cert\b/g, '--cert'],
+  [/\btls\.key\b/g, '--key'],
+  [/(a name that it lists), or set tls\.servername/, '$1, or skip this check with --insecure'],
+  [/, or set tls\.servername|\. Check tls\.minVersion and tls\.maxVersion| \(see reconnect\.followRedirects\)/g, ''],
+  [/another tls\.servername/, 'another host name'],
+  [/Pass a user name or password through encodeURIComponent\(\).*/, 'Percent-encode it, or use -u and -P'],
+  [/; settings go in the options/, '; a topic goes after -t'],
+  [/\b(this|same) clientId\b/g, '$1 client id (-i)'],
+  [/\bSet a clientId\b/, 'Give -i'],
+];
+
+export function inFlags(message: string): string {
+  return FLAGS.reduce((text, [option, flag]) => text.replace(option, flag), message);
+}
+
+/** Words from a broker or a file must not be able to forge a line or steer the terminal. */
+export function oneLine(text: string): string {
+  return text.replace(/\p{Cc}+/gu, ' ').trimEnd();
+}
+
+export function numeral(value: number): string {
+  return String(Math.round(value)).replace(/\B(?=(\d{3})+$)/g, ',');
+}
+
+export function counted(count: number, noun: string): string {
+  return `${numeral(count)} ${noun}${count === 1 ? '' : 's'}`;
+}
+
+export function size(bytes: number): string {
+  const power = Math.min(3, Math.floor(Math.log2(Math.max(1, bytes)) / 10));
+  if (power === 0) return counted(bytes, 'byte');
+  return `${Number((bytes / 1024 ** power).toFixed(1))} ${['KiB', 'MiB', 'GiB'][power - 1]}`;
+}
+
+const PREVIEW_BYTES = 40;
+
+/** Enough of a payload to recognise it by. */
+export function preview(payload: Uint8Array): string {
+  const isWhole = payload.length <= PREVIEW_BYTES;
+  try {
+    const decoder = new TextDecoder('utf-8', { fatal: true });
+    const text = JSON.stringify(decoder.decode(payload.subarray(0, PREVIEW_BYTES), { stream: !isWhole }));
+    return isWhole ? text : `${text}... (${size(payload.length)})`;
+  } catch {
+    return `(binary, ${size(payload.length)})`;
+  }
+}
