@@ -1,0 +1,44 @@
+import { encodePacket } from '../../../src/wire/packet-buffer.js';
+
+/** Whether something has happened that allows the client to give this message up with this error. */
+export function hadCauseToFail(world, message, { code, reasonCode }) {
+  const { outbound, loop, disk } = world;
+  const { limits } = outbound;
+  switch (code) {
+    case 'expired':
+      return loop.now >= message.expiresAt && (!message.sent || message.isRewound);
+    case 'timeout':
+      return loop.now >= Math.min(message.timesOutAt, message.expiresAt);
+    case 'rejected':
+      return reasonCode >= 0x80 && [message.answers.puback, message.answers.pubrec].includes(reasonCode);
+    case 'unsupported':
+      return message.qos > limits.maximumQoS || (message.retain && limits.retainAvailable === false);
+    case 'too-large':
+      return packetSize(message) > limits.maximumPacketSize;
+    case 'poison':
+      return outbound.wasOnTrial(message.label);
+    case 'store-failed':
+      return disk?.hasEverFailed;
+    case 'queue-full':
+      return wasCrowdedOut(world, message);
+    default:
+      return false;
+  }
+}
+
+function wasCrowdedOut({ outbound, program, disk }, message) {
+  const whenFull = program.options.queue?.whenFull;
+  if (whenFull === 'reject') return message.foundNoRoom;
+  // With a store, a call may wait for the oldest message to be read, and later calls then wait behind it.
+  const pushed = ({ number, foundNoRoom }) => foundNoRoom && (disk || number >= message.number);
+  return whenFull === 'drop-oldest' && (!message.sent || message.isRewound) && outbound.all().some(pushed);
+}
+
+function packetSize({ kind, label, topic, payload, qos, tagged, expiresAt }) {
+  const properties = {
+    userProperties: tagged ? [['tag', label]] : undefined,
+    messageExpiryInterval: expiresAt < Infinity ? 1 : undefined,
+    ...(kind === 'request' && { responseTopic: 'replies/sim', correlationData: Buffer.alloc(11) }),
+  };
+  return encodePacket({ type: 'publish', topic, payload, qos, packetId: 1, properties }).length;
+}

@@ -1,0 +1,290 @@
+import { payloadOf } from '../labels.js';
+import { hadCauseToFail } from './causes.js';
+
+const ID_IN_USE = 0x91;
+
+/** Follows every message that a program sends, across processes, from the call to the broker. */
+export class Outbound {
+  /** Those of the latest connection. */
+  limits = {};
+  #messages = new Map();
+  #byPacketId = new Map();
+  #strikes = new Map();
+
+  constructor(world) {
+    this.world = world;
+  }
+
+  get count() {
+    return this.#messages.size;
+  }
+
+  all() {
+    return [...this.#messages.values()];
+  }
+
+  make(program, { kind, topic, qos, retain, size, tagged, expirySeconds, timeoutMs }) {
+    const number = this.count + 1;
+    const label = `o${number}`;
+    const { now } = this.world.loop;
+    const payload = payloadOf(label, size);
+    const lifeSeconds = expirySeconds ?? Math.ceil((timeoutMs ?? Infinity) / 1000);
+    const message = {
+      number,
+      label,
+      program,
+      kind,
+      topic,
+      qos,
+      retain,
+      payload,
+      tagged,
+      expiresAt: now + lifeSeconds * 1000,
+      timesOutAt: now + timeoutMs,
+      foundNoRoom: !hasRoom(program, topic.length + payload.length + (tagged || timeoutMs ? 30 : 0)),
+      isResolved: false,
+      error: undefined,
+      /** The latest `{ packetId, era, program }` under which it was written. */
+      sent: undefined,
+      /** The latest reason code that the client has read for it, by type of packet. */
+      answers: {},
+      isReleased: false,
+      acceptances: [],
+      /** Nothing more is owed for it: its process died before promising anything that outlives a process. */
+      isWrittenOff: false,
+      /** The process ended before the disk knew all about it, so the next one starts from an older state. */
+      isRewound: false,
+    };
+    this.#messages.set(label, message);
+    return message;
+  }
+
+  written(packet, referee) {
+    const message = this.#messages.get(packet.label);
+    if (!message || !isFaithful(packet, message)) return this.#fail('messages are intact', packet, 'was changed');
+    const { program, era } = referee;
+    if (message.error?.delivery === 'not-sent' && !message.isRewound) {
+      this.#fail('reports are true', message, "was sent after it had failed as 'not-sent'");
+    }
+    if (message.kind === 'request' && message.program !== program) {
+      this.#fail('requests', message, 'was sent by a later process');
+    }
+    if (message.isReleased) this.#fail('exactly once', message, 'was sent again after its PUBREL [MQTT-4.3.3-6]');
+    this.#checkExpiry(message, packet, referee);
+    if (!referee.isLeft) {
+      this.#checkOrder(message, referee);
+      if (message.sent) this.#checkResend(message, packet, referee);
+    }
+    this.world.count(message.sent ? 'messages resent' : 'messages sent');
+    message.sent = { packetId: packet.packetId, era, program };
+    referee.carried.add(message);
+    referee.highestNumber = Math.max(referee.highestNumber, message.number);
+    if (message.qos === 2) this.#byPacketId.set(packet.packetId, message);
+  }
+
+  /** Returns the label of the message that this PUBREL is for, unless it only frees an id of a past era. */
+  released(packetId, referee) {
+    const message = this.#byPacketId.get(packetId);
+    if (message?.sent.packetId !== packetId || message.answers.pubrec === undefined) return undefined;
+    if (message.sent.era === referee.era && !message.error) message.isReleased = true;
+    return message.label;
+  }
+
+  answered(label, { type, reasonCode }) {
+    const message = this.#messages.get(label);
+    message.answers[type] = reasonCode;
+    if (reasonCode === ID_IN_USE) message.hadIdRefused = true;
+  }
+
+  /** A broker has taken the message, and passes it on. */
+  accepted({ label, properties }, { referee }, session) {
+    const message = this.#messages.get(label);
+    const isDouble = message.acceptances.some((other) => other.session === session && other.era === referee.era);
+    if (message.qos === 2 && isDouble) this.#fail('exactly once', message, 'was taken twice by one session');
+    message.acceptances.push({ session, era: referee.era });
+    const isFirstTry = this.world.links.filter((link) => link.referee.carried.has(message)).length === 1;
+    if (
+      message.kind === 'request' &&
+      isFirstTry &&
+      !message.error &&
+      !session.subscriptions.has(properties.responseTopic)
+    ) {
+      this.#fail('requests', message, 'came before its reply topic was subscribed');
+    }
+  }
+
+  /** A broker still holds the packet id of this QoS 2 message, for the message `holder`. */
+  takenForResend(label, holder) {
+    if (label === holder) return;
+    const message = this.#messages.get(label);
+    // With no store, a process cannot know the ids that its predecessor left with the broker. It starts at a random
+    // one, which is all that it can do.
+    if (!this.world.disk && this.#messages.get(holder).program !== message.program) message.metStrangersId = true;
+    else this.#fail('exactly once', message, `has the packet id that the broker still holds for ${holder}`);
+  }
+
+  resolved(message, replyLabel) {
+    const { kind, qos, answers, sent } = message;
+    message.isResolved = true;
+    if (kind === 'request') {
+      if (replyLabel !== `re-${message.label}`) this.#fail('requests', message, `got the reply ${replyLabel}`);
+    } else if (kind === 'enqueue') {
+      this.#checkEnqueued(message);
+    } else if (!this.#isDelivered(message) || (qos === 1 && !(answers.puback < 0x80))) {
+      this.#fail('reports are true', message, 'resolved, and was not delivered');
+    } else if (qos === 2 && answers.pubcomp === undefined && sent.era === this.world.era) {
+      this.#fail('reports are true', message, 'resolved before its PUBCOMP');
+    }
+  }
+
+  /** The client has read a reply. */
+  replied(label) {
+    const { program, isResolved, error } = this.#messages.get(label);
+    if (program === this.world.program && !isResolved && !error) this.#fail('requests', { label }, 'missed its reply');
+  }
+
+  hadCauseToFail(message, error) {
+    return hadCauseToFail(this.world, message, error);
+  }
+
+  failed(message, error) {
+    if (!error.delivery) this.#fail('reports are true', message, `failed as ${error.code} with no delivery`);
+    if (error.delivery === 'not-sent' && message.sent && !message.isRewound) {
+      this.#fail('reports are true', message, "failed as 'not-sent', and had been sent");
+    }
+    if (error.delivery === 'stored') message.isStored = true;
+    else message.error = error;
+  }
+
+  dropped(label, error) {
+    const message = this.#messages.get(label);
+    const { program } = this.world;
+    if (!message) return this.#fail('messages are intact', { label }, 'was dropped with another payload');
+    // The event and the promise of `enqueue()` may come in either order.
+    program.afterTurn.push(() => {
+      const hasNoPromise = message.isStored || message.program !== program || message.kind === 'enqueue';
+      if (!hasNoPromise) this.#fail('reports are true', message, 'was dropped, though it has a promise to reject');
+    });
+    if (message.error && message.program === program) this.#fail('reports are true', message, 'failed twice');
+    if (!(error.code === 'closed' && program.state !== 'open') && !this.hadCauseToFail(message, error)) {
+      this.#fail('errors have a cause', message, `was dropped: ${error.message}`);
+    }
+    this.failed(message, error);
+  }
+
+  strike(suspect) {
+    this.#strikes.set(suspect, (this.#strikes.get(suspect) ?? 0) + 1);
+  }
+
+  /** A network that cuts the link each time that one packet is sent alone cannot be told from a broker that does. */
+  wasOnTrial(suspect) {
+    return this.#strikes.get(suspect) >= (this.world.setup.client?.queue?.poisonAfter ?? 5);
+  }
+
+  processEnded(program, wasDiskBehind) {
+    const { disk } = this.world;
+    for (const message of this.#messages.values()) {
+      const isOnDisk = this.#isOnDisk(message);
+      if (isOnDisk && wasDiskBehind) message.isRewound = true;
+      if (message.program !== program) continue;
+      const isPromised = message.isStored || (message.kind === 'enqueue' && message.isResolved);
+      const isKept = disk && message.kind !== 'request' && (isPromised || isOnDisk);
+      if (program.state === 'dead' && !isKept) message.isWrittenOff = true;
+      // The last process before a crash cannot tell anyone of what it gave up in its last moment.
+      if (!isPromised && disk?.hasEverFailed && program.state === 'dead') message.isWrittenOff = true;
+    }
+    if (!disk && program.state === 'closed') this.checkNoneLost();
+  }
+
+  checkFlushed(earlier) {
+    const message = earlier.find((one) => !this.#isAccountedFor(one));
+    if (message) this.#fail('reports are true', message, 'was still on its way when flush() resolved');
+  }
+
+  checkNoneLost() {
+    const message = this.all().find((one) => !this.#isAccountedFor(one));
+    if (message) this.#fail('nothing is lost', message, 'was neither delivered nor reported');
+  }
+
+  /** At QoS 0, MQTT cannot tell more than that the socket took it. */
+  #isDelivered({ qos, sent, acceptances, metStrangersId }) {
+    return qos === 0 ? sent !== undefined : acceptances.length > 0 || metStrangersId;
+  }
+
+  #isAccountedFor(message) {
+    return message.error || message.isWrittenOff || this.#isDelivered(message);
+  }
+
+  #isOnDisk({ payload }) {
+    for (const stored of this.world.disk?.messages.values() ?? []) if (payload.equals(stored.payload)) return true;
+    return false;
+  }
+
+  #checkEnqueued(message) {
+    if (this.world.disk && !this.#isOnDisk(message) && !message.error) {
+      this.#fail('reports are true', message, 'was enqueued before it was on disk');
+    }
+    const maxMessages = message.program.options.queue?.maxMessages;
+    if (maxMessages === undefined) return;
+    message.program.afterTurn.push(() => {
+      const held = this.all().filter((one) => one.kind === 'enqueue' && one.isResolved && !this.#isAccountedFor(one));
+      if (held.filter(({ qos }) => qos > 0).length > maxMessages) this.#fail('bounds', message, 'entered a full queue');
+    });
+  }
+
+  #checkOrder(message, referee) {
+    // A message whose packet id is refused goes again under another, behind those that were already on the wire.
+    if (message.hadIdRefused) return;
+    if (message.number <= referee.highestNumber) this.#fail('order', message, 'was sent behind itself or a later one');
+    const overtook = ({ referee: other }) => other.highestNumber > message.number && !other.carried.has(message);
+    if (!message.isRewound && this.world.links.some(overtook)) {
+      this.#fail('order', message, 'was passed over by a link that carried a later one');
+    }
+    if (message.sent || message.program !== referee.program) return;
+    for (const { name, state, messagesBefore, unsent, filters, causes } of referee.program.subscriptions) {
+      if (state !== 'pending' || messagesBefore >= message.number || causes.size > 0) continue;
+      if (referee.program.state === 'open' && [...unsent].some((filter) => filters.has(filter))) {
+        this.#fail('order', message, `was sent before the SUBSCRIBE of ${name}, which was called first`);
+      }
+    }
+  }
+
+  #checkResend(message, { packetId, dup }, { era }) {
+    if (message.isRewound) return;
+    if (message.qos === 0) return this.#fail('at most once', message, 'was sent twice at QoS 0');
+    if (message.hadIdRefused || message.sent.era !== era) return;
+    if (packetId !== message.sent.packetId || !dup) {
+      this.#fail('legal packets', message, 'was sent again without DUP, or under another id [MQTT-4.4.0-1]');
+    }
+  }
+
+  #checkExpiry(message, { properties: { messageExpiryInterval: seconds } }, { link, program }) {
+    const leftMs = message.expiresAt - this.world.loop.now;
+    if ((seconds === undefined) !== (leftMs === Infinity)) this.#fail('expiry', message, 'has lost or gained one');
+    if (seconds === undefined || link.wasBackedUp) return;
+    // Once it may have been sent it never expires, and a store cannot know whether a numbered message was.
+    const mayHaveLeft = message.sent || message.program !== program || this.world.links.some((one) => one.wasBackedUp);
+    if (leftMs <= 0 && !mayHaveLeft) this.#fail('expiry', message, 'was sent after it had expired');
+    if (seconds !== Math.max(1, Math.ceil(leftMs / 1000))) {
+      this.#fail('expiry', message, `says ${seconds} s with ${leftMs} ms left`);
+    }
+  }
+
+  #fail(rule, { label }, what) {
+    this.world.fail(rule, `${label} ${what}`);
+  }
+}
+
+function hasRoom({ world, client, options, hasDialled }, size) {
+  const { maxMessages = Infinity, maxBytes = Infinity } = options.queue ?? {};
+  const { queued, queuedBytes } = client.stats();
+  // A call that is made while the store opens is judged later, against what the store turns out to hold.
+  if (world.disk && !hasDialled) return maxMessages === Infinity && maxBytes === Infinity;
+  return queued === 0 || (queued < maxMessages && queuedBytes + size <= maxBytes);
+}
+
+function isFaithful({ topic, qos, retain, payload, properties }, message) {
+  const tag = properties.userProperties?.[0][1];
+  const hasSameFields = topic === message.topic && qos === message.qos && retain === message.retain;
+  return hasSameFields && message.payload.equals(payload) && tag === (message.tagged ? message.label : undefined);
+}

@@ -1,0 +1,224 @@
+import { labelOf } from '../labels.js';
+
+/** Judges one link from the client's end, where it knows just what the client can know: what it has written and read. */
+export class Referee {
+  /** The properties of the CONNACK, once the client has read one that accepts it. */
+  limits = undefined;
+  sessionPresent = false;
+  era = undefined;
+  keepAliveMs = 0;
+  /** The client has said that it is done with this link. */
+  isLeft = false;
+  /** The client's packets that await an answer, by packet id. */
+  unanswered = new Map();
+  /** The messages that it has carried, and the latest of them. */
+  carried = new Set();
+  highestNumber = 0;
+  #connect = undefined;
+  #saidGoodbye = false;
+  #sawGarbage = false;
+  #pings = 0;
+  #wroteAt = 0;
+  #inflight = new Set();
+  #aliases = new Map();
+  /** What the client owes, in order: acknowledgements of deliveries, PUBRELs and PUBCOMPs. */
+  #toAcknowledge = [];
+  #toRelease = [];
+  #toComplete = [];
+  /** Deliveries that the client has the bytes of, but may not have looked at. */
+  #unseen = [];
+
+  constructor(world, link) {
+    Object.assign(this, { world, link, program: world.program });
+  }
+
+  written(packet, size) {
+    const { type } = packet;
+    if (type === 'publish') packet.label = labelOf(packet.payload);
+    this.world.trace?.(`link ${this.link.number} → ${describe(packet)}`);
+    this.#wroteAt = this.world.loop.now;
+    if (this.#saidGoodbye) return this.#illegal(`${type} came after DISCONNECT [MQTT-3.14.4-1]`);
+    if ((type === 'connect') === Boolean(this.#connect)) return this.#illegal('CONNECT must come first, and once');
+    if (type === 'connect') return void (this.#connect = packet);
+    if (!this.limits) return this.#illegal(`${type} came before CONNACK`);
+    if (size > this.limits.maximumPacketSize) this.#pastLimit(`${type} takes ${size} bytes`);
+
+    if (type === 'publish') this.#publish(packet);
+    else if (type === 'pubrel') this.#pubrel(packet);
+    else if (type === 'puback' || type === 'pubrec') this.#acknowledgement(packet);
+    else if (type === 'subscribe') this.#subscribe(packet);
+    else if (type === 'unsubscribe') this.#takeId(packet);
+    else if (type === 'pingreq') this.#pings++;
+    else if (type === 'disconnect') this.#disconnect(packet);
+    else if (type !== 'pubcomp') this.#illegal(`${type} is not for a client to send here`);
+    else if (this.#toComplete.shift() !== packet.packetId) this.#illegal('PUBCOMP answers no PUBREL');
+  }
+
+  read(packet) {
+    const { type, packetId, delivery } = packet;
+    this.world.trace?.(`link ${this.link.number} ← ${describe(packet)}`);
+    if (type === 'connack') {
+      if (packet.reasonCode === 0) this.#accepted(packet);
+    } else if (type === 'publish') {
+      if (packet.qos > 0) this.#toAcknowledge.push(delivery);
+      this.#unseen.push(this.program.inbound.arrived(packet, this));
+    } else if (type === 'pubrel') {
+      this.#toComplete.push(packetId);
+    } else if (type === 'garbage') {
+      this.#sawGarbage = true;
+    } else if (type === 'disconnect') {
+      this.endedByPeer();
+    } else if (this.unanswered.has(packetId)) {
+      this.#answered(this.unanswered.get(packetId), packet);
+    }
+  }
+
+  turnEnded() {
+    const { link, world } = this;
+    if (!this.limits || this.isLeft) return;
+    if (this.#unseen.length > 0 && !link.socket.isPaused() && !link.socket.destroyed) {
+      for (const arrival of this.#unseen.splice(0)) this.program.inbound.seen(arrival);
+    }
+    if (this.keepAliveMs > 0 && !link.wasBackedUp && world.loop.now > this.#wroteAt + this.keepAliveMs + 1) {
+      world.fail("the broker's limits", 'the client wrote nothing for longer than the keep-alive [MQTT-3.1.2-20]');
+    }
+  }
+
+  /** A subscription that this broker cannot serve may fail from now on. */
+  checkSupport({ asked, causes }) {
+    if (this.limits && asked.some((filter) => !supports(this.limits, filter))) causes.add('unsupported');
+  }
+
+  /** A link that answered pings, and then ended with one packet outstanding, looks just as if that were poison. */
+  endedByPeer() {
+    if (this.isLeft || this.#pings === 0 || this.unanswered.size !== 1) return;
+    this.#pings = 0;
+    const [{ type, label, filters }] = this.unanswered.values();
+    const suspect = type === 'subscribe' ? filters[0].filter : (label ?? type);
+    this.world.outbound.strike(suspect);
+    if (type === 'subscribe' && this.world.outbound.wasOnTrial(suspect)) this.#giveCause('poison', suspect);
+  }
+
+  #accepted({ sessionPresent, properties }) {
+    const { world, link } = this;
+    if (!sessionPresent || world.lastBroker !== link.broker) world.era++;
+    world.lastBroker = link.broker;
+    Object.assign(this, { limits: properties, sessionPresent, era: world.era });
+    this.keepAliveMs = 1000 * (properties.serverKeepAlive ?? this.#connect.keepAlive);
+    this.#wroteAt = world.loop.now;
+    world.outbound.limits = properties;
+    for (const source of this.program.subscriptions) this.checkSupport(source);
+  }
+
+  #publish(packet) {
+    const { limits } = this;
+    const { qos, properties, packetId } = packet;
+    const alias = properties.topicAlias;
+    if (alias > (limits.topicAliasMaximum ?? 0)) this.#pastLimit(`topic alias ${alias}`);
+    if (alias && packet.topic) this.#aliases.set(alias, packet.topic);
+    packet.topic ||= this.#aliases.get(alias);
+    if (!packet.topic) this.#illegal(`topic alias ${alias} was not set on this link [MQTT-3.3.2-7]`);
+    if (qos > limits.maximumQoS) this.#pastLimit(`QoS ${qos}`);
+    if (packet.retain && limits.retainAvailable === false) this.#pastLimit('retain');
+    if (properties.subscriptionIdentifiers) this.#illegal('PUBLISH has a subscription identifier [MQTT-3.3.4-6]');
+    if (packet.dup && (qos === 0 || !this.sessionPresent)) this.#illegal('DUP is set on a new message');
+    if (qos > 0) {
+      this.#takeId(packet);
+      if (this.#inflight.add(packetId).size > limits.receiveMaximum) this.#pastLimit('Receive Maximum [MQTT-3.3.4-7]');
+    }
+    this.world.outbound.written(packet, this);
+  }
+
+  #pubrel(packet) {
+    const { packetId } = packet;
+    if (this.#toRelease.indexOf(packetId) > 0) this.#illegal('PUBREL is out of order [MQTT-4.6.0-4]');
+    if (this.#toRelease[0] === packetId) this.#toRelease.shift();
+    packet.label = this.world.outbound.released(packetId, this);
+    this.#takeId(packet);
+  }
+
+  #acknowledgement({ type, packetId }) {
+    const delivery = this.#toAcknowledge.shift();
+    if (delivery?.packetId !== packetId || delivery.qos !== (type === 'puback' ? 1 : 2)) {
+      return this.world.fail('acks are in order', `${type} ${packetId} is not for the oldest message of its link`);
+    }
+    this.program.inbound.acknowledged(delivery, this);
+  }
+
+  #subscribe(packet) {
+    const { limits } = this;
+    this.#takeId(packet);
+    if (packet.filters.length > 8) this.#pastLimit('more than 8 filters in a packet');
+    if (packet.properties.subscriptionIdentifiers && limits.subscriptionIdentifiersAvailable === false) {
+      this.#pastLimit('a subscription identifier');
+    }
+    for (const { filter } of packet.filters) {
+      if (!supports(limits, filter)) this.#pastLimit(`the filter ${filter}`);
+      for (const source of this.program.subscriptions) source.unsent.delete(filter);
+    }
+  }
+
+  #disconnect({ reasonCode, properties }) {
+    this.#saidGoodbye = true;
+    if (reasonCode > 0x80 && !this.#sawGarbage) this.#illegal(`DISCONNECT ${reasonCode} blames a blameless broker`);
+    if (properties.sessionExpiryInterval > 0 && !this.#connect.properties.sessionExpiryInterval) {
+      this.#illegal('DISCONNECT lengthens a session that was to end');
+    }
+  }
+
+  #takeId(packet) {
+    if (this.unanswered.has(packet.packetId)) this.#illegal(`packet id ${packet.packetId} is in use [MQTT-2.2.1-3]`);
+    this.unanswered.set(packet.packetId, packet);
+  }
+
+  #answered(question, answer) {
+    const { type, packetId, reasonCode } = answer;
+    const expected = { pubrel: 'pubcomp', subscribe: 'suback', unsubscribe: 'unsuback' }[question.type];
+    if (type !== (expected ?? (question.qos === 1 ? 'puback' : 'pubrec'))) return;
+    this.unanswered.delete(packetId);
+    if (type === 'pubrec' && reasonCode < 0x80) this.#toRelease.push(packetId);
+    else this.#inflight.delete(packetId);
+    if (question.label) this.world.outbound.answered(question.label, answer);
+    if (type !== 'suback') return;
+    for (const [index, { filter }] of question.filters.entries()) {
+      if (answer.reasonCodes[index] >= 0x80) this.#giveCause('rejected', filter);
+    }
+  }
+
+  #giveCause(code, filter) {
+    for (const source of this.program.subscriptions) if (source.filters.has(filter)) source.causes.add(code);
+  }
+
+  #illegal(what) {
+    this.world.fail('legal packets', what);
+  }
+
+  #pastLimit(what) {
+    this.world.fail("the broker's limits", `the client went past one: ${what}`);
+  }
+}
+
+function supports(limits, filter) {
+  if (filter.startsWith('$share/') && limits.sharedSubscriptionAvailable === false) return false;
+  return limits.wildcardSubscriptionAvailable !== false || !/[+#]/.test(filter);
+}
+
+function describe(packet) {
+  const { type, label, packetId, qos, dup, retain, reasonCode, reasonCodes, filters, delivery, properties } = packet;
+  return [
+    type.toUpperCase(),
+    label,
+    packetId && `id ${packetId}`,
+    type === 'publish' && `QoS ${qos}`,
+    dup && 'dup',
+    retain && 'retain',
+    delivery && `on ${delivery.message.topic} for ${delivery.filters}`,
+    properties?.subscriptionIdentifiers && 'with identifier',
+    filters?.map((one) => (one.filter ? `${one.filter} at QoS ${one.qos}` : one)).join(', '),
+    reasonCode && `reason 0x${reasonCode.toString(16)}`,
+    reasonCodes && `results ${reasonCodes}`,
+    type === 'connack' && `${packet.sessionPresent ? 'session present' : 'no session'} ${JSON.stringify(properties)}`,
+  ]
+    .filter(Boolean)
+    .join(' ');
+}

@@ -1,0 +1,103 @@
+/** The steps of a story that the program takes. */
+import { Source, startReader } from './readers.js';
+import { send } from './sending.js';
+
+export const CALLS = {
+  publish: (program, step) => sendMany(program, 'publish', step),
+  enqueue: (program, step) => sendMany(program, 'enqueue', step),
+  request: (program, step) => sendMany(program, 'request', { ...step, topic: 'service' }),
+
+  flush(program, { abortMs }) {
+    const { outbound } = program.world;
+    const signal = program.signal(abortMs);
+    const earlier = outbound.all();
+    const resolved = () => program.afterTurn.push(() => outbound.checkFlushed(earlier));
+    program.track(program.client.flush({ signal }), { name: 'flush()', signal, resolved });
+  },
+
+  ready(program, { abortMs }) {
+    const signal = program.signal(abortMs);
+    program.track(program.client.ready({ signal }), { name: 'ready()', signal });
+  },
+
+  subscribe(program, { filters = ['in/a'], qos = 1, ack, retainHandling, tagged, abortMs, reader }) {
+    const { world, subscriptions, client } = program;
+    const name = `s${program.number}.${subscriptions.length + 1}`;
+    const signal = program.signal(abortMs);
+    const source = Object.assign(new Source(name), {
+      state: 'pending',
+      asked: filters,
+      filters: new Set(filters),
+      unsent: new Set(filters),
+      qos,
+      ack: ack ?? program.options.ack ?? 'auto',
+      retainHandling,
+      isReadAtOnce: reader !== undefined,
+      messagesBefore: world.outbound.count,
+    });
+    if (program.state === 'open' && !signal?.aborted) subscriptions.push(source);
+    world.link?.referee.checkSupport(source);
+    const { retainAsPublished } = world.setup;
+    const userProperties = tagged ? { tag: name } : undefined;
+    program.track(client.subscribe(filters, { qos, ack, retainHandling, retainAsPublished, userProperties, signal }), {
+      name: `subscribe() ${name}`,
+      signal,
+      excuses: (error) => source.hadCauseToFail(error),
+      rejected: () => (source.state = 'ended'),
+      resolved(handle) {
+        source.handle = handle;
+        if (source.state === 'pending') source.state = 'live';
+        if (reader || world.isHealed) startReader(program, source, world.isHealed ? {} : reader);
+      },
+    });
+  },
+
+  unsubscribe(program, { which, filter = 'in/a' }) {
+    const one = which === undefined ? undefined : choose(program, which);
+    if (which !== undefined && !one) return;
+    if (program.state === 'open') {
+      for (const source of one ? [one] : program.subscriptions) {
+        if (one) source.filters.clear();
+        else source.filters.delete(filter);
+        if (source.filters.size === 0) source.state = 'ended';
+      }
+      if (!one) program.inbound.unsubscribed.add(filter);
+    }
+    program.track(one ? one.handle.unsubscribe() : program.client.unsubscribe(filter), {
+      name: `unsubscribe() ${one?.name ?? filter}`,
+      excuses: ({ code }) => code === 'poison' && program.world.outbound.wasOnTrial('unsubscribe'),
+    });
+  },
+
+  read(program, { which, reader = {} }) {
+    const source = which === undefined ? program.rest : choose(program, which);
+    if (source) startReader(program, source, reader);
+  },
+
+  ack({ owedAcks }, { which = 0 }) {
+    if (owedAcks.length > 0) owedAcks.splice(which % owedAcks.length, 1)[0]();
+  },
+
+  reconnect({ client }) {
+    client.reconnect();
+  },
+
+  close(program, { timeoutMs = 0, endSession, downMs }) {
+    if (program.state === 'open') {
+      program.state = 'closing';
+      program.closing = { deadline: program.world.loop.now + timeoutMs, endSession, downMs };
+    }
+    program.track(program.client.close({ timeoutMs, endSession }), { name: 'close()' });
+  },
+};
+
+function sendMany(program, kind, step) {
+  const signal = program.signal(step.abortMs);
+  const call = (topic, payload, options) => program.client[kind](topic, payload, options);
+  for (let made = 0; made < (step.count ?? 1); made++) void send(program, kind, { ...step, signal }, call);
+}
+
+function choose({ subscriptions }, which) {
+  const made = subscriptions.filter(({ handle }) => handle);
+  return made[which % made.length];
+}

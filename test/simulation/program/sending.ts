@@ -1,0 +1,23 @@
+import { labelOf } from '../labels.js';
+
+/** Makes one message, has `call` publish, enqueue or request it, and tells the oracle how that ends. */
+export function send(program, kind, step, call) {
+  const { outbound } = program.world;
+  const { topic = 'o', qos = 1, retain = false, tagged, expirySeconds, signal } = step;
+  const timeoutMs = kind === 'request' ? (step.timeoutMs ?? 1000) : undefined;
+  const message = outbound.make(program, { ...step, kind, topic, qos, retain, timeoutMs });
+  const options = { qos, retain, signal, messageExpirySeconds: expirySeconds };
+  if (tagged) options.userProperties = { tag: message.label };
+  if (timeoutMs) options.timeoutMs = timeoutMs;
+
+  const buffer = Buffer.from(message.payload);
+  const promise = call(topic, buffer, options);
+  buffer.fill(0);
+  return program.track(promise, {
+    name: `${kind}() ${message.label}`,
+    signal,
+    excuses: (error) => outbound.hadCauseToFail(message, error),
+    resolved: (result) => outbound.resolved(message, kind === 'request' ? labelOf(result.payload) : undefined),
+    rejected: (error) => outbound.failed(message, error),
+  });
+}

@@ -1,0 +1,76 @@
+import { setImmediate as realTurn } from 'node:timers/promises';
+import { checkAtRest, unfinishedBusiness } from './oracle/rest.js';
+import { CALLS } from './program/calls.js';
+import { HAPPENINGS, heal } from './world/happenings.js';
+import { World } from './world/world.js';
+
+/** How long a healed world gets to come to rest, in virtual time. */
+const PATIENCE_MS = 3_600_000;
+const MOST_TURNS = 300_000;
+
+/** Plays a story: its steps, then calm until all is delivered, then `close()`. `lines` is filled with a trace. */
+export async function run(story, lines) {
+  const world = new World(story, lines);
+  const { loop } = world;
+  let isOver = false;
+
+  const takeSteps = (index) => {
+    do take(world, story.steps[index++]);
+    while (index < story.steps.length && story.steps[index].waitMs === undefined);
+    if (index < story.steps.length) loop.after(story.steps[index].waitMs, () => takeSteps(index));
+    else loop.after(200, calmDown);
+  };
+  const calmDown = () => {
+    world.trace?.('all faults end');
+    world.isHealed = true;
+    heal(world);
+    world.program.catchUp();
+    loop.after(1, () => waitUntil(world, () => unfinishedBusiness(world), finish));
+  };
+  const finish = () => {
+    checkAtRest(world);
+    world.program.isLast = true;
+    CALLS.close(world.program, { timeoutMs: 1000 });
+    const stillRunning = () => world.programs.map((program) => program.unsettled(true)).find(Boolean);
+    waitUntil(world, stillRunning, () => (isOver = true));
+  };
+
+  const onRejection = (reason) => world.fail('no crash', `unhandled rejection: ${reason?.stack ?? reason}`);
+  process.on('unhandledRejection', onRejection);
+  world.startProgram(0);
+  loop.after(story.steps[0]?.waitMs ?? 0, () => takeSteps(0));
+  await loop.run(
+    () => betweenTurns(world) && !isOver,
+    (thrown) => world.fail('no crash', `uncaught: ${thrown?.stack ?? thrown}`),
+  );
+  await realTurn();
+  process.off('unhandledRejection', onRejection);
+  return { violation: world.violation, tally: world.tally };
+}
+
+function take(world, step) {
+  if (!step) return;
+  if (step.do in CALLS) return world.program.take(step);
+  world.trace?.(`> ${JSON.stringify(step)}`);
+  HAPPENINGS[step.do](world, step);
+}
+
+function betweenTurns(world) {
+  const { program, doom, loop } = world;
+  program?.turnEnded();
+  if (doom && doom.turn <= loop.turn) {
+    world.doom = undefined;
+    if (program.isRunning) world.crash(doom);
+  }
+  if (loop.turn > MOST_TURNS) world.fail('progress', `it spins: ${unfinishedBusiness(world)}`);
+  return !world.violation;
+}
+
+/** `obstacle` says what is still in the way, if anything is. */
+function waitUntil(world, obstacle, then, waitedMs = 0) {
+  const found = obstacle();
+  if (!found) return then();
+  if (waitedMs > PATIENCE_MS) return world.fail('progress', `after an hour of calm, ${found}`);
+  const delayMs = 50 + (waitedMs >> 2);
+  world.loop.after(delayMs, () => waitUntil(world, obstacle, then, waitedMs + delayMs));
+}

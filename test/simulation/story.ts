@@ -1,0 +1,182 @@
+/**
+ * A story is plain data: a setup, and steps. A field that is left out has its tamest value, so a story shrinks by
+ * losing steps and fields.
+ */
+import { Random } from './random.js';
+
+const TOPICS_IN = ['in/a', 'in/a', 'in/b', 'in/a/x'];
+const TOPICS_OUT = ['out/first', 'out/first', 'out/second', 'out/third', 'o'];
+const FILTERS = ['in/a', 'in/a', 'in/b', 'in/+', 'in/#', 'in/#', 'in/a/#', '$share/g/in/b'];
+const EVENTS = ['connected', 'disconnected', 'connectFailed', 'reconnecting', 'sessionLost', 'dropped'];
+
+const host = (r) => r.maybe(0.25, 'a', 'b');
+const size = (r) => (r.chance(0.01) ? 70_000 : r.maybe(0.3, 20, 60, 300));
+const abortMs = (r) => r.maybe(0.15, -1, 0, 1, 5, 30, 2000);
+
+const message = (r) => ({
+  topic: r.maybe(0.04, 'denied', 'denied', 'poison') ?? r.pick(...TOPICS_OUT),
+  qos: r.pick(0, 1, 1, 2, 2),
+  count: r.maybe(0.4, 2, 3, 5, 12),
+  size: size(r),
+  retain: r.maybe(0.1, true),
+  tagged: r.maybe(0.1, true),
+  expirySeconds: r.maybe(0.15, 1, 2, 30),
+  abortMs: abortMs(r),
+});
+
+const reader = (r) => ({
+  style: r.pick('loop', 'loop', 'forEach', 'forEach', 'receive'),
+  concurrency: r.maybe(0.4, 2, 4),
+  workMs: r.maybe(0.6, 1, 5, 40, 1500),
+  awaits: r.maybe(0.25, 'publish', 'publish', 'reply', 'request'),
+  quitsAt: r.maybe(0.25, 1, 2, 5),
+  acks: r.maybe(0.5, 'early', 'later', 'later', 'when told'),
+  abortMs: r.maybe(0.15, 0, 5, 100, 3000),
+});
+
+const limits = (r) => ({
+  receiveMaximum: r.maybe(0.6, 1, 2, 3, 10),
+  maximumQoS: r.maybe(0.1, 0, 1, 1),
+  maximumPacketSize: r.maybe(0.15, 64, 90, 200),
+  topicAliasMaximum: r.maybe(0.5, 1, 2, 10),
+  retainAvailable: r.maybe(0.1, false),
+  wildcardSubscriptionAvailable: r.maybe(0.03, false),
+  sharedSubscriptionAvailable: r.maybe(0.05, false),
+  subscriptionIdentifiersAvailable: r.maybe(0.25, false),
+  serverKeepAlive: r.maybe(0.1, 2, 20),
+  responseInformation: r.maybe(0.15, 'answers'),
+});
+
+/** What the program does, each with its usual weight. */
+const CALLS = {
+  publish: [6, message],
+  enqueue: [4, message],
+  flush: [1, (r) => ({ abortMs: abortMs(r) })],
+  ready: [0.3, (r) => ({ abortMs: abortMs(r) })],
+  request: [1.5, (r) => ({ qos: r.pick(0, 1, 2), timeoutMs: r.pick(20, 1000, 8000), abortMs: abortMs(r) })],
+  subscribe: [
+    4,
+    (r) => ({
+      filters: [...new Set([r.pick(...FILTERS), r.maybe(0.2, ...FILTERS), r.maybe(0.03, 'denied', 'poison')])].filter(
+        Boolean,
+      ),
+      qos: r.pick(0, 1, 1, 2, 2),
+      ack: r.maybe(0.4, 'auto', 'manual', 'on-arrival'),
+      retainHandling: r.maybe(0.2, 'if-new', 'never'),
+      tagged: r.maybe(0.7, true),
+      abortMs: abortMs(r),
+      reader: r.chance(0.75) ? reader(r) : undefined,
+    }),
+  ],
+  unsubscribe: [1, (r) => (r.chance(0.5) ? { which: r.between(0, 5) } : { filter: r.pick(...FILTERS) })],
+  read: [2, (r) => ({ which: r.maybe(0.6, 0, 1, 2, 3), reader: reader(r) })],
+  ack: [1, (r) => ({ which: r.between(0, 5) })],
+  reconnect: [0.7, () => ({})],
+  close: [
+    0.6,
+    (r) => ({ timeoutMs: r.pick(0, 0, 10, 3000), endSession: r.maybe(0.15, true), downMs: r.maybe(0.5, 20, 6000) }),
+  ],
+};
+
+/** What happens to it. */
+const HAPPENINGS = {
+  incoming: [
+    8,
+    (r) => ({
+      host: host(r),
+      topic: r.pick(...TOPICS_IN),
+      qos: r.pick(0, 1, 1, 2, 2),
+      count: r.maybe(0.5, 2, 4, 8, 20),
+      size: r.maybe(0.2, 60, 300),
+      retain: r.maybe(0.1, true),
+    }),
+  ],
+  cut: [
+    4,
+    (r) => ({
+      way: r.pick('up', 'down'),
+      afterBytes: r.chance(0.7) ? r.between(1, r.pick(10, 60, 300)) : undefined,
+      how: r.pick('reset', 'reset', 'close', 'vanish'),
+      nextLinks: r.maybe(0.3, 1, 2, 5),
+    }),
+  ],
+  loseConnack: [1, (r) => ({ forget: r.maybe(0.5, true) })],
+  silence: [1, (r) => ({ way: r.maybe(0.5, 'up', 'down'), ms: r.pick(30, 1500, 20_000) })],
+  refuse: [1.5, (r) => ({ host: host(r), how: r.pick('port', 'connack', 'mute'), ms: r.pick(100, 2000, 15_000) })],
+  disconnect: [0.7, (r) => ({ reasonCode: r.pick(0x8b, 0x8e, 0x80, 0x97) })],
+  garbage: [0.2, () => ({})],
+  forget: [1.2, (r) => ({ host: host(r) })],
+  limits: [1, (r) => ({ host: host(r), ...limits(r) })],
+  forbid: [0.2, (r) => ({ host: host(r), filter: r.pick(...FILTERS) })],
+  acks: [1, (r) => ({ host: host(r), delayMs: r.pick(0, 10, 300, 2500), shuffled: r.maybe(0.6, true) })],
+  swallowAck: [0.5, () => ({})],
+  diskFault: [0.5, (r) => ({ writes: r.pick(1, 1, 3), lands: r.maybe(0.3, true) })],
+  crash: [1.2, (r) => ({ afterTurns: r.between(0, 12), lands: r.maybe(0.5, true), downMs: r.maybe(0.5, 20, 6000) })],
+};
+
+function setupOf(r) {
+  return {
+    twoBrokers: r.maybe(0.35, true),
+    store: r.maybe(0.45, true),
+    diskMs: r.maybe(0.7, 1, 4, 25),
+    pageSize: r.maybe(0.4, 1, 3),
+    // Each process draws the same random numbers, so that it starts at its predecessor's packet ids.
+    sameLuck: r.maybe(0.3, true),
+    latencyMs: r.maybe(0.8, 1, 3, 20),
+    splitsChunks: r.maybe(0.3, true),
+    socketBytes: r.maybe(0.2, 30, 200),
+    retainAsPublished: r.maybe(0.1, true),
+    client: {
+      cleanStart: r.maybe(0.1, true),
+      sessionExpirySeconds: r.maybe(0.15, 0, 5),
+      keepAliveSeconds: r.maybe(0.5, 0, 2, 10),
+      ackTimeoutMs: r.maybe(0.5, 2000),
+      ack: r.maybe(0.3, 'manual', 'on-arrival'),
+      receiveMaximum: r.maybe(0.5, 1, 2, 5),
+      topicAliases: r.maybe(0.1, false),
+      reconnect: { minDelayMs: r.maybe(0.8, 2, 20), stableAfterMs: r.maybe(0.6, 0, 100) },
+      queue: {
+        maxMessages: r.maybe(0.4, 1, 3, 8),
+        maxBytes: r.maybe(0.15, 100, 500),
+        whenFull: r.maybe(0.66, 'reject', 'drop-oldest'),
+        poisonAfter: r.maybe(0.5, 2, 3),
+      },
+      inbox: {
+        maxMessages: r.maybe(0.5, 1, 2, 4, 8),
+        maxBytes: r.maybe(0.15, 100, 500),
+        holdUnclaimedMs: r.maybe(0.5, 50, 2000),
+      },
+    },
+    limits: limits(r),
+    habits: {
+      floods: r.maybe(0.3, true),
+      copyPerFilter: r.maybe(0.5, true),
+      reusesIds: r.maybe(0.5, true),
+      omitsDup: r.maybe(0.2, true),
+      saysIdInUse: r.maybe(0.3, true),
+      saysNoSubscribers: r.maybe(0.2, true),
+      acksTwice: r.maybe(0.1, true),
+      usesAliases: r.maybe(0.4, true),
+    },
+  };
+}
+
+export function storyOf(seed) {
+  const r = new Random(seed);
+  const setup = setupOf(r);
+  // Each story leaves some kinds of step out and favours others, which reaches further than one even mix.
+  const kinds = Object.entries({ ...CALLS, ...HAPPENINGS }).map(([name, [weight, make]]) => ({
+    name,
+    make,
+    weight: weight * r.pick(0, 1, 1, 3) + 0.001,
+  }));
+  const total = kinds.reduce((sum, { weight }) => sum + weight, 0);
+  const steps = Array.from({ length: r.between(5, 50) }, () => {
+    let left = r.fraction() * total;
+    const { name, make } = kinds.find(({ weight }) => (left -= weight) < 0) ?? kinds[0];
+    // With no wait, a step is in the same tick as the one before. With `on`, it is taken inside that event's listener.
+    const waitMs = r.maybe(0.75, 0, 1, 1, 2, 5, 10, 30, 100, 600, 4000);
+    return { waitMs, do: name, on: name in CALLS ? r.maybe(0.06, ...EVENTS) : undefined, ...make(r) };
+  });
+  return { seed, setup, steps };
+}

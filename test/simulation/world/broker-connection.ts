@@ -1,0 +1,187 @@
+const NO_SUBSCRIBERS = 0x10;
+const NO_SUCH_SUBSCRIPTION = 0x11;
+const NOT_AUTHORIZED = 0x87;
+const UNAVAILABLE = 0x88;
+const ID_IN_USE = 0x91;
+const ID_NOT_FOUND = 0x92;
+
+/** A model broker's end of one link. It only acts: whether the client behaves is for the oracle to say. */
+export class BrokerConnection {
+  #session = undefined;
+  #connect = undefined;
+  #limits = undefined;
+  #expirySeconds = 0;
+  #isOver = false;
+  #lastAckAt = 0;
+  #aliases = new Map();
+  /** What an earlier link left unfinished, and what this one has under way. */
+  #toResend = [];
+  #inflight = new Set();
+
+  constructor(broker, link) {
+    Object.assign(this, { broker, link, world: broker.world, habits: broker.habits });
+  }
+
+  receive(packet) {
+    if (this.#isOver || (!this.#session && packet.type !== 'connect')) return;
+    this.world.trace?.(`  broker ${this.broker.host} has ${packet.type} ${packet.label ?? packet.packetId ?? ''}`);
+    this[packet.type](packet);
+    this.pump();
+  }
+
+  hangUp() {
+    if (this.#isOver) return;
+    this.#isOver = true;
+    this.link.close();
+    if (this.broker.connection !== this) return;
+    this.broker.connection = undefined;
+    this.#session.endsAt = this.world.loop.now + this.#expirySeconds * 1000;
+  }
+
+  dismiss(reasonCode) {
+    this.#send({ type: 'disconnect', reasonCode, properties: {} });
+    this.hangUp();
+  }
+
+  /** Sends what the client's Receive Maximum allows, or all of it if this broker floods. */
+  pump() {
+    if (this.#isOver || !this.#session) return;
+    const window = this.habits.floods ? Infinity : this.#connect.properties.receiveMaximum;
+    for (const waiting of [this.#toResend, this.#session.queued]) {
+      while (waiting.length > 0) {
+        if (waiting[0].qos > 0 && this.#inflight.size >= window) return;
+        this.#deliver(waiting.shift());
+      }
+    }
+  }
+
+  connect(packet) {
+    const { broker } = this;
+    if (broker.refuses === 'mute') return;
+    const sessionPresent = broker.refuses ? undefined : broker.admit(this, packet.cleanStart);
+    if (sessionPresent === undefined) {
+      this.#send({ type: 'connack', sessionPresent: false, reasonCode: UNAVAILABLE, properties: {} });
+      return this.hangUp();
+    }
+    this.#connect = packet;
+    this.#session = broker.session;
+    this.#limits = broker.limits;
+    this.#expirySeconds = packet.properties.sessionExpiryInterval ?? 0;
+    this.#toResend = [...this.#session.unacknowledged.values()];
+    const properties = Object.fromEntries(Object.entries(this.#limits).filter(([, value]) => value !== undefined));
+    this.#send({ type: 'connack', sessionPresent, reasonCode: 0, properties });
+  }
+
+  publish(packet) {
+    const { topic, qos, packetId, label } = packet;
+    const { held } = this.#session;
+    const { outbound } = this.world;
+    if (topic === 'poison') return this.hangUp();
+    let reasonCode = this.habits.saysNoSubscribers ? NO_SUBSCRIBERS : 0;
+    if (qos === 2 && held.has(packetId)) {
+      outbound.takenForResend(label, held.get(packetId));
+      if (this.habits.saysIdInUse) reasonCode = ID_IN_USE;
+    } else if (topic === 'denied') {
+      reasonCode = NOT_AUTHORIZED;
+    } else {
+      if (qos === 2) held.set(packetId, label);
+      outbound.accepted(packet, this.link, this.#session);
+      if (topic === 'service') this.broker.serve(packet);
+    }
+    if (qos > 0) this.#answer({ type: qos === 1 ? 'puback' : 'pubrec', packetId, reasonCode });
+  }
+
+  pubrel({ packetId }) {
+    this.#answer({ type: 'pubcomp', packetId, reasonCode: this.#session.held.delete(packetId) ? 0 : ID_NOT_FOUND });
+  }
+
+  puback({ packetId }) {
+    this.#inflight.delete(packetId);
+    this.#session.unacknowledged.delete(packetId);
+  }
+
+  pubrec({ packetId }) {
+    const delivery = this.#session.unacknowledged.get(packetId);
+    if (delivery) delivery.isReleased = true;
+    this.#send({ type: 'pubrel', packetId, reasonCode: delivery ? 0 : ID_NOT_FOUND, properties: {} });
+  }
+
+  pubcomp(packet) {
+    this.puback(packet);
+  }
+
+  subscribe({ packetId, filters, properties }) {
+    if (filters.some(({ filter }) => filter === 'poison')) return this.hangUp();
+    const { maximumQoS = 2 } = this.#limits;
+    const reasonCodes = filters.map((request) => {
+      if (this.broker.forbidden.has(request.filter)) return NOT_AUTHORIZED;
+      const qos = Math.min(request.qos, maximumQoS);
+      const identifier = properties.subscriptionIdentifiers?.[0];
+      this.#session.subscribe(
+        { ...request, qos, maximumQoS, identifier, link: this.link },
+        properties.userProperties?.[0][1],
+      );
+      return qos;
+    });
+    this.#answer({ type: 'suback', packetId, reasonCodes });
+  }
+
+  unsubscribe({ packetId, filters }) {
+    const reasonCodes = filters.map((filter) =>
+      this.#session.subscriptions.delete(filter) ? 0 : NO_SUCH_SUBSCRIPTION,
+    );
+    this.#answer({ type: 'unsuback', packetId, reasonCodes });
+  }
+
+  pingreq() {
+    this.#send({ type: 'pingresp' });
+  }
+
+  disconnect({ properties }) {
+    this.#expirySeconds = properties.sessionExpiryInterval ?? this.#expirySeconds;
+    this.hangUp();
+  }
+
+  #deliver(delivery) {
+    const { message, qos, retain } = delivery;
+    const dup = delivery.packetId !== 0 && !this.habits.omitsDup;
+    if (qos > 0 && delivery.packetId === 0) this.#session.takeId(delivery);
+    const { packetId } = delivery;
+    if (qos > 0) this.#inflight.add(packetId);
+    if (delivery.isReleased) return this.#send({ type: 'pubrel', packetId, reasonCode: 0, properties: {} });
+
+    let { topic } = message;
+    const properties = { ...message.properties };
+    if (delivery.identifiers.length > 0 && this.#limits.subscriptionIdentifiersAvailable !== false) {
+      properties.subscriptionIdentifiers = delivery.identifiers;
+    }
+    if (this.habits.usesAliases && this.#connect.properties.topicAliasMaximum > this.#aliases.size) {
+      if (this.#aliases.has(topic)) topic = '';
+      else this.#aliases.set(topic, this.#aliases.size + 1);
+      properties.topicAlias = this.#aliases.get(message.topic);
+    }
+    const { payload, label } = message;
+    this.#send({ type: 'publish', topic, payload, qos, retain, dup, packetId, properties, label, delivery });
+  }
+
+  /** Slowly, out of order, twice or never, as the story has it. */
+  #answer(fields) {
+    const { broker } = this;
+    const { loop } = this.world;
+    const packet = { ...fields, properties: {} };
+    if (broker.acksToSwallow > 0) return void broker.acksToSwallow--;
+    const send = () => {
+      this.#send(packet);
+      if (this.habits.acksTwice && (packet.type === 'puback' || packet.type === 'pubcomp')) this.#send(packet);
+    };
+    const { delayMs, shuffled } = broker.acks;
+    if (delayMs === 0 && this.#lastAckAt < loop.now) return send();
+    const at = Math.max(loop.now + broker.random.between(0, delayMs), shuffled ? 0 : this.#lastAckAt);
+    this.#lastAckAt = Math.max(this.#lastAckAt, at);
+    loop.after(at - loop.now, send);
+  }
+
+  #send(packet) {
+    if (!this.#isOver) this.link.send(packet);
+  }
+}

@@ -1,0 +1,65 @@
+import { Random } from '../random.js';
+import { BrokerConnection } from './broker-connection.js';
+import { BrokerSession } from './broker-session.js';
+
+/** A model broker for one client. It keeps to the standard, but for the habits of real brokers that a setup gives it. */
+export class Broker {
+  session = undefined;
+  /** The connection that has the session. */
+  connection = undefined;
+  retained = new Map();
+  forbidden = new Set(['denied']);
+  /** `{ how, until }` */
+  refusal = undefined;
+  acks = { delayMs: 0, shuffled: false };
+  acksToSwallow = 0;
+  #newestLink = 0;
+
+  constructor(world, host) {
+    Object.assign(this, { world, host, habits: world.setup.habits ?? {}, limits: world.setup.limits ?? {} });
+    this.random = new Random(world.seed, 3, host.charCodeAt(0));
+  }
+
+  get refuses() {
+    return this.refusal?.until > this.world.loop.now ? this.refusal.how : undefined;
+  }
+
+  accept(link) {
+    link.connection = new BrokerConnection(this, link);
+  }
+
+  /**
+   * Returns whether the session was there, or undefined for a CONNECT that a later one has overtaken. A real broker
+   * would obey that one too, and no client could make up for it.
+   */
+  admit(connection, cleanStart) {
+    if (connection.link.number < this.#newestLink) return undefined;
+    this.#newestLink = connection.link.number;
+    this.connection?.hangUp();
+    const isPresent = !cleanStart && this.session?.endsAt > this.world.loop.now;
+    if (!isPresent) this.session = new BrokerSession(this);
+    this.session.endsAt = Infinity;
+    this.connection = connection;
+    return isPresent;
+  }
+
+  /** As a restart without persistence does. */
+  forget() {
+    this.connection?.link.cut('reset');
+    this.session = undefined;
+  }
+
+  /** A message from another client. */
+  publish(message) {
+    if (message.retain) this.retained.set(message.topic, message);
+    this.session?.route(message);
+    this.connection?.pump();
+  }
+
+  /** Plays the service that answers requests. */
+  serve({ label, properties: { responseTopic, correlationData } }) {
+    const reply = { label: `re-${label}`, replyTo: label, topic: responseTopic, qos: 1 };
+    Object.assign(reply, { payload: Buffer.from(`${reply.label}.`), properties: { correlationData } });
+    this.world.loop.after(this.random.pick(0, 0, 5, 50, 2000), () => this.publish(reply));
+  }
+}

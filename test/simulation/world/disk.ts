@@ -1,0 +1,105 @@
+import { MqttError } from '../../../src/index.js';
+import { storeOf } from '../../../src/session/storage.js';
+import { Random } from '../random.js';
+
+/** A store whose writes take time, can fail, and are lost in a crash unless they were synced. */
+export class Disk {
+  messages = new Map();
+  isOpen = false;
+  hasEverFailed = false;
+  /** `{ writes, lands }`: how many more writes fail, and whether they reach the disk all the same. */
+  fault = undefined;
+  #flights = new Map();
+  #received = new Map();
+  #note = undefined;
+  #totals = { messages: 0, bytes: 0, lastSeq: 0 };
+  #call = undefined;
+  #lastWriteFailed = false;
+
+  constructor(world) {
+    this.world = world;
+    this.random = new Random(world.seed, 2);
+    this.store = storeOf({
+      open: () => this.#later(() => this.#open()),
+      read: (afterSeq, maxMessages) => this.#later(() => this.#read(afterSeq, maxMessages)),
+      commit: (changes) => this.#commit(copyOf(changes)),
+      close: () => this.#later(() => void (this.isOpen = false)),
+    });
+  }
+
+  /** Whether the client may know something that the disk does not. */
+  get isBehind() {
+    return this.#call !== undefined || this.#lastWriteFailed;
+  }
+
+  /** `lands` is whether a write that is under way gets there. */
+  losePower(lands) {
+    if (lands && this.#call?.changes) this.#apply(this.#call.changes);
+    this.#call = undefined;
+    this.isOpen = false;
+  }
+
+  #later(work, changes) {
+    const { world } = this;
+    if (this.#call) world.fail('use of the store', 'a call was made while another was under way');
+    const call = (this.#call = { changes });
+    return new Promise((resolve) => {
+      world.loop.after(this.random.between(0, world.setup.diskMs ?? 0), () => {
+        if (this.#call !== call) return;
+        this.#call = undefined;
+        resolve(work());
+      });
+    });
+  }
+
+  #open() {
+    this.isOpen = true;
+    this.#lastWriteFailed = false;
+    const flights = new Map(this.#flights);
+    return { totals: this.#totals, flights, received: new Map(this.#received), note: this.#note };
+  }
+
+  #read(afterSeq, maxMessages) {
+    const found = [...this.messages.values()].filter(({ seq }) => seq > afterSeq);
+    return found.slice(0, this.world.setup.pageSize ?? maxMessages);
+  }
+
+  #commit(changes) {
+    if (!this.isOpen) this.world.fail('use of the store', 'it was written while it was not open');
+    return this.#later(() => {
+      this.#lastWriteFailed = this.fault !== undefined && this.fault.writes-- > 0;
+      if (!this.#lastWriteFailed || this.fault.lands) this.#apply(changes);
+      if (!this.#lastWriteFailed) return undefined;
+      this.world.trace?.('disk: the write fails');
+      this.hasEverFailed = true;
+      return Promise.reject(new MqttError('store-failed', 'the disk is full'));
+    }, changes);
+  }
+
+  #apply({ added, flights, removed, received, note, totals }) {
+    for (const message of added) this.messages.set(message.seq, message);
+    update(this.#flights, flights);
+    for (const seq of removed) this.messages.delete(seq);
+    update(this.#received, received);
+    this.#note = note ?? this.#note;
+    this.#totals = totals;
+    this.world.trace?.(
+      `disk: seqs ${[...this.messages.keys()]} flights ${JSON.stringify([...this.#flights])} ` +
+        `received ${[...this.#received.keys()]} note ${JSON.stringify(this.#note)}`,
+    );
+    if (totals.messages !== this.messages.size && !this.hasEverFailed) {
+      this.world.fail('use of the store', `it holds ${this.messages.size} messages, and is told ${totals.messages}`);
+    }
+  }
+}
+
+function copyOf({ added, flights, removed, received, note, totals }) {
+  return { added: [...added], flights: [...flights], removed: [...removed], received: [...received], note, totals };
+}
+
+function update(map, changes) {
+  for (const [key, value] of changes) {
+    if (value === undefined) map.delete(key);
+    else map.set(key, value);
+  }
+}

@@ -1,0 +1,90 @@
+/** The steps of a story that are done to the client. Without a `host`, they strike the broker that it dialled last. */
+import { payloadOf } from '../labels.js';
+
+const MALFORMED_PACKET = Buffer.from([0x36, 0x00]);
+
+export const HAPPENINGS = {
+  incoming(world, { host, topic = 'in/a', qos = 0, count = 1, size, retain }) {
+    for (let made = 0; made < count; made++) {
+      const label = `i${++world.incomingCount}`;
+      const message = { label, topic, qos, retain, payload: payloadOf(label, size) };
+      world.brokerAt(host).publish({ ...message, properties: { responseTopic: 'out/reply' } });
+    }
+  },
+
+  cut(world, { way = 'up', afterBytes, how = 'reset', nextLinks = 0 }) {
+    const arm = (link, byteCount) => link[way].breakAfter(byteCount, () => link.cut(how));
+    if (afterBytes === undefined) world.link?.cut(how);
+    else if (world.link) arm(world.link, afterBytes);
+    for (let count = 0; count < nextLinks; count++) {
+      world.traps.push((link) => arm(link, link.random.between(1, 60 + 2 * (afterBytes ?? 0))));
+    }
+  },
+
+  loseConnack(world, { forget }) {
+    if (forget) world.brokerAt().forget();
+    world.link?.cut('reset');
+    world.traps.unshift((link) => link.down.breakAfter(link.random.between(0, 4), () => link.cut('reset')));
+  },
+
+  silence(world, { way, ms = 30 }) {
+    for (const name of way ? [way] : ['up', 'down']) world.link?.[name].freeze(ms);
+  },
+
+  refuse(world, { host, how = 'port', ms = 100 }) {
+    const broker = world.brokerAt(host);
+    broker.refusal = { how, until: world.loop.now + ms };
+    broker.connection?.link.cut('reset');
+  },
+
+  disconnect(world, { reasonCode = 0x8b }) {
+    world.brokerAt().connection?.dismiss(reasonCode);
+  },
+
+  garbage(world) {
+    const { connection } = world.brokerAt();
+    connection?.link.send({ type: 'garbage' }, MALFORMED_PACKET);
+    connection?.hangUp();
+  },
+
+  forget(world, { host }) {
+    world.brokerAt(host).forget();
+  },
+
+  limits(world, step) {
+    const isLimit = ([name]) => !['do', 'waitMs', 'host'].includes(name);
+    world.brokerAt(step.host).limits = Object.fromEntries(Object.entries(step).filter(isLimit));
+  },
+
+  forbid(world, { host, filter }) {
+    world.brokerAt(host).forbidden.add(filter);
+  },
+
+  acks(world, { host, delayMs = 0, shuffled }) {
+    world.brokerAt(host).acks = { delayMs, shuffled };
+  },
+
+  swallowAck(world) {
+    world.brokerAt().acksToSwallow++;
+  },
+
+  diskFault(world, { writes = 1, lands }) {
+    if (world.disk) world.disk.fault = { writes, lands };
+  },
+
+  crash(world, { afterTurns = 0, lands, downMs = 0 }) {
+    world.doom ??= { turn: world.loop.turn + afterTurns, lands, downMs };
+  },
+};
+
+/** Ends every fault. Poison stays poison, and a link that has vanished stays so if the client has the means to notice. */
+export function heal(world) {
+  world.traps = [];
+  world.doom = undefined;
+  if (world.disk) world.disk.fault = undefined;
+  for (const broker of world.brokers) {
+    Object.assign(broker, { refusal: undefined, acks: { delayMs: 0 }, acksToSwallow: 0 });
+  }
+  world.link?.up.mend();
+  world.link?.down.mend();
+}

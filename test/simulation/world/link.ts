@@ -1,0 +1,157 @@
+import { Duplex } from 'node:stream';
+import { encodePacket } from '../../../src/wire/packet-buffer.js';
+import { PacketReader } from '../../../src/wire/packet-reader.js';
+import { MAX_PACKET_BYTES } from '../../../src/wire/packets.js';
+import { Referee } from '../oracle/referee.js';
+import { Random } from '../random.js';
+import { Pipe } from './pipe.js';
+
+/** The client's end: a real stream, which also tells its link what is written and read at the moment that it is. */
+class Socket extends Duplex {
+  constructor(link, writableHighWaterMark) {
+    super({ writableHighWaterMark });
+    this.link = link;
+  }
+
+  write(chunk) {
+    this.link.written(chunk);
+    const hasRoom = super.write(chunk);
+    if (!hasRoom && this.writableLength > 0) this.link.wasBackedUp = true;
+    return hasRoom;
+  }
+
+  emit(event, value) {
+    if (event === 'data') this.link.read(value.length);
+    return super.emit(event, value);
+  }
+
+  _read() {}
+
+  _write(chunk, _encoding, done) {
+    this.link.transmit(chunk.length, done);
+  }
+
+  _final(done) {
+    this.link.up.follow(() => this.link.connection.hangUp());
+    done();
+  }
+
+  _destroy(error, done) {
+    this.link.abandon();
+    done(error);
+  }
+}
+
+/** An in-memory TCP connection between the client and a model broker. The referee watches the client's end. */
+export class Link {
+  /** The broker's end. */
+  connection = undefined;
+  /** Whether the socket has ever made the client wait. Then a packet may be written well after it was decided on. */
+  wasBackedUp = false;
+  /** Nothing will ever come through again, and the client has not been told. */
+  hasVanished = false;
+  isAbandoned = false;
+  #reader = new PacketReader(MAX_PACKET_BYTES);
+  #writtenBytes = 0;
+  #parsedBytes = 0;
+  #readBytes = 0;
+  /** Packets, each with the position of its end in the stream. */
+  #toBroker = [];
+  #toClient = [];
+  #bytesToClient = [];
+  #finishWrite = undefined;
+
+  constructor(world, broker, number) {
+    Object.assign(this, { world, broker, number, random: new Random(world.seed, 1, number) });
+    this.referee = new Referee(world, this);
+    this.socket = new Socket(this, world.setup.socketBytes);
+    this.up = new Pipe(world, this.random, (_from, upTo) => this.#reachBroker(upTo));
+    this.down = new Pipe(world, this.random, (from, upTo) => this.#reachClient(upTo - from));
+  }
+
+  written(chunk) {
+    this.#writtenBytes += chunk.length;
+    this.#reader.push(Buffer.from(chunk));
+    for (let packet = this.#nextWritten(); packet; packet = this.#nextWritten()) {
+      const end = this.#writtenBytes - this.#reader.pendingBytes;
+      this.referee.written(packet, end - this.#parsedBytes);
+      this.#toBroker.push({ packet, end });
+      this.#parsedBytes = end;
+    }
+  }
+
+  read(byteCount) {
+    this.#readBytes += byteCount;
+    while (this.#toClient[0]?.end <= this.#readBytes) this.referee.read(this.#toClient.shift().packet);
+  }
+
+  transmit(byteCount, done) {
+    this.up.send(byteCount);
+    if (this.#isCongested) this.#finishWrite = done;
+    else done();
+  }
+
+  /** From the broker. */
+  send(packet, bytes = encodePacket(packet)) {
+    this.#bytesToClient.push(bytes);
+    this.down.send(bytes.length);
+    this.#toClient.push({ packet, end: this.down.sent });
+  }
+
+  /** The broker closes its side, behind what it has sent. */
+  close() {
+    this.down.follow(() => this.#tellClient('close'));
+  }
+
+  /** `how` is what the client sees: a `'reset'`, an orderly `'close'`, or with `'vanish'` nothing. */
+  cut(how) {
+    this.up.sever();
+    this.down.sever();
+    this.connection.hangUp();
+    if (how === 'vanish') this.hasVanished = true;
+    else this.#tellClient(how);
+  }
+
+  /** The client has destroyed its socket, or died. What the system had taken may still get through. */
+  abandon() {
+    if (this.isAbandoned) return;
+    this.isAbandoned = true;
+    this.down.sever();
+    if (this.random.chance(0.5)) this.up.follow(() => this.connection.hangUp());
+    else this.cut('vanish');
+  }
+
+  get #isCongested() {
+    return this.up.sent - this.up.arrived > (this.world.setup.socketBytes ?? 100_000);
+  }
+
+  #nextWritten() {
+    try {
+      return this.#reader.next();
+    } catch (error) {
+      return this.world.fail('legal packets', `the client wrote a bad packet: ${error.message}`);
+    }
+  }
+
+  #reachBroker(upTo) {
+    while (this.#toBroker[0]?.end <= upTo) this.connection.receive(this.#toBroker.shift().packet);
+    const done = this.#finishWrite;
+    if (!done || this.#isCongested || this.isAbandoned) return;
+    this.#finishWrite = undefined;
+    done();
+  }
+
+  #reachClient(byteCount) {
+    const bytes = Buffer.concat(this.#bytesToClient);
+    this.#bytesToClient = [bytes.subarray(byteCount)];
+    this.socket.push(bytes.subarray(0, byteCount));
+  }
+
+  #tellClient(how) {
+    if (this.isAbandoned) return;
+    this.world.trace?.(`link ${this.number} ends: ${how}`);
+    this.referee.endedByPeer();
+    if (how === 'close') this.socket.push(null);
+    else this.socket.destroy(Object.assign(new Error('read ECONNRESET'), { code: 'ECONNRESET' }));
+  }
+}

@@ -1,0 +1,93 @@
+import { Outbound } from '../oracle/outbound.js';
+import { Program } from '../program/program.js';
+import { Broker } from './broker.js';
+import { Disk } from './disk.js';
+import { Link } from './link.js';
+import { Loop } from './loop.js';
+
+/** All that outlives a process: time, the brokers, the network, the disk, and what the oracle remembers. */
+export class World {
+  loop = new Loop();
+  links = [];
+  /** Faults that lie in wait, one for each link to come. */
+  traps = [];
+  /** A crash that is about to happen. */
+  doom = undefined;
+  programs = [];
+  incomingCount = 0;
+  /** The steps are over, and from now on all goes well. */
+  isHealed = false;
+  /**
+   * Rises whenever the client learns that its session is gone, or meets another broker than the last. MQTT ties
+   * "exactly once" to a session, so nothing can be promised from one era to the next.
+   */
+  era = 0;
+  lastBroker = undefined;
+  /** The first rule that was broken. */
+  violation = undefined;
+  /** How often each notable thing happened, to show what the runs have reached. */
+  tally = {};
+
+  constructor({ seed, setup }, lines) {
+    Object.assign(this, { seed, setup });
+    this.trace = lines && ((line) => this.violation || lines.push(`${String(this.loop.now).padStart(7)}  ${line}`));
+    this.brokers = (setup.twoBrokers ? ['a', 'b'] : ['a']).map((host) => new Broker(this, host));
+    this.disk = setup.store ? new Disk(this) : undefined;
+    this.outbound = new Outbound(this);
+  }
+
+  /** The latest process, which may be dead. */
+  get program() {
+    return this.programs.at(-1);
+  }
+
+  /** The latest link, unless the client has let go of it. */
+  get link() {
+    const link = this.links.at(-1);
+    return link?.isAbandoned ? undefined : link;
+  }
+
+  brokerAt(host) {
+    return this.brokers.find((broker) => broker.host === host) ?? this.links.at(-1)?.broker ?? this.brokers[0];
+  }
+
+  /** It does not throw, since the client may be on the stack, and would catch it. */
+  fail(rule, detail) {
+    this.violation ??= { rule, detail };
+  }
+
+  count(what) {
+    this.tally[what] = (this.tally[what] ?? 0) + 1;
+  }
+
+  startProgram(afterMs) {
+    this.loop.after(afterMs, () => new Program(this, this.programs.length + 1).start());
+  }
+
+  dial = ({ host }) => {
+    const broker = this.brokerAt(host);
+    this.program.hasDialled = true;
+    if (broker.refuses === 'port') throw Object.assign(new Error('connect ECONNREFUSED'), { code: 'ECONNREFUSED' });
+    const link = new Link(this, broker, this.links.length + 1);
+    this.trace?.(`link ${link.number} opens to ${host}`);
+    this.count('links');
+    this.links.push(link);
+    broker.accept(link);
+    this.traps.shift()?.(link);
+    return link.socket;
+  };
+
+  /** Call between turns only. With no timer, socket or disk left to wake it, the client never runs again. */
+  crash({ lands, downMs }) {
+    const { program, disk } = this;
+    this.trace?.('the process is killed');
+    this.count('crashes');
+    const wasDiskBehind = disk?.isBehind;
+    this.loop.dropClientTimers();
+    for (const link of this.links) link.abandon();
+    disk?.losePower(lands);
+    program.die();
+    this.outbound.processEnded(program, wasDiskBehind);
+    this.startProgram(downMs);
+  }
+}
