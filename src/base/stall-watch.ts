@@ -36,6 +36,12 @@ export class StallWatch<T> {
     this.#alarm.noLaterThan(this.since + this.patienceMs(this.#head));
   }
 
+  /** That much of the wait does not count. */
+  excuse(ms: number): void {
+    this.since = Math.min(this.since + ms, this.clock.now());
+    if (this.#head !== undefined) this.#alarm.noLaterThan(this.since + this.patienceMs(this.#head));
+  }
+
   stop(): void {
     this.#head = undefined;
     this.#alarm.clear();

@@ -1,7 +1,6 @@
 import { ignore } from '../base/abort.js';
 import { Alarm } from '../base/clock.js';
 import { messageOf, MqttError, type Delivery } from '../base/error.js';
-import type { Arrival } from '../session/inbound/arrival.js';
 import { closeCall, type CloseCall } from './checks/calls.js';
 import type { Engine } from './engine.js';
 
@@ -87,18 +86,7 @@ export class Shutdown {
     awaitingConnection.clear();
     requests?.close(({ hasLeft }) => this.#errorFor('request', hasLeft ? 'unknown' : 'not-sent'));
     session.subscriptions.close(this.#errorFor('subscribe'));
-    this.#reportUnread(session.intake.close(this.#error), endSession);
-  }
-
-  /** The broker sends again what is not acknowledged, if it keeps the session. The rest is lost here. */
-  #reportUnread(unread: Set<Arrival>, endSession: boolean): void {
-    const { context, settings } = this.engine;
-    const isSessionKept = !endSession && settings.sessionExpirySeconds > 0;
-    const error = new MqttError('closed', 'a received message was dropped: the client was closed before it was read');
-    for (const { packet, unfinished } of unread) {
-      if (packet.qos > 0 && unfinished > 0 && isSessionKept) continue;
-      context.report({ direction: 'in', topic: packet.topic, payload: packet.payload, error }, false);
-    }
+    session.intake.close(this.#error, endSession);
   }
 
   async #drain(deadline: number): Promise<void> {

@@ -12,6 +12,8 @@ import { Failure } from './failure.js';
 import { agreement, connectPacket, Handshake, type Terms } from './handshake.js';
 import type { ConnectAttempt, Endpoint, Settings } from './settings.js';
 
+const LATE_MS = 100;
+
 type Stage = Step | 'beforeConnect' | 'authenticator' | 'connack';
 
 const STAGES: Record<Stage, { name: string; stalled: string }> = {
@@ -54,8 +56,13 @@ export class Attempt {
     private readonly owner: AttemptOwner,
   ) {
     this.#broker = endpoint.address.label;
-    this.#timeout = new Alarm(context.clock, () => {
-      this.#fail(new Error(`timed out after ${settings.connectTimeoutMs} ms: ${STAGES[this.#stage].stalled}`));
+    let mayExtend = true;
+    this.#timeout = new Alarm(context.clock, (lateMs) => {
+      // This process stood still, and the broker's answer may be waiting unread.
+      if (lateMs > LATE_MS && mayExtend)
+        this.#timeout.within(Math.min(settings.connectTimeoutMs, Math.max(lateMs, 1_000)));
+      else this.#fail(new Error(`timed out after ${settings.connectTimeoutMs} ms: ${STAGES[this.#stage].stalled}`));
+      mayExtend = false;
     });
     this.#timeout.within(settings.connectTimeoutMs);
     this.#run(endpoint, history).catch((thrown: unknown) => this.#fail(thrown));

@@ -31,10 +31,13 @@ export class KeepAlive {
     if (intervalMs > 0) this.#alarm.within(intervalMs);
   }
 
-  heard(): void {
+  /** Returns how long it had been silent. */
+  heard(): number {
+    const before = this.#heardAt;
     this.#heardAt = this.clock.now();
     this.#askedAt = undefined;
     this.#askedAgain = false;
+    return this.#heardAt - before;
   }
 
   wrote(): void {

@@ -61,6 +61,7 @@ export class Link implements ChannelOwner {
   #state: 'idle' | 'awake' | 'ended' = 'idle';
   #writesWithoutYield = 0;
   #hadResend = false;
+  #wasMidPacket = false;
   #cancelYield: (() => void) | undefined;
 
   constructor(
@@ -84,8 +85,8 @@ export class Link implements ChannelOwner {
     this.#watchdog = new Watchdog(settings.ackTimeoutMs, clock, owner.patience, (what, waitedMs) => {
       this.#giveUp('connection-lost', `the broker left a ${what} unanswered for ${waitedMs} ms (ackTimeoutMs)`);
     });
-    const { probationPings } = session.quarantine;
-    this.#probation = probationPings > 0 ? new Probation(probationPings, clock, ping) : undefined;
+    const { probation } = session.quarantine;
+    this.#probation = probation && new Probation(probation, clock, ping);
     channel.owner = this;
   }
 
@@ -135,9 +136,14 @@ export class Link implements ChannelOwner {
   /** Ends the link by choice. It gets `graceMs` to close, or `backlogGraceMs` if the socket has not taken everything. */
   leave(disconnect: ReasonPacket, graceMs: number, backlogGraceMs: number, why: MqttError): Promise<void> {
     const { writer } = this.channel;
-    this.sendNow();
+    const { outbox, subscriptions } = this.session;
+    if (!this.#probation) subscriptions.exchange.send(this.outlet, false);
     writer.flush();
+    outbox.window.written(writer.written);
+    const { isWriting } = outbox.window;
     this.#stop(why, false);
+    // That message now counts as unsent, so it must not get through after all.
+    if (isWriting) return this.channel.close(0);
     let packet = encodeControl(disconnect);
     if (packet.length > this.info.limits.maxPacketBytes) {
       const { sessionExpiryInterval } = disconnect.properties;
@@ -148,12 +154,13 @@ export class Link implements ChannelOwner {
   }
 
   readable(chunk: Uint8Array): void {
-    this.#keepAlive.heard();
-    const unreadBytes = this.channel.unreadBytes;
+    const silentMs = this.#keepAlive.heard();
+    const { unreadBytes } = this.channel;
     this.#read();
     // An empty chunk is part of a WebSocket frame.
-    const isMidPacket = chunk.length === 0 || (unreadBytes > chunk.length && this.channel.unreadBytes === unreadBytes);
-    if (isMidPacket) this.#watchdog.progress();
+    const isMidPacket = chunk.length === 0 || this.channel.unreadBytes === unreadBytes;
+    if (isMidPacket && this.#wasMidPacket) this.#watchdog.excuse(silentMs);
+    this.#wasMidPacket = isMidPacket || this.channel.unreadBytes > 0;
     this.wake();
   }
 
@@ -264,6 +271,7 @@ export class Link implements ChannelOwner {
       if (!this.#reauthentication) throw illegal('AUTH came unasked');
       this.#reauthentication.receive(packet);
     } else {
+      if (packet.type === 'puback' || packet.type === 'pubrec') this.owner.patience.silentUploads = 0;
       this.session.receive(packet, this.outlet);
     }
   }
@@ -304,11 +312,11 @@ export class Link implements ChannelOwner {
 
   #lose(failure: Failure, byPeer: boolean, graceMs: number): void {
     if (this.#hasEnded) return;
-    this.#stop(failure.error, byPeer, this.channel.writer.written);
+    this.#stop(failure.error, byPeer);
     this.owner.lost(failure, this.channel.close(graceMs));
   }
 
-  #stop(error: MqttError, byPeer: boolean, writtenBytes = Infinity): void {
+  #stop(error: MqttError, byPeer: boolean): void {
     this.#state = 'ended';
     this.#cancelYield?.();
     for (const part of [this.#keepAlive, this.#watchdog, this.#probation, this.#refetch]) part?.stop();
@@ -319,6 +327,6 @@ export class Link implements ChannelOwner {
       wasRefused ? new MqttError('rejected', `reauthenticate failed: ${error.message}`, details) : error,
     );
     const promptly = this.context.clock.now() - this.#watchdog.waitingSince < (this.#probation?.passedAfterMs ?? 0) / 2;
-    this.session.detach(writtenBytes, { byPeer, promptly }, details);
+    this.session.detach(this.channel.writer.written, { byPeer, promptly, ageMs: this.#probation?.ageMs ?? 0 }, details);
   }
 }

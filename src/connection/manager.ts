@@ -216,7 +216,9 @@ export class ConnectionManager {
     this.#remember(error);
     const stableDelayMs = wasStable ? rotation.stableEnded() : undefined;
     const follows = serverReference !== undefined && this.settings.reconnect.followRedirects;
-    const delayMs = follows ? rotation.redirected(serverReference) : (stableDelayMs ?? rotation.failed());
+    const delayMs = follows
+      ? (rotation.redirected(serverReference) ?? stableDelayMs)
+      : (stableDelayMs ?? rotation.failed());
 
     const { code, reasonCode, broker } = error;
     this.context.log.warn({ code, reasonCode, broker, attempt }, `${verb} ${error.message}${hint}`);

@@ -68,7 +68,12 @@ export class Watchdog {
     this.#others.observe(other);
   }
 
-  /** A large packet is moving, and what is awaited is behind it. */
+  /** A packet has been coming in for this long, and any answer is behind it. */
+  excuse(ms: number): void {
+    for (const watch of [this.#messages, this.#filters, this.#others]) watch.excuse(ms);
+  }
+
+  /** The socket is draining, and what is awaited may not have left it yet. */
   progress(): void {
     for (const watch of [this.#messages, this.#filters, this.#others]) watch.restart();
   }

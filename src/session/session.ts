@@ -91,11 +91,12 @@ export class Session {
     const entry = window.oldest;
     const change = subscriptions.exchange.oldest;
     const count = window.inflight + subscriptions.exchange.inflight;
-    const isPoison = this.quarantine.linkEnded({ seq: entry?.seq, filter: change?.route.filter, count }, ending);
+    const outstanding = { seq: entry?.seq, filter: change?.route.filter, count, bytes: entry?.size ?? 0 };
+    const isPoison = this.quarantine.linkEnded(outstanding, ending);
 
     this.#outlet = undefined;
     window.detach(writtenBytes, outbox.queue.ready);
-    this.intake.detach();
+    this.intake.receipts.detach();
     subscriptions.detach();
     outbox.changed();
     if (!isPoison) return;
@@ -108,7 +109,7 @@ export class Session {
     }
   }
 
-  /** Gives the link what it can take. A resumed session resends first; a new one needs its subscriptions first. */
+  /** Gives the link what it can take. Resends go first, but for subscriptions that were made before them. */
   send(outlet: Outlet): void {
     if (outlet !== this.#outlet) return;
     const { window, queue } = this.outbox;
@@ -120,7 +121,7 @@ export class Session {
     } else {
       const { allowance } = this.quarantine;
       if (exchange.unsent > 0) {
-        if (outlet.info.sessionPresent) window.send(outlet, allowance, undefined);
+        if (outlet.info.sessionPresent && !exchange.isOverdue) window.send(outlet, allowance, undefined);
         exchange.send(outlet, false);
       }
       if (exchange.unsent === 0) window.send(outlet, allowance, queue.ready);

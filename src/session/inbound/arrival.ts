@@ -15,6 +15,8 @@ export class Arrival {
   holding = 0;
   /** Its place among those that were let in past the inbox's bound, while it is. */
   overflow: Slot<Arrival> | undefined = undefined;
+  /** At QoS 0, its place among those that a full inbox may drop. */
+  risk: Slot<Arrival> | undefined = undefined;
   /** The client's own stream hands it over once, however many unread subscriptions it matches. */
   takenByClient = false;
 
@@ -40,8 +42,7 @@ export class Arrival {
 export class Parcel {
   /** Its place in the stream where it waits to be handed over. */
   readonly place = new Slot<Parcel>(this);
-  /** At QoS 0, its place among those that a full inbox may drop. */
-  readonly risk: Slot<Parcel> | undefined;
+  waitsIn: Stream | undefined = undefined;
   readonly sibling: Parcel | undefined;
   finished = false;
   /** Whether it takes up room: while it waits, and while the broker waits for its acknowledgement. */
@@ -51,14 +52,18 @@ export class Parcel {
     readonly arrival: Arrival,
     readonly owner: Stream,
   ) {
-    this.risk = arrival.packet.qos === 0 ? new Slot<Parcel>(this) : undefined;
     this.sibling = arrival.firstParcel;
     arrival.firstParcel = this;
     arrival.unfinished++;
   }
 
   get waiting(): boolean {
-    return this.place.list !== undefined;
+    return this.waitsIn !== undefined;
+  }
+
+  stopWaiting(): void {
+    this.place.leave();
+    this.waitsIn = undefined;
   }
 }
 

@@ -1,16 +1,14 @@
 import type { Parcel } from './arrival.js';
-import type { Stream } from './stream.js';
 
 /** Tells the user which message holds up all the others, and what to change. */
-export function blockageAdvice({ owner, waiting }: Parcel, rest: Stream, waitedMs: number): string {
-  const whose = owner === rest ? 'that matches no subscription' : `of the subscription to ${owner.name ?? ''}`;
+export function blockageAdvice({ owner: { name, ack }, waitsIn }: Parcel, waitedMs: number): string {
+  const whose = name === undefined ? 'that matches no subscription' : `of the subscription to ${name}`;
   const start = `a message ${whose} has held up those after it for ${waitedMs / 1000} s`;
-  if (waiting && !(owner.claim === 'unread' ? rest : owner).attended) {
-    const cure =
-      owner === rest ? 'read the client with for await' : 'read the subscription with for await, or unsubscribe';
-    return `${start}, because nobody reads it: ${cure}`;
+  if (waitsIn && !waitsIn.attended) {
+    const cure = name === undefined ? 'the client with for await' : 'the subscription with for await, or unsubscribe';
+    return `${start}, because nobody reads it: read ${cure}`;
   }
-  if (!waiting && owner.ack === 'manual') {
+  if (!waitsIn && ack === 'manual') {
     return `${start}, because it is not acknowledged: with ack: 'manual', call message.ack() for every message`;
   }
   return (

@@ -34,6 +34,8 @@ export class FilterExchange {
   readonly #unsent = new List<Slot<Change>>();
   /** By packet id, oldest first. */
   readonly #sent = new Map<number, Batch>();
+  /** Whether what waits may be older than the messages that an earlier link has sent. */
+  isOverdue = false;
 
   constructor(private readonly ids: PacketIds) {}
 
@@ -60,6 +62,7 @@ export class FilterExchange {
   /** While there is no link: puts `first` in front, in place of what was being restored. */
   restore(first: readonly Change[]): void {
     const others = this.#unsent.toArray();
+    this.isOverdue ||= first.length > 0;
     for (const change of first) this.add(change);
     for (const slot of others) {
       if (slot.value.kind === 'restore') slot.leave();
@@ -70,6 +73,7 @@ export class FilterExchange {
   /** The link is gone. What it left unanswered goes first on the next. */
   detach(): void {
     const unsent = this.#unsent.toArray();
+    this.isOverdue ||= this.#sent.size > 0;
     for (const [packetId, { changes }] of this.#sent) {
       this.ids.release(packetId);
       for (const slot of changes) this.#unsent.push(slot);
@@ -110,6 +114,7 @@ export class FilterExchange {
       for (const { value } of batch.changes) value.sent?.();
       outlet.send(packet);
     }
+    if (this.#unsent.size === 0) this.isOverdue = false;
   }
 
   answer({ type, packetId, reasonCodes, properties }: SubackPacket, { info: { broker } }: Outlet): void {

@@ -1,10 +1,13 @@
 import type { MqttError } from '../../base/error.js';
 import { Slot } from '../../base/list.js';
-import type { Context } from '../context.js';
+import type { AckMode, Context } from '../context.js';
 import { arrivalOrder, Parcel, type Arrival } from './arrival.js';
 import type { Receipts } from './receipts.js';
 import { Room } from './room.js';
 import { Stream, type Taker } from './stream.js';
+
+/** Where the client's stream hands over one message for several subscriptions, the most careful mode counts. */
+const CARE: Record<AckMode, number> = { 'on-arrival': 0, auto: 1, manual: 2 };
 
 /** Holds received messages in their streams, hands them to readers, and has each acknowledged when it is finished. */
 export class Inbox {
@@ -15,6 +18,8 @@ export class Inbox {
   readonly loose = new Set<Arrival>();
   /** When a subscription was first read. */
   firstReadAt = Infinity;
+  /** Subscriptions that the broker has ended, and that may still hold messages. */
+  readonly #revoked = new Set<Stream>();
 
   constructor(
     private readonly context: Context,
@@ -28,13 +33,19 @@ export class Inbox {
     });
   }
 
+  /** Where the messages of a subscription wait. */
+  streamFor(owner: Stream): Stream {
+    return owner.claim === 'unread' ? this.rest : owner;
+  }
+
   /** Owes the message to each of `streams`. With none, it is acknowledged and gone. */
   deliver(arrival: Arrival, streams: readonly Stream[]): void {
     if (streams.length === 1) {
       this.#place(this.#parcelFor(arrival, streams[0]));
     } else if (streams.length > 1) {
       // All parcels exist before a reader can finish the first.
-      for (const parcel of streams.map((stream) => this.#parcelFor(arrival, stream))) this.#place(parcel);
+      const parcels = streams.map((stream) => this.#parcelFor(arrival, stream));
+      for (const parcel of parcels.sort((a, b) => CARE[b.owner.ack] - CARE[a.owner.ack])) this.#place(parcel);
     } else if (arrival.receipt) {
       this.receipts.finish(arrival.receipt);
     }
@@ -56,8 +67,14 @@ export class Inbox {
   }
 
   take(stream: Stream): Parcel | undefined {
-    const parcel = stream.waiting.first?.value;
-    if (parcel) this.#handOver(parcel, stream);
+    let parcel = stream.waiting.first?.value;
+    if (!parcel) return undefined;
+    if (stream === this.rest) {
+      for (let other = parcel.arrival.firstParcel; other; other = other.sibling) {
+        if (other.waitsIn === stream && CARE[other.owner.ack] > CARE[parcel.owner.ack]) parcel = other;
+      }
+    }
+    this.#handOver(parcel, stream);
     return parcel;
   }
 
@@ -79,14 +96,14 @@ export class Inbox {
 
   /** Its loop was left by `break` or `throw`, and nobody knows which. */
   linger(stream: Stream, parcel: Parcel): void {
-    if (stream.ending && !stream.ending.error && !this.rest.ending) this.finish(parcel);
+    if (this.#isUnsubscribed(parcel.owner)) this.finish(parcel);
     else if (!parcel.finished) stream.lingering.push(parcel);
   }
 
   /** Its handler failed, so the next reader gets it first. */
   putBack(stream: Stream, parcel: Parcel): void {
     if (parcel.finished) return;
-    if (stream.ending && !stream.ending.error) {
+    if (this.rest.ending || this.#isUnsubscribed(parcel.owner)) {
       this.linger(stream, parcel);
       return;
     }
@@ -96,8 +113,8 @@ export class Inbox {
 
   /** Takes a waiting message out of its stream, as finished. */
   discard(parcel: Parcel): void {
-    parcel.place.leave();
-    parcel.risk?.leave();
+    parcel.stopWaiting();
+    this.room.rate(parcel.arrival);
     this.finish(parcel);
     this.#release(parcel);
     if (this.loose.size > 0 && parcel.arrival.holding === 0) this.loose.delete(parcel.arrival);
@@ -122,9 +139,13 @@ export class Inbox {
   end(stream: Stream, error: MqttError | undefined): void {
     stream.ending = { error };
     stream.copies = undefined;
-    if (!error) {
+    for (const other of this.#revoked) if (other.waiting.size === 0) this.#revoked.delete(other);
+    if (error) {
+      this.#revoked.add(stream);
+    } else {
       for (const { value } of this.waitingFor(stream)) this.discard(value);
       for (const parcel of stream.lingering.splice(0)) this.finish(parcel);
+      this.#finishLeftByClient(stream);
     }
     this.#endTakers(stream);
   }
@@ -132,11 +153,11 @@ export class Inbox {
   /** Ends the streams without acknowledging what they hold, which is returned. */
   close(streams: Iterable<Stream>, error: MqttError | undefined): Set<Arrival> {
     const unread = new Set<Arrival>();
-    for (const stream of [this.rest, ...streams]) {
+    for (const stream of [this.rest, ...streams, ...this.#revoked]) {
       stream.ending = { error };
       for (const { value: parcel } of stream.waiting.toArray()) {
-        parcel.place.leave();
-        parcel.risk?.leave();
+        parcel.stopWaiting();
+        this.room.rate(parcel.arrival);
         unread.add(parcel.arrival);
       }
       this.#endTakers(stream);
@@ -145,6 +166,15 @@ export class Inbox {
     for (const arrival of unread) for (const parcel of arrival.parcels()) this.room.release(parcel);
     this.loose.clear();
     return unread;
+  }
+
+  #isUnsubscribed({ ending }: Stream): boolean {
+    return ending !== undefined && !ending.error && !this.rest.ending;
+  }
+
+  /** A loop over the client may have been left with one of this subscription's messages. */
+  #finishLeftByClient(owner: Stream): void {
+    for (const parcel of this.rest.lingering) if (parcel.owner === owner) this.finish(parcel);
   }
 
   #endTakers(stream: Stream): void {
@@ -162,7 +192,7 @@ export class Inbox {
 
   #place(parcel: Parcel): void {
     const { owner, arrival } = parcel;
-    const stream = owner.claim === 'unread' ? this.rest : owner;
+    const stream = this.streamFor(owner);
     if (stream === this.rest && arrival.takenByClient) this.discard(parcel);
     else this.#offer(stream, parcel, false);
     if (owner.ack === 'on-arrival' && !arrival.overflow) this.finish(parcel);
@@ -179,18 +209,19 @@ export class Inbox {
     const { last } = stream.waiting;
     if (atFront || (last && arrivalOrder(last) > parcel.arrival.seq)) stream.waiting.insert(parcel.place, arrivalOrder);
     else stream.waiting.push(parcel.place);
-    this.room.atRisk(parcel, stream.attended);
+    parcel.waitsIn = stream;
+    this.room.rate(parcel.arrival);
   }
 
   #handOver(parcel: Parcel, stream: Stream): void {
     const { arrival } = parcel;
-    parcel.place.leave();
-    parcel.risk?.leave();
+    parcel.stopWaiting();
+    this.room.rate(arrival);
     if (this.loose.size > 0) this.loose.delete(arrival);
     if (stream === this.rest) {
       arrival.takenByClient = true;
       for (let other = arrival.firstParcel; other; other = other.sibling) {
-        if (other.place.list === stream.waiting) this.discard(other);
+        if (other.waitsIn === stream) this.discard(other);
       }
     }
     if (parcel.owner.ack === 'on-arrival') this.finish(parcel);
@@ -211,6 +242,7 @@ export class Inbox {
       return;
     }
     if (stream.waiting.size === 0) this.#move(places, stream);
+    this.#finishLeftByClient(stream);
     if (this.firstReadAt < Infinity) return;
     this.firstReadAt = this.context.clock.now();
     this.onFirstRead();
@@ -218,7 +250,10 @@ export class Inbox {
 
   #move(places: Slot<Parcel>[], to: Stream): void {
     to.waiting.merge(places, arrivalOrder);
-    for (const { value } of places) this.room.atRisk(value, to.attended);
+    for (const { value } of places) {
+      value.waitsIn = to;
+      this.room.rate(value.arrival);
+    }
     for (let taker = to.takers.first; taker && to.waiting.size > 0; taker = to.takers.first) {
       taker.leave();
       taker.value.give(this.take(to) as Parcel);
@@ -227,7 +262,7 @@ export class Inbox {
   }
 
   #reassess(stream: Stream): void {
-    for (let place = stream.waiting.first; place; place = place.next) this.room.atRisk(place.value, stream.attended);
+    for (let place = stream.waiting.first; place; place = place.next) this.room.rate(place.value.arrival);
     if (this.room.isFull) this.context.wake();
   }
 }

@@ -40,6 +40,11 @@ export class Receipts {
     return this.#order.size;
   }
 
+  /** Whether the broker still waits for it: its session has not been lost. */
+  isOwed(receipt: Receipt): boolean {
+    return this.#owed.get(receipt.packetId) === receipt;
+  }
+
   restore(received: ReadonlyMap<number, number>): void {
     this.#received = new Map(received);
   }
@@ -92,10 +97,10 @@ export class Receipts {
   }
 
   finish(receipt: Receipt): void {
-    const { packetId, arrival } = receipt;
+    const { arrival } = receipt;
     if (!arrival) return;
     const isNext = this.#order.first === receipt.turn;
-    if (!isNext && this.#owed.get(packetId) !== receipt) return;
+    if (!isNext && !this.isOwed(receipt)) return;
     if (!isNext) receipt.digest ??= digestOf(arrival.packet);
     receipt.arrival = undefined;
     receipt.stage = 'finished';

@@ -10,8 +10,8 @@ export class Room {
   readonly #overflow = new List<Slot<Arrival>>();
   #overflowBytes = 0;
   /** The QoS 0 messages that wait, oldest first, by whether anyone is reading their stream. */
-  readonly #unattended = new List<Slot<Parcel>>();
-  readonly #attended = new List<Slot<Parcel>>();
+  readonly #unattended = new List<Slot<Arrival>>();
+  readonly #attended = new List<Slot<Arrival>>();
 
   constructor(
     private readonly settings: SessionSettings,
@@ -28,11 +28,11 @@ export class Room {
     return this.#overflow.size < this.settings.receiveMaximum;
   }
 
-  get oldestUnattended(): Parcel | undefined {
+  get oldestUnattended(): Arrival | undefined {
     return this.#unattended.first?.value;
   }
 
-  get oldestAttended(): Parcel | undefined {
+  get oldestAttended(): Arrival | undefined {
     return this.#attended.first?.value;
   }
 
@@ -42,8 +42,16 @@ export class Room {
     this.#overflowBytes += arrival.size;
   }
 
-  atRisk({ risk }: Parcel, attended: boolean): void {
-    if (risk) (attended ? this.#attended : this.#unattended).push(risk);
+  /** Call when one of its parcels starts or stops waiting, or its stream gains or loses a reader. */
+  rate(arrival: Arrival): void {
+    if (arrival.receipt) return;
+    let list: List<Slot<Arrival>> | undefined;
+    for (let parcel = arrival.firstParcel; parcel && list !== this.#attended; parcel = parcel.sibling) {
+      if (parcel.waitsIn) list = parcel.waitsIn.attended ? this.#attended : this.#unattended;
+    }
+    if (list === arrival.risk?.list) return;
+    if (list) list.push((arrival.risk ??= new Slot(arrival)));
+    else arrival.risk?.leave();
   }
 
   hold(parcel: Parcel): void {

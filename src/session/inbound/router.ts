@@ -6,8 +6,6 @@ import type { Stream } from './stream.js';
 
 /** How many ended filters are remembered, to know their late messages. */
 const MOST_RETIRED = 1_024;
-/** How many retained messages are remembered for each member, to tell whose replay the next one is. */
-const MOST_REPLAYED = 1_024;
 const NO_ROUTES: readonly Route[] = [];
 
 /** One subscription's part in a filter. */
@@ -17,8 +15,8 @@ export interface Member {
   readonly userProperties: readonly UserProperty[] | undefined;
   /** Whether a SUBACK has answered its own SUBSCRIBE. */
   established: boolean;
-  /** Present while a replay of retained messages may be meant for it: the digests of those that it has had. */
-  replayed: Set<number> | undefined;
+  /** Whether it has asked for retained messages, and whether another member has asked since. */
+  replay: 'current' | 'overtaken' | undefined;
 }
 
 /** One filter as the broker knows it, however many subscriptions share it. With no members, it is being ended. */
@@ -32,6 +30,8 @@ export class Route {
   granted: QoS = 0;
   /** Whether a SUBSCRIBE may have reached a broker, and was not refused. */
   onBroker = false;
+  /** Whether a SUBSCRIBE has succeeded since it was last unsubscribed. */
+  isGranted = false;
   #lastMatch: string | undefined;
 
   constructor(readonly filter: string) {
@@ -87,6 +87,7 @@ export class Router {
   retire(route: Route): void {
     this.#byTopic.delete(route.pattern, route);
     this.retired.add(route);
+    route.isGranted = false;
     if (this.retired.size > MOST_RETIRED) this.forget(this.retired.values().next().value as Route);
   }
 
@@ -119,48 +120,4 @@ export class Router {
     const routes = this.#byTopic.match(topic);
     return properties.subscriptionIdentifiers ? routes.filter(({ members }) => members.length > 0) : routes;
   }
-}
-
-/** The subscriptions that get a message which came by these routes. Call it once for each message. */
-export function audience(packet: PublishPacket, routes: readonly Route[], named: boolean): readonly Stream[] {
-  if (routes.length === 1 && !packet.retain && routes[0].streams.every(hasOneFilter)) return routes[0].streams;
-  const streams = new Set<Stream>();
-  for (const route of routes) {
-    for (const stream of packet.retain ? replayAudience(packet, route) : route.streams) {
-      if (!named || !isAnotherCopy(packet, route, stream)) streams.add(stream);
-    }
-  }
-  return [...streams];
-}
-
-function hasOneFilter(stream: Stream): boolean {
-  return stream.routes.size === 1;
-}
-
-/** Subscribing again makes the broker replay its retained messages, which the earlier members have had. */
-function replayAudience(packet: PublishPacket, { members, streams }: Route): readonly Stream[] {
-  // With retainAsPublished, a live message looks the same as a replayed one.
-  if (members.length === 0 || members[0].request.retainAsPublished) return streams;
-  const expecting = members.filter(({ replayed }) => replayed);
-  if (expecting.length === 0) return streams;
-  const digest = digestOf(packet);
-  const lacking = members.length === 1 ? expecting : expecting.filter(({ replayed }) => !replayed?.has(digest));
-  for (const { replayed } of lacking) if (replayed && replayed.size < MOST_REPLAYED) replayed.add(digest);
-  return lacking.map(({ stream }) => stream);
-}
-
-/** Some brokers send one copy for each filter that matches, one right after the other. */
-function isAnotherCopy(packet: PublishPacket, route: Route, stream: Stream): boolean {
-  if (hasOneFilter(stream) || route.isShared) return false;
-  const { copies } = stream;
-  if (copies && !copies.routes.includes(route) && isSameMessage(copies.packet, packet)) {
-    copies.routes.push(route);
-    return true;
-  }
-  stream.copies = { packet, routes: [route] };
-  return false;
-}
-
-function isSameMessage(a: PublishPacket, b: PublishPacket): boolean {
-  return a.topic === b.topic && a.retain === b.retain && Buffer.compare(a.payload, b.payload) === 0;
 }

@@ -31,6 +31,8 @@ export class Stream {
   polled = false;
   ending: { readonly error: MqttError | undefined } | undefined = undefined;
   warned = false;
+  /** The digests of the retained messages that it has had since it was last subscribed. */
+  replayed: Set<number> | undefined = undefined;
   /** The last message, and the filters by which copies of it came. Only with several filters. */
   copies: { readonly packet: PublishPacket; readonly routes: Route[] } | undefined = undefined;
 

@@ -50,12 +50,12 @@ export class Subscriptions {
     this.#joining.set(stream, joining);
     for (const request of requests) {
       const route = router.open(request.filter);
-      const member: Member = { stream, request, userProperties, established: false, replayed: undefined };
+      const member: Member = { stream, request, userProperties, established: false, replay: undefined };
       route.setMembers([...route.members, member]);
       stream.routes.add(route);
       joining.changes.set(route, this.exchange.add(this.#subscribing(route, member)));
     }
-    this.intake.reroute([...stream.routes]);
+    this.intake.strays.subscribed([...stream.routes]);
     this.context.wake();
     return () => this.#undo(stream);
   }
@@ -74,7 +74,7 @@ export class Subscriptions {
       const streams = route.streams.filter(({ bypass }) => !bypass);
       return this.#leave(route, streams);
     });
-    this.intake.reroute(routes);
+    this.intake.strays.unsubscribed(routes);
     await Promise.all(answers);
   }
 
@@ -96,6 +96,10 @@ export class Subscriptions {
       const { kind, route } = slot.value;
       const isWanted = route.streams.some((stream) => this.#joining.get(stream)?.changes.get(route) === slot);
       if (kind === 'subscribe' && !isWanted) slot.leave();
+      // A later SUBSCRIBE has been answered, so the broker had this. Sent again, it would undo that.
+      if (kind !== 'unsubscribe' || !route.members.some(({ established }) => established)) continue;
+      slot.leave();
+      slot.value.succeeded(0);
     }
     for (const stopWaiting of this.#leaving) stopWaiting();
     this.#unreserve();
@@ -128,16 +132,17 @@ export class Subscriptions {
       }),
       sent: () => {
         route.onBroker = true;
-        if (request.retainHandling !== 2) member.replayed ??= new Set();
+        if (request.retainHandling !== 2) member.replay = 'current';
       },
       succeeded: (reasonCode) => {
         route.granted = reasonCode as QoS;
-        for (const other of route.members) if (other.established) other.replayed = undefined;
+        route.isGranted = true;
+        for (const other of route.members) if (other.established && other.replay) other.replay = 'overtaken';
         member.established = true;
         this.#answered(stream, route);
       },
       failed: (error) => {
-        if (route.members.every((other) => other === member)) route.onBroker = false;
+        if (!route.isGranted && route.members.every((other) => other === member)) route.onBroker = false;
         const joining = this.#joining.get(stream);
         if (!joining?.changes.has(route)) return;
         joining.reject(error);
@@ -148,6 +153,11 @@ export class Subscriptions {
 
   #restoring(route: Route, standing: Standing): Change {
     const { request, userProperties } = route.members[0];
+
+    for (const member of route.members) {
+      if (member.replay) member.replay = 'current';
+      member.stream.replayed = undefined;
+    }
     // If the broker does have it, a replay would repeat what the readers have had.
     const handling = Math.max(standing === 'doubtful' ? 1 : 0, Math.min(...route.members.map(retainHandlingOf)));
     return {
@@ -155,11 +165,7 @@ export class Subscriptions {
       route,
       userProperties,
       request: () => ({ ...request, qos: highestQos(route.members), retainHandling: handling as 0 | 1 | 2 }),
-      sent: () => {
-        for (const member of route.members) {
-          if (member.established && retainHandlingOf(member) !== 2) member.replayed = new Set();
-        }
-      },
+
       succeeded: (reasonCode) => void (route.granted = reasonCode as QoS),
       failed: (error) => {
         const streams = route.members.filter(({ established }) => established).map(({ stream }) => stream);
@@ -215,7 +221,7 @@ export class Subscriptions {
     this.#joining.delete(stream);
     for (const slot of joining.changes.values()) slot.leave();
     for (const route of [...stream.routes]) this.#dropMembers(route, [stream]).catch(ignore);
-    this.intake.reroute([], stream);
+    this.intake.strays.giveBack(stream);
     this.intake.inbox.end(stream, undefined);
     this.#unreserve();
   }

@@ -27,6 +27,7 @@ export class Extras {
   expirySeconds = 0xffff_ffff;
   /** Its place among the expiries, or -1. */
   heapIndex = -1;
+  signal: AbortSignal | undefined;
   stopWatchingSignal: (() => void) | undefined;
   /** Set for a request, whose reply topic is known only when there is a connection. */
   requestProperties: (() => Uint8Array | undefined) | undefined;

@@ -24,6 +24,7 @@ export class Outbox implements Fate {
   readonly #flushes = new Flushes();
   #lastSeq = 0;
   #refusal: (() => MqttError) | undefined;
+  #closedError: MqttError | undefined;
   #state: 'opening' | 'open' | 'closed';
 
   constructor(
@@ -83,7 +84,9 @@ export class Outbox implements Fate {
         abort();
         return promise;
       }
-      entry.ensureExtras().stopWatchingSignal = onAbort(signal, abort);
+      const extras = entry.ensureExtras();
+      extras.signal = signal;
+      extras.stopWatchingSignal = onAbort(signal, abort);
     }
     if (entry.extras) this.#expiries.add(entry);
     this.queue.add(entry);
@@ -97,6 +100,7 @@ export class Outbox implements Fate {
   }
 
   flush(settler: Settler<void>): () => void {
+    if (this.#closedError) settler.reject(this.#closedError);
     const cancel = this.#flushes.add(this.#lastSeq, settler);
     this.#flushes.resolveBefore(this.firstSeq);
     return cancel;
@@ -164,7 +168,8 @@ export class Outbox implements Fate {
   close(errorFor: (delivery: Delivery | undefined) => MqttError): void {
     const { queue, window } = this;
     this.#expiries.stop();
-    this.#flushes.rejectAll(errorFor(undefined));
+    this.#closedError = errorFor(undefined);
+    this.#flushes.rejectAll(this.#closedError);
     const admitted = [...window.entries(), ...queue.ready.toArray(), ...(queue.backlog?.entries() ?? [])];
     for (const entry of admitted.sort((a, b) => a.seq - b.seq)) {
       if (!this.journal || entry.extras?.requestProperties) {

@@ -59,6 +59,7 @@ export class Queue {
     if (this.#admitting) return;
     this.#admitting = true;
     for (let entry = this.waiting.first; entry && this.backlog?.accepting !== false; entry = this.waiting.first) {
+      if (entry.extras?.signal?.aborted) break; // It is about to be withdrawn.
       if (this.#fits(entry, this)) this.#enter(entry);
       else if (!this.#makeRoom(entry)) break;
     }

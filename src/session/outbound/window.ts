@@ -55,6 +55,11 @@ export class Window {
     return this.#sent.size;
   }
 
+  /** Whether a QoS 0 message is only partly written, or not at all. */
+  get isWriting(): boolean {
+    return this.#writing.size > 0;
+  }
+
   /** The message that has waited longest for the broker. */
   get oldest(): Entry | undefined {
     const { first } = this.#sent;

@@ -1,0 +1,16 @@
+import { MqttError } from '../../base/error.js';
+import type { PublishPacket } from '../../wire/packets.js';
+import type { Context } from '../context.js';
+
+const REASONS = {
+  'inbox-full': 'the inbox is full. Read faster, or raise the inbox option',
+  unclaimed:
+    'it matches no subscription of this process. Read it with client.receive(), ' +
+    'or end the subscription that an earlier process left with client.unsubscribe()',
+  closed: 'the client was closed before it was read',
+};
+
+export function reportLoss(context: Context, { topic, payload }: PublishPacket, code: keyof typeof REASONS): void {
+  const error = new MqttError(code, `a received message was dropped: ${REASONS[code]}`);
+  context.report({ direction: 'in', topic, payload, error }, false);
+}
