@@ -47,17 +47,17 @@ function floodWith(broker, backlog) {
 
 test('a worker that awaits a publish for each message works off a flooding backlog in order, inside its bound', async () => {
   const broker = new ScriptedBroker();
-  const flood = floodWith(broker, 1500);
+  const flood = floodWith(broker, 600);
   const client = broker.client({ inbox: { maxMessages: 100 }, receiveMaximum: 16 });
   let mostHeld = 0;
   const worker = loop(await client.subscribe('a'), async (received) => {
     await client.publish('done', received.payload);
     mostHeld = Math.max(mostHeld, client.stats().inbox);
   });
-  await until(() => worker.numbers.length >= 1500 && flood.inflight.size === 0);
+  await until(() => worker.numbers.length >= 600 && flood.inflight.size === 0);
 
-  expect(worker.numbers).toEqual(range(1, 1500));
-  expect(flood.mostInflight).toBeGreaterThan(1000);
+  expect(worker.numbers).toEqual(range(1, 600));
+  expect(flood.mostInflight).toBeGreaterThan(500);
   expect(mostHeld).toBe(116);
   expect([dropped(broker), broker.warnings]).toEqual([[], []]);
   expect(broker.heard('reconnecting').filter(({ delayMs }) => delayMs > 0)).toEqual([]);

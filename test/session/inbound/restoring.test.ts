@@ -67,6 +67,18 @@ test('a filter that two subscriptions share is restored once, at the higher QoS,
   expect(readers.map(({ numbers }) => numbers)).toEqual([[1], [1]]);
 });
 
+test('a subscription of overlapping filters gets the retained message once more, and only once', async () => {
+  const { broker, client, link } = await connected();
+  const reader = loop((await subscribed(client, link, ['#', 'a'])).subscription);
+  const replay = (on) =>
+    on.send(...sent(on, 'subscribe').map(({ properties }) => message(1, { qos: 0, retain: true, properties })));
+  await replay(link);
+  const next = await broker.reconnect({ sessionPresent: false });
+  await next.acknowledge(...next.take());
+  await replay(next);
+  expect(reader.numbers).toEqual([1, 1]);
+});
+
 test('a restore that is cut short is finished on the next link, though that has the session', async () => {
   const { broker, client, link } = await listening();
   await subscribed(client, link, 'b');

@@ -1,0 +1,252 @@
+import { afterEach, describe, expect, jest, test } from '@jest/globals';
+import { platform } from '../../../src/transport/platform.js';
+import { advance, connected, settle, subscribed, track, useVirtualTime } from '../../support/scripted-broker.js';
+import { acks, dropped, heldHandler, listening, loop, message, messages, range, sent } from './support.js';
+
+useVirtualTime();
+afterEach(() => void jest.restoreAllMocks());
+
+const SMALL = { inbox: { maxMessages: 4 } };
+const QOS_0 = { qos: 0 };
+const lost = (first, last) => range(first, last).map((number) => [number, 'inbox-full']);
+
+/** A client with a small inbox, whose reader is stuck in its first message. */
+async function stuck(options, connack) {
+  const setup = await listening({ ...SMALL, ...options }, {}, connack);
+  const held = heldHandler();
+  loop(setup.subscription, held.handle);
+  return { ...setup, held };
+}
+
+describe('a flood that meets a slow reader', () => {
+  test.each([0, 1, 2])('pauses the link at QoS %i, and is then read whole and in order', async (qos) => {
+    const { broker, client, link, held } = await stuck();
+    await link.send(...messages(1, 50, { qos }));
+    expect([client.stats().inbox, link.socket.isPaused()]).toEqual([4, true]);
+    await link.send(...messages(51, 100, { qos }));
+    expect(link.socket.readableLength).toBeGreaterThan(0);
+
+    held.open();
+    await settle();
+    expect([held.started, acks(link)]).toEqual([range(1, 100), qos > 0 ? range(1, 100) : []]);
+    expect(client.stats()).toMatchObject({ inbox: 0, inboxBytes: 0, dropped: 0, reconnects: 0 });
+    expect([link.socket.isPaused(), broker.warnings]).toEqual([false, []]);
+  });
+
+  test('is bounded in bytes too, with properties counted', async () => {
+    const { client, link } = await stuck({ inbox: { maxBytes: 1000 } });
+    await link.send(...messages(1, 50, { properties: { correlationData: Buffer.alloc(498) } }));
+    expect(client.stats()).toMatchObject({ inbox: 2, inboxBytes: 1000 });
+  });
+
+  test('lets a message through that is larger than the whole inbox', async () => {
+    const { link, subscription } = await listening({ inbox: { maxBytes: 10 } });
+    const reader = loop(subscription);
+    await link.send(...[0, 1, 2].map((qos) => message(qos + 1, { qos, payload: 'x'.repeat(100) })));
+    expect(reader.messages.map(({ payload }) => payload.length)).toEqual([100, 100, 100]);
+  });
+
+  test('goes on pinging, and does not take the silence for death', async () => {
+    const { broker, link, held } = await stuck({ keepAliveSeconds: 10 });
+    await link.send(...messages(1, 20, QOS_0));
+    await advance(100_500);
+    expect(sent(link, 'pingreq')).toHaveLength(10);
+    held.open();
+    await advance(30_000);
+    expect([held.started, broker.heard('disconnected')]).toEqual([range(1, 20), []]);
+  });
+
+  test('finds a dead link again once reading has resumed', async () => {
+    const { broker, link, held } = await stuck({ keepAliveSeconds: 10 });
+    link.answersPings = false;
+    await link.send(...messages(1, 20, QOS_0));
+    await advance(60_000);
+    held.open();
+    await advance(15_100);
+    expect(broker.heard('disconnected')).toMatchObject([{ code: 'connection-lost' }]);
+  });
+
+  test('loses and doubles nothing when the link is cut while it is paused', async () => {
+    const { broker, link, held } = await stuck();
+    await link.send(...messages(1, 20));
+    const next = await broker.reconnect();
+    await next.send(...messages(1, 20, { dup: true }));
+    held.open();
+    await settle();
+    expect([held.started, acks(next)]).toEqual([range(1, 20), range(1, 20)]);
+  });
+
+  test('drops the QoS 0 messages that nobody reads first, oldest first, and pauses only then', async () => {
+    const { broker, client, link, held } = await stuck();
+    await subscribed(client, link, 'unread');
+    await link.send(message(1, QOS_0), message(2, QOS_0), ...messages(11, 15, { qos: 0, topic: 'unread' }));
+    expect([dropped(broker), link.socket.isPaused()]).toEqual([lost(11, 12), false]);
+    await link.send(message(3), message(4, QOS_0), message(5), message(6, QOS_0));
+    expect([dropped(broker), link.socket.isPaused()]).toEqual([lost(11, 15), true]);
+    expect(broker.heard('dropped')[0]).toMatchObject({ direction: 'in', topic: 'unread' });
+    held.open();
+    await settle();
+    expect(held.started).toEqual(range(1, 6));
+  });
+
+  test('counts a subscription whose loop was left as one that nobody reads', async () => {
+    const { broker, client, link, subscription } = await listening(SMALL);
+    loop(subscription, () => 'break');
+    const other = loop((await subscribed(client, link, 'b')).subscription);
+    await link.send(...messages(1, 10, QOS_0), message(11, { topic: 'b' }));
+    expect([other.numbers, dropped(broker)]).toEqual([[11], lost(2, 7)]);
+  });
+
+  test('pauses for a slow reader though an unread subscription gets the same messages', async () => {
+    const { client, link, held } = await stuck();
+    await subscribed(client, link, 'a');
+    await link.send(...messages(1, 20, QOS_0));
+    held.open();
+    await settle();
+    expect(held.started).toEqual(range(1, 20));
+  });
+
+  test('announces a Receive Maximum that fits the inbox', async () => {
+    const announced = async (options) => (await connected(options)).link.connect.properties.receiveMaximum;
+    expect([await announced(), await announced(SMALL), await announced({ receiveMaximum: 9 })]).toEqual([256, 4, 9]);
+  });
+});
+
+describe('a handler that waits for the broker while the inbox is full', () => {
+  const calls = {
+    'a publish at QoS 0': (client) => client.publish('out', '', { qos: 0 }),
+    'a publish at QoS 1': (client) => client.publish('out', ''),
+    'a publish at QoS 2': (client) => client.publish('out', '', { qos: 2 }),
+    'a flush': (client) => client.enqueue('out', '').then(() => client.flush()),
+    'a subscribe': (client) => client.subscribe('b'),
+    'an unsubscribe': (client) => client.unsubscribe('b'),
+  };
+
+  test.each(Object.keys(calls))('gets through %s, at the cost of the oldest QoS 0 messages', async (name) => {
+    const { broker, client, link, subscription } = await listening(SMALL);
+    const held = heldHandler();
+    let call;
+    const reader = loop(subscription, async (received) => {
+      if (call) return;
+      await held.handle(received);
+      await (call = calls[name](client));
+    });
+    await link.send(...messages(1, 20, QOS_0));
+    expect(link.socket.isPaused()).toBe(true);
+    link.acknowledgeAll();
+    held.open();
+    await settle();
+
+    const needsAnswer = name !== 'a publish at QoS 0';
+    expect(reader.numbers).toEqual(needsAnswer ? [1, ...range(17, 20)] : range(1, 20));
+    expect(dropped(broker)).toEqual(needsAnswer ? lost(2, 16) : []);
+  });
+
+  test('gets the reply to a request, which takes no room', async () => {
+    const { broker, client, link } = await stuck();
+    await link.send(...messages(1, 8));
+    const request = track(client.request('service', ''));
+    await settle();
+    await link.acknowledge(...link.take());
+    const { responseTopic, correlationData } = sent(link, 'publish')[0].properties;
+    await link.send(message(99, { qos: 0, topic: responseTopic, properties: { correlationData } }));
+    expect([request.value?.text(), client.stats().inbox, dropped(broker)]).toEqual(['99', 8, []]);
+  });
+
+  test('lets in receiveMaximum more at QoS 1 and drops none, and pauses again once it is answered', async () => {
+    const { broker, client, link, held } = await stuck({ receiveMaximum: 3 });
+    const call = track(client.publish('out', ''));
+    await settle();
+    await link.send(...messages(1, 7));
+    await link.acknowledge(...link.take('publish'));
+    expect([call.state, client.stats().inbox, link.socket.isPaused()]).toEqual(['resolved', 7, true]);
+    held.open();
+    await settle();
+    expect([held.started, dropped(broker), broker.links.length]).toEqual([range(1, 7), [], 1]);
+  });
+
+  test('drops a new QoS 0 message when all that the inbox holds is QoS 1', async () => {
+    const { broker, client, link } = await stuck();
+    void client.publish('out', '');
+    await settle();
+    await link.send(...messages(1, 4), message(5, QOS_0));
+    expect([dropped(broker), client.stats().inbox]).toEqual([lost(5, 5), 4]);
+  });
+
+  test('where the transport cannot pause, reading goes on and the oldest QoS 0 messages are dropped', async () => {
+    const { open } = platform;
+    jest.spyOn(platform, 'open').mockImplementation(async (to) => Object.assign(await open(to), { canPause: false }));
+    const { broker, link, held } = await stuck();
+    await link.send(...messages(1, 20, QOS_0));
+    expect([dropped(broker), link.socket.isPaused()]).toEqual([lost(2, 16), false]);
+    held.open();
+    await settle();
+    expect(held.started).toEqual([1, ...range(17, 20)]);
+  });
+});
+
+describe('a broker that sends far more than the Receive Maximum', () => {
+  async function overrun(qos, options, connack) {
+    const setup = await stuck(options, connack);
+    void setup.client.publish('keeps the link reading', '');
+    await settle();
+    await setup.link.send(...messages(1, 20, { qos }));
+    return setup;
+  }
+
+  test('is tolerated while the inbox has room', async () => {
+    const { broker, link, subscription } = await listening({ receiveMaximum: 2 });
+    await link.send(...messages(1, 500));
+    const reader = loop(subscription);
+    await settle();
+    expect([reader.numbers, acks(link)]).toEqual([range(1, 500), range(1, 500)]);
+    expect([sent(link, 'disconnect'), broker.warnings]).toEqual([[], []]);
+  });
+
+  test.each([1, 2])('has the excess at QoS %i skipped, and fetched again from the same broker at once', async (qos) => {
+    const { broker, client, link, held } = await overrun(qos, { brokers: ['mqtt://a', 'mqtt://b'] });
+    await advance(5000);
+    expect([client.stats().inbox, broker.links.length]).toEqual([8, 1]);
+
+    const drainedAt = performance.now();
+    held.open();
+    await settle();
+    await settle();
+    expect([acks(link), link.packets.at(-1)]).toMatchObject([range(1, 8), { type: 'disconnect', reasonCode: 0 }]);
+    expect(broker.dials.slice(1)).toMatchObject([{ host: 'a', at: drainedAt }]);
+
+    const next = await broker.accept({ sessionPresent: true });
+    await next.acknowledge(...next.take('publish'));
+    await next.send(...messages(9, 20, { qos, dup: true }));
+    expect([held.started, acks(next)]).toEqual([range(1, 20), range(9, 20)]);
+    expect([dropped(broker), broker.warnings, client.stats().inbox]).toEqual([[], [], 0]);
+  });
+
+  test('has later messages of that link skipped too though there is room again, but not those at QoS 0', async () => {
+    const { link, held } = await overrun(1);
+    for (const number of range(1, 7)) {
+      held.finish(number);
+      await settle();
+    }
+    await link.send(message(21), message(22, QOS_0));
+    held.open();
+    await settle();
+    expect([held.started, acks(link)]).toEqual([[...range(1, 8), 22], range(1, 8)]);
+  });
+
+  test('has each skipped message reported, if it keeps no session to send it from again', async () => {
+    const { broker } = await overrun(1, {}, { sessionExpiryInterval: 0 });
+    expect(dropped(broker)).toEqual(lost(9, 20));
+  });
+
+  test('loses nothing of a backlog that overruns the inbox before subscribe()', async () => {
+    const { broker, client, link } = await connected(SMALL, { sessionPresent: true });
+    await link.send(...messages(1, 20));
+    const reader = loop((await subscribed(client, link, 'a')).subscription);
+    await settle();
+    await settle();
+    const next = await broker.accept({ sessionPresent: true });
+    await next.send(...messages(acks(link).length + 1, 20));
+    expect([reader.numbers, dropped(broker)]).toEqual([range(1, 20), []]);
+  });
+});
