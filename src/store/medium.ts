@@ -2,6 +2,7 @@ import type { Identity } from './identity.js';
 import type { KeyRange } from './keys.js';
 import type { Progress } from './ledger-entry.js';
 import type { Ledger } from './ledger.js';
+import type { Run } from './seq-set.js';
 
 /** Without a value, it deletes the key. */
 export interface Operation {
@@ -26,8 +27,8 @@ export interface Batch {
   readonly addedBytes: number;
   /** Roughly, the size of those that it deletes. */
   readonly freedBytes: number;
-  /** The highest sequence number that it deletes, or 0. */
-  readonly lastFreed: number;
+  /** Their sequence numbers. */
+  readonly freed: readonly Run[];
   /** Roughly, the size of all messages after it. */
   readonly storedBytes: number;
 }

@@ -136,7 +136,7 @@ export class OpenStore {
         progress: { commit, lastAdded },
         addedBytes,
         freedBytes,
-        lastFreed: delta?.removed.at(-1)?.[1] ?? 0,
+        freed: delta?.removed ?? [],
         storedBytes: totals.bytes + totals.messages * OVERHEAD_BYTES,
       });
     } catch (error) {

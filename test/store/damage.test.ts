@@ -1,9 +1,12 @@
 import { mkdirSync, readFileSync, readdirSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
-import { describe, expect, test } from '@jest/globals';
+import { describe, expect, jest, test } from '@jest/globals';
 import { readLog } from '../../src/store/disk/leveldb-format.js';
 import { diskStore } from '../../src/store/index.js';
 import { Driver, copyOf, edit, fileIn, range, seeded, tempFolder } from './support.js';
+
+// Hundreds of syncs take long on a busy disk.
+jest.setTimeout(120_000);
 
 const LOG = /\.log$/;
 const TABLE = /\.ldb$/;

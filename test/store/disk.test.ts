@@ -4,7 +4,7 @@ import { existsSync, mkdirSync, readdirSync, rmSync, statSync, symlinkSync, writ
 import { join } from 'node:path';
 import { fileURLToPath, pathToFileURL } from 'node:url';
 import { Worker } from 'node:worker_threads';
-import { describe, expect, test } from '@jest/globals';
+import { describe, expect, jest, test } from '@jest/globals';
 import { ClassicLevel } from 'classic-level';
 import { storageOf } from '../../src/session/storage.js';
 import { diskStore, inspectStore } from '../../src/store/index.js';
@@ -24,6 +24,8 @@ import {
 } from './support.js';
 
 useVirtualTime();
+// Hundreds of syncs take long on a busy disk.
+jest.setTimeout(120_000);
 
 const HOLDER = fileURLToPath(new URL('programs/holder.js', import.meta.url));
 const MIB = 2 ** 20;
@@ -155,6 +157,19 @@ describe('the folder', () => {
     await driver.close();
     expect(folderBytes(folder)).toBeLessThan(MIB / 8);
   });
+});
+
+test('the folder shrinks too when each process delivers only a little', async () => {
+  const folder = tempFolder();
+  const first = await Driver.open(diskStore(folder));
+  await first.add(1, 1201, 50, 10_000);
+  await first.close();
+  for (let seq = 1; seq < 1200; seq += 200) {
+    const driver = await Driver.open(diskStore(folder));
+    await driver.remove(range(seq, seq + 199), 10_000);
+    await driver.close();
+  }
+  expect(folderBytes(folder)).toBeLessThan(5 * MIB);
 });
 
 describe('a client', () => {

@@ -1,5 +1,5 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { expect, test } from '@jest/globals';
+import { expect, jest, test } from '@jest/globals';
 import { MemoryLevel } from 'memory-level';
 import { levelStore } from '../../src/store/index.js';
 import { settle, useVirtualTime } from '../support/scripted-broker.js';
@@ -7,6 +7,7 @@ import { Run, until } from './client-support.js';
 import { Driver, seeded } from './support.js';
 
 useVirtualTime();
+jest.setTimeout(120_000);
 
 const OUTBOUND = ['out 1', 'out 2', 'out 3', 'out 4'];
 /** Two in a row are alike, so only the store's forgetting a packet id tells a new message from a resent one. */

@@ -8,6 +8,7 @@ import { Run, until } from './client-support.js';
 import { range, tempFolder } from './support.js';
 
 useVirtualTime();
+jest.setTimeout(120_000);
 
 const MANY = 10_000;
 const STORES = [

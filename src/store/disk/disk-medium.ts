@@ -101,7 +101,9 @@ export class DiskMedium implements Medium {
     }
     this.#progressFile.progress = batch.progress;
     await this.#progressFile.write(!database.tables.done);
-    this.#space.written(database.db, batch);
+    this.#space.written(batch);
+    // Clearing away reads tables that no scan has had checked.
+    if (database.tables.done) this.#space.reclaim(database.db);
   }
 
   async salvage(ledger: Ledger | undefined): Promise<Ledger> {
@@ -111,7 +113,8 @@ export class DiskMedium implements Medium {
 
   async close(): Promise<void> {
     try {
-      if (this.#database) await this.#space.beforeClosing(this.#database.db);
+      this.#space.closeSoon();
+      if (this.#database?.tables.done) this.#space.reclaim(this.#database.db);
       await this.#closeDatabase();
     } finally {
       await this.#progressFile.close().finally(this.#unlock);
@@ -137,7 +140,11 @@ export class DiskMedium implements Medium {
     const db = await openLevelDb(directory).catch((error: unknown) => {
       throw asDamage(error);
     });
-    tables.startInBackground(() => this.#progressFile.write(false));
+    this.#space.opened(inventory.tables);
+    tables.startInBackground(() => {
+      this.#space.reclaim(db);
+      return this.#progressFile.write(false);
+    });
     return (this.#database = { db, tables, writeFailed: false });
   }
 

@@ -5,6 +5,7 @@ import { messageKey } from '../keys.js';
 import type { Batch } from '../medium.js';
 import { writeSynced } from './files.js';
 import { PROBE, dataFiles } from './folder.js';
+import type { Table } from './leveldb-format.js';
 import type { LevelDb } from './leveldb.js';
 
 const MIB = 1024 * 1024;
@@ -21,13 +22,20 @@ const MIN_GARBAGE_BYTES = 4 * MIB;
 /** In place of that when the disk is full, and when an empty queue is closed. */
 const LITTLE_GARBAGE_BYTES = MIB / 16;
 
+const SLICE_BYTES = 16 * MIB;
+const CLOSING_MS = 500;
+
 /** Keeps a store from filling its disk, and gives space back as the queue drains. */
 export class Space {
   #allowance = 0;
   #isFull = false;
   #garbageBytes = 0;
   #storedBytes = 0;
+  #firstFreed = Infinity;
   #lastFreed = 0;
+  #deadline = Infinity;
+  /** What the tables took when they were opened, until a write says how much of that is queued. */
+  #inheritedBytes = 0;
   #compaction: Promise<void> | undefined;
 
   constructor(
@@ -66,35 +74,55 @@ export class Space {
     }
   }
 
-  /** LevelDB clears deleted keys away only as new writes push it to, and a queue that drains writes little. */
-  written(db: LevelDb, { freedBytes, storedBytes, lastFreed }: Batch): void {
-    this.#garbageBytes += freedBytes;
+  opened(tables: readonly Table[]): void {
+    this.#garbageBytes = 0;
+    this.#inheritedBytes = tables.reduce((sum, table) => sum + table.bytes, 0);
+  }
+
+  written({ freedBytes, storedBytes, freed }: Batch): void {
+    this.#garbageBytes += Math.max(freedBytes, this.#inheritedBytes - storedBytes);
+    this.#inheritedBytes = 0;
     this.#storedBytes = storedBytes;
-    this.#lastFreed = Math.max(this.#lastFreed, lastFreed);
-    this.#compactIfDue(db, this.#isFull ? LITTLE_GARBAGE_BYTES : MIN_GARBAGE_BYTES);
+    for (const [first, last] of freed) {
+      this.#firstFreed = Math.min(this.#firstFreed, first);
+      this.#lastFreed = Math.max(this.#lastFreed, last);
+    }
+  }
+
+  /** LevelDB clears deleted keys away only as new writes push it to, and a queue that drains writes little. */
+  reclaim(db: LevelDb): void {
+    if (this.#compaction || this.#lastFreed === 0 || performance.now() > this.#deadline) return;
+    const isLastChance = this.#deadline < Infinity && this.#storedBytes === 0;
+    const minBytes = this.#isFull || isLastChance ? LITTLE_GARBAGE_BYTES : MIN_GARBAGE_BYTES;
+    if (this.#garbageBytes < Math.max(minBytes, this.#storedBytes / 4)) return;
+    // If it fails, so does the next write, which reports it.
+    this.#compaction = this.#compact(db)
+      .catch(() => undefined)
+      .then(() => {
+        this.#compaction = undefined;
+        this.reclaim(db);
+      });
+  }
+
+  /** What is left when the time is up stays for the next opening. */
+  closeSoon(): void {
+    this.#deadline = performance.now() + CLOSING_MS;
   }
 
   async settled(): Promise<void> {
     while (this.#compaction) await this.#compaction;
   }
 
-  async beforeClosing(db: LevelDb): Promise<void> {
-    await this.settled();
-    if (this.#storedBytes === 0) this.#compactIfDue(db, LITTLE_GARBAGE_BYTES);
-    await this.settled();
-  }
-
-  #compactIfDue(db: LevelDb, minBytes: number): void {
-    if (this.#compaction || this.#garbageBytes < Math.max(minBytes, this.#storedBytes / 4)) return;
-    const last = messageKey(this.#lastFreed);
+  /** In slices, because LevelDB cannot be closed in the middle of one. */
+  async #compact(db: LevelDb): Promise<void> {
+    const [first, last] = [this.#firstFreed, this.#lastFreed];
+    const slices = Math.ceil(this.#garbageBytes / SLICE_BYTES);
     this.#garbageBytes = this.#lastFreed = 0;
-    // If it fails, so does the next write, which reports it.
-    this.#compaction = db
-      .compactRange(messageKey(0), last)
-      .catch(() => undefined)
-      .then(() => {
-        this.#compaction = undefined;
-        this.#compactIfDue(db, MIN_GARBAGE_BYTES);
-      });
+    this.#firstFreed = Infinity;
+    for (let slice = 1, from = 0; slice <= slices && performance.now() <= this.#deadline; slice++) {
+      const to = first + Math.ceil(((last - first) * slice) / slices);
+      await db.compactRange(messageKey(from), messageKey(to));
+      from = to;
+    }
   }
 }
