@@ -1,4 +1,5 @@
 import { abortable, unlessAborted, type Settler } from '../base/abort.js';
+import { isSecure } from '../base/broker-url.js';
 import { invalidArgument, MqttError, type MqttErrorDetails } from '../base/error.js';
 import { Log } from '../base/log.js';
 import { ConnectionManager } from '../connection/manager.js';
@@ -52,6 +53,7 @@ export class Engine implements SubscriptionHost, RequestHost {
       report: (loss, told) => reporter.report(loss, told),
       wake: () => this.manager.link?.wake(),
     };
+    warnOfUnusedTls(settings, log);
     this.session = new Session(this.context);
     this.inbox = this.session.intake.inbox;
     this.shutdown = new Shutdown(this);
@@ -142,14 +144,19 @@ export class Engine implements SubscriptionHost, RequestHost {
 
   async reauthenticate(options: unknown): Promise<void> {
     const signal = signalOf(options, 'reauthenticate');
-    const { authenticator } = this.settings;
+    const { authenticator, connectTimeoutMs } = this.settings;
     if (!authenticator) {
       throw invalidArgument('reauthenticate() needs the authenticator option. For a new password, use reconnect()');
     }
     for (;;) {
       await this.ready(signal, 'reauthenticate');
       const { link } = this.manager;
-      if (link) return unlessAborted(link.reauthenticate(authenticator), signal, this.#aborted('reauthenticate'));
+      if (link)
+        return unlessAborted(
+          link.reauthenticate(authenticator, connectTimeoutMs),
+          signal,
+          this.#aborted('reauthenticate'),
+        );
     }
   }
 
@@ -189,6 +196,12 @@ export class Engine implements SubscriptionHost, RequestHost {
     const why = OFFLINE_CODES.includes(code) ? this.shutdown.whyOffline : undefined;
     return new MqttError(code, why === undefined ? message : `${message}: not connected (${why})`, details);
   }
+}
+
+/** Whoever gives `tls` believes that the link is encrypted. */
+function warnOfUnusedTls({ endpoints, prepare }: ClientSettings, log: Log): void {
+  if (prepare || !endpoints.some(({ tls }) => tls) || endpoints.some(({ address }) => isSecure(address))) return;
+  log.warn({}, 'the tls option is not used, and the link is not encrypted: the URL must start with mqtts:// or wss://');
 }
 
 function connectFailure(errors: readonly MqttError[]): MqttError {

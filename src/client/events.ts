@@ -55,6 +55,8 @@ export class ClientEmitter extends EventEmitter<ClientEvents> {
 
   /** Like `on`, for the next such event only. */
   override once<T extends Name>(event: T, listener: Listener<T>, context?: unknown): this {
+    // Node's events.once() adds an 'error' listener of its own to whatever it waits for.
+    if ((event as string) === 'error') return this;
     return super.once(known(event, listener), listener, context);
   }
 }

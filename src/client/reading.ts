@@ -46,23 +46,26 @@ export class MessageLoop implements AsyncIterableIterator<Message, undefined> {
   readonly #waits = new Set<Slot<Taker>>();
   #state: 'new' | 'reading' | 'done' = 'new';
 
-  constructor(
-    private readonly host: MessageHost,
-    private readonly stream: Stream,
-  ) {}
+  readonly #host: MessageHost;
+  readonly #stream: Stream;
+
+  constructor(host: MessageHost, stream: Stream) {
+    this.#host = host;
+    this.#stream = stream;
+  }
 
   next(): Promise<IteratorResult<Message, undefined>> {
-    const { inbox } = this.host;
+    const { inbox } = this.#host;
     if (this.#state === 'done') return Promise.resolve(DONE);
-    if (this.#state === 'new') inbox.startReading(this.stream, 'loop');
+    if (this.#state === 'new') inbox.startReading(this.#stream, 'loop');
     this.#state = 'reading';
     for (let held = this.#held.pop(); held; held = this.#held.pop()) inbox.finish(held);
-    const parcel = inbox.take(this.stream);
+    const parcel = inbox.take(this.#stream);
     return parcel ? Promise.resolve(this.#yielding(parcel)) : this.#wait();
   }
 
   return(): Promise<IteratorResult<Message, undefined>> {
-    for (const parcel of this.#held.splice(0)) this.host.inbox.linger(this.stream, parcel);
+    for (const parcel of this.#held.splice(0)) this.#host.inbox.linger(this.#stream, parcel);
     for (const slot of this.#waits) {
       slot.leave();
       slot.value.end(undefined);
@@ -77,7 +80,7 @@ export class MessageLoop implements AsyncIterableIterator<Message, undefined> {
 
   #yielding(parcel: Parcel): IteratorResult<Message, undefined> {
     if (parcel.owner.ack === 'auto') this.#held.push(parcel);
-    return { done: false, value: messageFor(this.host, parcel) };
+    return { done: false, value: messageFor(this.#host, parcel) };
   }
 
   #wait(): Promise<IteratorResult<Message, undefined>> {
@@ -91,13 +94,13 @@ export class MessageLoop implements AsyncIterableIterator<Message, undefined> {
         this.#waits.delete(slot);
         resolve(this.#yielding(parcel));
       };
-      const slot = this.host.inbox.wait(this.stream, { give, end });
+      const slot = this.#host.inbox.wait(this.#stream, { give, end });
       if (slot.list) this.#waits.add(slot);
     });
   }
 
   #stop(): void {
-    if (this.#state === 'reading') this.host.inbox.stopLoop(this.stream);
+    if (this.#state === 'reading') this.#host.inbox.stopLoop(this.#stream);
     this.#state = 'done';
   }
 }

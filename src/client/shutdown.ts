@@ -38,7 +38,9 @@ export class Shutdown {
   fail(error: MqttError): void {
     if (this.#lastWords) return;
     this.#error = error;
-    if (error.code === 'store-failed') this.engine.context.log.error({ code: error.code, err: error }, error.message);
+    // connect() rejects with it. Anyone else may only notice that their loops have ended.
+    if (!this.engine.failFast)
+      this.engine.context.log.error({ code: error.code, err: error }, `the client has closed: ${error.message}`);
     if (this.state === 'open') void this.#run({ ...this.#check(undefined), timeoutMs: 0 });
     else this.#cutDrainShort?.();
   }
@@ -74,7 +76,7 @@ export class Shutdown {
     session.outbox.close((delivery) => this.#errorFor(delivery ? 'publish' : 'flush', delivery));
     await Promise.all([stopped, session.journal?.close()]);
     this.state = 'closed';
-    context.log.info({ code: this.#error?.code }, this.#error ? `closed: ${this.#error.message}` : 'closed');
+    context.log.info({ code: this.#error?.code }, 'closed');
     this.#finished(this.#error);
   }
 
@@ -86,7 +88,7 @@ export class Shutdown {
     awaitingConnection.clear();
     requests?.close(({ hasLeft }) => this.#errorFor('request', hasLeft ? 'unknown' : 'not-sent'));
     session.subscriptions.close(this.#errorFor('subscribe'));
-    session.intake.close(this.#error, endSession);
+    session.intake.close(endSession);
   }
 
   async #drain(deadline: number): Promise<void> {

@@ -1,4 +1,5 @@
 import { ignore } from '../base/abort.js';
+import type { BrokerAddress } from '../base/broker-url.js';
 import { Alarm } from '../base/clock.js';
 import { messageOf } from '../base/error.js';
 import type { ConnectionInfo, Context } from '../session/context.js';
@@ -42,10 +43,12 @@ export interface AttemptOwner {
 export class Attempt {
   readonly #controller = new AbortController();
   readonly #timeout: Alarm;
-  #broker: string;
+  /** Where it goes, after `beforeConnect` has had its say. */
+  address: BrokerAddress;
   #stage: Stage = 'tcp';
   #stageStartedAt = 0;
   #channel: Channel | undefined;
+  #authentication: Authentication | undefined;
 
   constructor(
     private readonly settings: Settings,
@@ -55,13 +58,18 @@ export class Attempt {
     history: Pick<ConnectAttempt, 'attempt' | 'lastError'>,
     private readonly owner: AttemptOwner,
   ) {
-    this.#broker = endpoint.address.label;
+    this.address = endpoint.address;
     let mayExtend = true;
     this.#timeout = new Alarm(context.clock, (lateMs) => {
       // This process stood still, and the broker's answer may be waiting unread.
       if (lateMs > LATE_MS && mayExtend)
         this.#timeout.within(Math.min(settings.connectTimeoutMs, Math.max(lateMs, 1_000)));
-      else this.#fail(new Error(`timed out after ${settings.connectTimeoutMs} ms: ${STAGES[this.#stage].stalled}`));
+      else
+        this.#fail(
+          new Error(
+            `timed out after ${settings.connectTimeoutMs} ms: ${this.#authentication?.stalled ?? STAGES[this.#stage].stalled}`,
+          ),
+        );
       mayExtend = false;
     });
     this.#timeout.within(settings.connectTimeoutMs);
@@ -74,6 +82,10 @@ export class Attempt {
     this.#channel?.close(0).catch(ignore);
   }
 
+  get #broker(): string {
+    return this.address.label;
+  }
+
   async #run(endpoint: Endpoint, history: Pick<ConnectAttempt, 'attempt' | 'lastError'>): Promise<void> {
     const { settings } = this;
     const { signal } = this.#controller;
@@ -83,9 +95,10 @@ export class Attempt {
     if (settings.prepare) {
       this.#begin('beforeConnect');
       endpoint = await settings.prepare(endpoint, { broker: this.#broker, ...history, signal });
-      this.#broker = endpoint.address.label;
+      this.address = endpoint.address;
     }
-    const authentication = settings.authenticator && new Authentication(settings.authenticator);
+    const authentication = (this.#authentication =
+      settings.authenticator && new Authentication(settings.authenticator));
     if (authentication) this.#begin('authenticator');
     const connect = connectPacket(settings, endpoint, this.terms, authentication && (await authentication.start()));
     signal.throwIfAborted();

@@ -6,10 +6,17 @@ import type { Authenticator } from './settings.js';
 
 /** The client's side of one exchange of AUTH packets. An error of the user's authenticator says which step it was. */
 export class Authentication {
+  #runningStep: string | undefined;
+
   constructor(private readonly authenticator: Authenticator) {}
 
+  /** For a timeout, if it is the user's code that has not returned. */
+  get stalled(): string | undefined {
+    return this.#runningStep && `authenticator.${this.#runningStep}() did not finish`;
+  }
+
   async start(): Promise<Properties> {
-    return this.#carrying(await run('start', () => this.authenticator.start?.()));
+    return this.#carrying(await this.#run('start', () => this.authenticator.start?.()));
   }
 
   async answer({ reasonCode, properties }: ReasonPacket): Promise<ReasonPacket> {
@@ -18,7 +25,7 @@ export class Authentication {
     if (properties.authenticationMethod !== authenticator.method) throw illegal('AUTH names another method');
     if (!authenticator.challenge)
       throw new Error('the broker sent a challenge, and the authenticator has no challenge()');
-    const data = await run('challenge', () => authenticator.challenge?.(properties.authenticationData));
+    const data = await this.#run('challenge', () => authenticator.challenge?.(properties.authenticationData));
     return { type: 'auth', reasonCode, properties: this.#carrying(data) };
   }
 
@@ -26,7 +33,7 @@ export class Authentication {
     if ((authenticationMethod ?? this.authenticator.method) !== this.authenticator.method) {
       throw illegal('the broker accepted another authentication method'); // [MQTT-4.12.0-5]
     }
-    await run('finish', () => this.authenticator.finish?.(authenticationData));
+    await this.#run('finish', () => this.authenticator.finish?.(authenticationData));
   }
 
   #carrying(data: unknown): Properties {
@@ -36,12 +43,15 @@ export class Authentication {
     const authenticationData = data && new Uint8Array(data.buffer, data.byteOffset, data.byteLength);
     return { authenticationMethod: this.authenticator.method, authenticationData };
   }
-}
 
-async function run(step: string, call: () => unknown): Promise<unknown> {
-  try {
-    return await call();
-  } catch (cause) {
-    throw new Error(`authenticator.${step}() failed: ${messageOf(cause)}`, { cause });
+  async #run(step: string, call: () => unknown): Promise<unknown> {
+    this.#runningStep = step;
+    try {
+      return await call();
+    } catch (cause) {
+      throw new Error(`authenticator.${step}() failed: ${messageOf(cause)}`, { cause });
+    } finally {
+      this.#runningStep = undefined;
+    }
   }
 }

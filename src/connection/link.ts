@@ -120,9 +120,9 @@ export class Link implements ChannelOwner {
     if (!this.#probation || this.#probation.passedAfterMs !== undefined) this.session.send(this.outlet);
   }
 
-  reauthenticate(authenticator: Authenticator): Promise<void> {
+  reauthenticate(authenticator: Authenticator, timeoutMs: number): Promise<void> {
     if (this.#reauthentication) return this.#reauthentication.done;
-    const { done } = (this.#reauthentication = new Reauthentication(authenticator, {
+    const { done } = (this.#reauthentication = new Reauthentication(authenticator, this.context.clock, timeoutMs, {
       send: (packet) => this.#send(packet),
       fail: (thrown) => this.#fault(thrown, 'rejected'),
     }));

@@ -63,6 +63,8 @@ export class ConnectionManager {
 
   #phase: Phase = { name: 'opening' };
   #connections = 0;
+  /** The latest, which is the one that made the present link. */
+  #attempt: Attempt | undefined;
   readonly #rotation: Rotation;
   readonly #delay: Alarm;
   readonly #inboundWindow: InboundWindow;
@@ -86,7 +88,7 @@ export class ConnectionManager {
     this.clientId = settings.clientId;
     this.#rotation = new Rotation(settings.endpoints, settings.reconnect);
     this.#delay = new Alarm(context.clock, () => this.#connect());
-    this.#inboundWindow = new InboundWindow(settings, context.clock, () => void this.#renew());
+    this.#inboundWindow = new InboundWindow(settings.receiveMaximum, context.clock, () => void this.#renew());
     this.#stopWatchingNetwork = platform.onOnline(() => this.hurry());
     this.opened = session.open().then(
       () => this.#connect(),
@@ -170,6 +172,7 @@ export class ConnectionManager {
         this.#retry(failure, false, 'cannot connect to', () => this.listener.connectFailed(failure.error));
       },
     });
+    this.#attempt = attempt;
     this.#enter({ name: 'connecting', attempt });
   }
 
@@ -217,7 +220,7 @@ export class ConnectionManager {
     const stableDelayMs = wasStable ? rotation.stableEnded() : undefined;
     const follows = serverReference !== undefined && this.settings.reconnect.followRedirects;
     const delayMs = follows
-      ? (rotation.redirected(serverReference) ?? stableDelayMs)
+      ? (rotation.redirected(serverReference, this.#attempt?.address) ?? stableDelayMs)
       : (stableDelayMs ?? rotation.failed());
 
     const { code, reasonCode, broker } = error;
@@ -253,6 +256,7 @@ export class ConnectionManager {
     const { broker } = link.info;
     const phase = this.#enter({ name: 'waiting' });
     if (this.context.clock.now() - since >= this.settings.reconnect.stableAfterMs) this.#rotation.reset();
+    this.#lastError = undefined;
     this.context.log.debug({ broker, step: 'disconnect' }, 'DISCONNECT: sent, to connect again');
     const why = new MqttError('connection-lost', `${broker}: left, to connect again`, { broker });
     const closed = link.leave(NORMAL_DISCONNECT, GOODBYE_MS, GOODBYE_MS, why);

@@ -1,3 +1,4 @@
+import { Alarm, type Clock } from '../base/clock.js';
 import { messageOf, MqttError } from '../base/error.js';
 import { illegal } from '../wire/packet-error.js';
 import type { ReasonPacket } from '../wire/packets.js';
@@ -14,17 +15,21 @@ export interface ReauthenticationOwner {
 /** One renewal of credentials on an open link. Messages go on meanwhile. */
 export class Reauthentication {
   readonly done: Promise<void>;
-  #expected: { resolve(packet: ReasonPacket): void; reject(error: MqttError): void } | undefined;
-  #breakOff: ((error: MqttError) => void) | undefined;
+  readonly #authentication: Authentication;
+  #expected: ((packet: ReasonPacket) => void) | undefined;
+  /** Ends whatever the exchange is waiting for. */
+  #interrupt: ((error: MqttError) => void) | undefined;
+  #endedBy: MqttError | undefined;
 
   constructor(
     authenticator: Authenticator,
+    private readonly clock: Clock,
+    /** For each step of the authenticator. The watchdog times the broker's. */
+    private readonly stepTimeoutMs: number,
     private readonly owner: ReauthenticationOwner,
   ) {
-    this.done = new Promise((resolve, reject) => {
-      this.#breakOff = reject;
-      this.#run(new Authentication(authenticator)).then(resolve, reject);
-    });
+    this.#authentication = new Authentication(authenticator);
+    this.done = this.#run();
   }
 
   get awaitsBroker(): boolean {
@@ -32,34 +37,53 @@ export class Reauthentication {
   }
 
   receive(packet: ReasonPacket): void {
-    const expected = this.#expected;
-    if (!expected) throw illegal('AUTH came unasked');
+    if (!this.#expected) throw illegal('AUTH came unasked');
+    this.#expected(packet);
     this.#expected = undefined;
-    expected.resolve(packet);
   }
 
   linkEnded(error: MqttError): void {
-    this.#breakOff?.(error);
-    this.#expected?.reject(error);
+    this.#endedBy = error;
+    this.#interrupt?.(error);
   }
 
-  async #run(authentication: Authentication): Promise<void> {
-    const properties = await authentication.start().catch((cause: unknown) => {
-      throw new MqttError('rejected', `reauthenticate failed: ${messageOf(cause)}`, { cause });
-    });
+  async #run(): Promise<void> {
+    const authentication = this.#authentication;
+    const properties = await this.#step(() => authentication.start());
     try {
       let reply = await this.#ask({ type: 'auth', reasonCode: ReasonCode.ReAuthenticate, properties });
-      while (reply.reasonCode !== ReasonCode.Success) reply = await this.#ask(await authentication.answer(reply));
-      await authentication.finish(reply.properties);
-    } catch (thrown) {
-      this.owner.fail(thrown);
-      throw thrown;
+      while (reply.reasonCode !== ReasonCode.Success) {
+        const challenge = reply;
+        reply = await this.#ask(await this.#step(() => authentication.answer(challenge)));
+      }
+      await this.#step(() => authentication.finish(reply.properties));
+    } catch (error) {
+      const { cause } = error as MqttError;
+      this.owner.fail(cause ?? error);
+      throw this.#endedBy ?? error;
     }
+  }
+
+  #step<T>(run: () => Promise<T>): Promise<T> {
+    if (this.#endedBy) return Promise.reject(this.#endedBy);
+    const alarm = new Alarm(this.clock, () => {
+      const words = `reauthenticate timed out after ${this.stepTimeoutMs} ms: ${this.#authentication.stalled ?? ''}`;
+      this.#interrupt?.(new MqttError('timeout', words));
+    });
+    alarm.within(this.stepTimeoutMs);
+    return new Promise<T>((resolve, reject) => {
+      this.#interrupt = reject;
+      run().then(resolve, (cause: unknown) => {
+        reject(new MqttError('rejected', `reauthenticate failed: ${messageOf(cause)}`, { cause }));
+      });
+    }).finally(() => alarm.clear());
   }
 
   #ask(packet: ReasonPacket): Promise<ReasonPacket> {
     return new Promise((resolve, reject) => {
-      this.#expected = { resolve, reject };
+      if (this.#endedBy) throw this.#endedBy;
+      this.#expected = resolve;
+      this.#interrupt = reject;
       this.owner.send(packet);
     });
   }

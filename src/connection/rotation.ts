@@ -1,4 +1,4 @@
-import { redirectTarget } from '../base/broker-url.js';
+import { redirectTarget, type BrokerAddress } from '../base/broker-url.js';
 import type { Endpoint, ReconnectSettings } from './settings.js';
 
 /** Redirects that are followed in a row before the list is taken up again. */
@@ -51,9 +51,9 @@ export class Rotation {
   }
 
   /** Like `failed`, but to the broker's own suggestion if that may be followed. Only the first in a row goes at once. */
-  redirected(serverReference: string): number | undefined {
+  redirected(serverReference: string, from: BrokerAddress = this.current.address): number | undefined {
     const { current } = this;
-    const address = this.settings.followRedirects ? redirectTarget(current.address, serverReference) : undefined;
+    const address = this.settings.followRedirects ? redirectTarget(from, serverReference) : undefined;
     if (!address || ++this.#redirects > MOST_REDIRECTS) return this.failed();
     this.attempt++;
     this.#redirect = { ...current, address };

@@ -4,9 +4,6 @@ import { platform } from '../transport/platform.js';
 export const systemClock: Clock = {
   now: () => performance.now(),
   wall: () => Date.now(),
-  after(delayMs, callback) {
-    const timer = setTimeout(callback, delayMs);
-    return () => clearTimeout(timer);
-  },
+  after: (delayMs, callback) => platform.after(delayMs, callback),
   afterTick: (callback) => platform.afterTick(callback),
 };

@@ -56,8 +56,8 @@ export class Session {
     const snapshot = await this.journal.open();
     this.#broker = snapshot.note?.broker || undefined;
     this.intake.receipts.restore(snapshot.received);
-    await this.outbox.restore(snapshot);
     for (const [packetId, broker] of snapshot.note?.abandoned ?? []) this.#abandoned.add(packetId, broker);
+    await this.outbox.restore(snapshot);
   }
 
   connectUnanswered(broker: string): void {

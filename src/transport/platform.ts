@@ -26,6 +26,11 @@ export const platform: Platform = {
     void resolved.then(() => process.nextTick(callback));
   },
 
+  after(delayMs, callback) {
+    const timer = setTimeout(callback, delayMs);
+    return () => clearTimeout(timer);
+  },
+
   afterInput(callback) {
     // The first immediate may come before the loop has polled again. Between two, it always has.
     let immediate = setImmediate(() => {

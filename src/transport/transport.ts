@@ -55,6 +55,8 @@ export interface Platform {
   unsupported(target: Pick<TransportTarget, 'address' | 'tls' | 'headers' | 'dial'>): string | undefined;
   /** Calls back when the current burst of work is over, promise reactions included, and before any timer. */
   afterTick(callback: () => void): void;
+  /** Calls back after `delayMs`. Returns a function that cancels. */
+  after(delayMs: number, callback: () => void): () => void;
   /** Calls back once pending input and timers have had their turn. Returns a function that cancels. */
   afterInput(callback: () => void): () => void;
   /** Calls back whenever the machine regains its network. Returns a function that stops it. */

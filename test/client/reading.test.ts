@@ -117,11 +117,13 @@ describe.each(['subscription', 'client'])('reading the %s', (source) => {
     expect(client.stats().inbox).toBe(0);
   });
 
-  test('a loop throws the error that ended the client', async () => {
-    const { link, [source]: stream } = await listening({ reconnect: { shouldRetry: () => false } });
-    const reader = loop(stream);
-    await link.cut();
-    expect(reader.outcome.error).toMatchObject({ code: 'connection-lost' });
+  test('a loop ends when an error ends the client, which says why', async () => {
+    const context = await listening({ reconnect: { shouldRetry: () => false } });
+    const reader = loop(context[source]);
+    await context.link.cut();
+    expect(reader.outcome.state).toBe('resolved');
+    expect(await context.client.closed).toMatchObject({ code: 'connection-lost' });
+    expect(context.broker.logs.filter(({ level }) => level === 'error')).toHaveLength(1);
   });
 });
 

@@ -24,17 +24,17 @@ async function reading(options) {
   };
 }
 
-test('asks for one message at a time once two links in a row have died in the midst of a resending', async () => {
+test('asks for one message at a time once a link has died in the midst of a resending', async () => {
   const { cutAfter, resend } = await reading();
-  expect(await cutAfter(resend, HALF_A_PUBLISH)).toBe(256);
   expect(await cutAfter(resend, HALF_A_PUBLISH)).toBe(1);
   expect(await cutAfter()).toBe(1);
 });
 
-test('keeps its window when links die between packets, with nothing resent, or not in a row', async () => {
+test('keeps its window when links die between packets, with nothing resent, or after they have lasted', async () => {
   const { cutAfter, message, resend } = await reading();
-  const cuts = [[resend], [resend], [message, HALF_A_PUBLISH], [message, HALF_A_PUBLISH], [resend, HALF_A_PUBLISH], []];
-  for (const packets of [...cuts, [resend, HALF_A_PUBLISH]]) expect(await cutAfter(...packets)).toBe(256);
+  for (const packets of [[resend], [message, HALF_A_PUBLISH], []]) expect(await cutAfter(...packets)).toBe(256);
+  await advance(10_000);
+  expect(await cutAfter(resend, HALF_A_PUBLISH)).toBe(256);
 });
 
 test('takes what a broker resends past the narrow window', async () => {

@@ -1,8 +1,8 @@
 import type { Clock } from '../../base/clock.js';
-import { invalidArgument, MqttError } from '../../base/error.js';
+import { invalidArgument } from '../../base/error.js';
 import { Entry } from '../../session/outbound/entry.js';
 import { utf8Length } from '../../wire/bytes.js';
-import { MAX_VARINT, NEVER_EXPIRES, type Properties, type QoS, type WillMessage } from '../../wire/packets.js';
+import { NEVER_EXPIRES, type Properties, type QoS, type WillMessage } from '../../wire/packets.js';
 import { encodeMessageProperties } from '../../wire/properties.js';
 import { fields, type Fields } from './names.js';
 import * as check from './values.js';
@@ -42,10 +42,7 @@ export class EntryMaker {
       this.#topicBytes = utf8Length(this.#topic);
     }
     const bytes = check.payload(payload, 'the payload');
-    if (bytes.length > MAX_VARINT) {
-      const message = `the payload is ${bytes.length} bytes long, and MQTT allows at most 256 MiB`;
-      throw new MqttError('too-large', message, { delivery: 'not-sent' });
-    }
+
     const properties = hasProperties(options) ? encodeMessageProperties(propertiesOf(options, bytes, '')) : undefined;
     const retain = check.flag(options.retain, 'retain') ?? false;
     const entry = new Entry(

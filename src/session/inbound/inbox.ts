@@ -151,10 +151,10 @@ export class Inbox {
   }
 
   /** Ends the streams without acknowledging what they hold, which is returned. */
-  close(streams: Iterable<Stream>, error: MqttError | undefined): Set<Arrival> {
+  close(streams: Iterable<Stream>): Set<Arrival> {
     const unread = new Set<Arrival>();
     for (const stream of [this.rest, ...streams, ...this.#revoked]) {
-      stream.ending = { error };
+      stream.ending ??= { error: undefined };
       for (const { value: parcel } of stream.waiting.toArray()) {
         parcel.stopWaiting();
         this.room.rate(parcel.arrival);

@@ -1,4 +1,3 @@
-import type { MqttError } from '../../base/error.js';
 import { StallWatch } from '../../base/stall-watch.js';
 import type { PublishPacket } from '../../wire/packets.js';
 import type { ConnectionInfo, Context, Outlet } from '../context.js';
@@ -97,13 +96,13 @@ export class Intake {
   }
 
   /** Ends every stream. What nobody has been given, and the broker will not send again, is reported as lost. */
-  close(error: MqttError | undefined, endSession: boolean): void {
+  close(endSession: boolean): void {
     this.#closed = { endSession };
     this.#latest = undefined;
     this.strays.stop();
     this.#blockage.stop();
     const streams = new Set(this.router.all().flatMap((route) => route.streams));
-    for (const { packet, receipt, unfinished } of this.inbox.close(streams, error)) {
+    for (const { packet, receipt, unfinished } of this.inbox.close(streams)) {
       const comesAgain = receipt && unfinished > 0 && this.#isSessionKept && this.receipts.isOwed(receipt);
       if (!comesAgain) reportLoss(this.context, packet, 'closed');
     }

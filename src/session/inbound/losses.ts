@@ -10,7 +10,14 @@ const REASONS = {
   closed: 'the client was closed before it was read',
 };
 
-export function reportLoss(context: Context, { topic, payload }: PublishPacket, code: keyof typeof REASONS): void {
-  const error = new MqttError(code, `a received message was dropped: ${REASONS[code]}`);
+type Reason = keyof typeof REASONS;
+
+/** Making an error costs more than reading a message, so a client's losses share one for each reason. */
+const errors = new WeakMap<Context, Partial<Record<Reason, MqttError>>>();
+
+export function reportLoss(context: Context, { topic, payload }: PublishPacket, code: Reason): void {
+  const made = errors.get(context) ?? {};
+  errors.set(context, made);
+  const error = (made[code] ??= new MqttError(code, `a received message was dropped: ${REASONS[code]}`));
   context.report({ direction: 'in', topic, payload, error }, false);
 }

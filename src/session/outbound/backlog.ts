@@ -11,6 +11,8 @@ const RESIDENT = { maxMessages: 4_000, maxBytes: 8 * 1024 * 1024 };
 const PAGE = { maxMessages: 2_000, maxBytes: 4 * 1024 * 1024 };
 const NO_PAYLOAD = new Uint8Array(0);
 
+type Inspect = (entry: Entry, isTransient: boolean) => void;
+
 /** The part of the queue that is not ready to send because of the store: on its way to disk, or on disk only. */
 export class Backlog {
   readonly #unsynced = new EntryList();
@@ -60,7 +62,7 @@ export class Backlog {
   }
 
   /** Reads the front of the queue, at least as far as `throughSeq`, and shows each message before it can expire. */
-  async open(totals: Totals, throughSeq: number, inspect: (entry: Entry) => void): Promise<void> {
+  async open(totals: Totals, throughSeq: number, inspect: Inspect): Promise<void> {
     this.#syncedSeq = this.#inheritedSeq = totals.lastSeq;
     this.#onDisk.messages = totals.messages;
     this.#onDisk.bytes = totals.bytes;
@@ -135,7 +137,7 @@ export class Backlog {
     this.#parked.push(entry);
   }
 
-  #readPage(inspect?: (entry: Entry) => void): void {
+  #readPage(inspect?: Inspect): void {
     this.journal.read({
       ...PAGE,
       afterSeq: () => this.#loadedSeq,
@@ -145,7 +147,7 @@ export class Backlog {
         for (const message of messages) {
           if (message.seq > this.#syncedSeq) break; // Left by a write that was reported as failed.
           const entry = this.#load(message);
-          inspect?.(entry);
+          inspect?.(entry, message.transient);
           // Nobody is left to hear the reply to an earlier process's request.
           if (message.transient && message.seq <= this.#inheritedSeq) unwanted.push(entry);
         }

@@ -1,7 +1,15 @@
-import type { MqttError } from '../../base/error.js';
+import { MqttError } from '../../base/error.js';
 import { EXPIRY_BYTES, publishSize } from '../../wire/packet-buffer.js';
+import { MAX_VARINT } from '../../wire/packets.js';
 import type { BrokerLimits } from '../context.js';
 import type { Entry } from './entry.js';
+
+/** The error for a message that no broker can take, which need not wait for one. */
+export function oversize({ payload: { length } }: Entry): MqttError | undefined {
+  if (length <= MAX_VARINT) return undefined;
+  const message = `the payload is ${length} bytes long, and MQTT allows at most 256 MiB`;
+  return new MqttError('too-large', message, { delivery: 'not-sent' });
+}
 
 /** Why this broker cannot be sent this message, if it cannot. Sending it anyway would cost the link. */
 export function obstacle(entry: Entry, limits: BrokerLimits): [MqttError['code'], string] | undefined {

@@ -9,6 +9,7 @@ import type { Entry, PublishResult } from './entry.js';
 import { Expiries } from './expiries.js';
 import type { Fate } from './fate.js';
 import { Flushes } from './flushes.js';
+import { oversize } from './obstacle.js';
 import { Queue } from './queue.js';
 import { EXPIRED, Window } from './window.js';
 
@@ -53,7 +54,7 @@ export class Outbox implements Fate {
   }
 
   /** Puts what an earlier process left in front of the calls that were made while the store was opening. */
-  async restore({ totals, flights }: Snapshot): Promise<void> {
+  async restore({ totals, flights, note }: Snapshot): Promise<void> {
     const { queue } = this;
     for (const entry of queue.waiting.toArray()) entry.seq += totals.lastSeq;
     this.#flushes.shiftBy(totals.lastSeq);
@@ -62,9 +63,11 @@ export class Outbox implements Fate {
     const unmatched = new Set(flights.keys());
     let lastFlightSeq = 0;
     for (const seq of unmatched) lastFlightSeq = Math.max(lastFlightSeq, seq);
-    await queue.backlog?.open(totals, lastFlightSeq, (entry) => {
+    await queue.backlog?.open(totals, lastFlightSeq, (entry, isTransient) => {
       const flight = flights.get(entry.seq);
-      if (flight && entry.qos > 0 && unmatched.delete(entry.seq)) this.window.adopt(entry, flight);
+      const isInFlight = flight && entry.qos > 0 && unmatched.delete(entry.seq);
+      if (entry.seq <= lastFlightSeq) this.window.adopt(entry, isInFlight ? flight : undefined);
+      if (isTransient) this.window.abandon(entry, note?.broker ?? '');
     });
     for (const seq of unmatched) this.journal?.setFlight(seq, undefined);
     this.#state = 'open';
@@ -73,8 +76,9 @@ export class Outbox implements Fate {
 
   add(entry: Entry, signal: AbortSignal | undefined): Promise<unknown> {
     const promise = entry.promise();
-    if (this.#refusal) {
-      this.#tell(entry, this.#refusal());
+    const refusal = this.#refusal?.() ?? oversize(entry);
+    if (refusal) {
+      this.#tell(entry, refusal);
       return promise;
     }
     entry.seq = ++this.#lastSeq;
@@ -145,7 +149,7 @@ export class Outbox implements Fate {
       this.#remove(entry, true);
     }
     for (const entry of this.window.storeFailed()) {
-      if (!entry.hasCaller) continue;
+      if (!entry.hasCaller || entry.extras?.requestProperties) continue; // A request has its own timeout.
       this.#tell(entry, this.context.explain(code, message, { delivery: 'stored', cause }));
       entry.enqueued = true;
     }
@@ -174,7 +178,8 @@ export class Outbox implements Fate {
     for (const entry of admitted.sort((a, b) => a.seq - b.seq)) {
       if (!this.journal || entry.extras?.requestProperties) {
         this.#tell(entry, errorFor(deliveryOf(entry)));
-        this.#remove(entry);
+        // The next process must find a request that has left, to release its packet id.
+        if (!this.journal || !entry.hasLeft) this.#remove(entry);
       } else if (entry.hasCaller) {
         this.#tell(entry, errorFor('stored'));
       }

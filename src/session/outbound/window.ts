@@ -70,14 +70,15 @@ export class Window {
     return [...this.#due.toArray(), ...this.#sent.toArray(), ...this.#writing.toArray()];
   }
 
-  /** Takes over a message that an earlier process may have sent. */
-  adopt(entry: Entry, { packetId, released }: Flight): void {
-    this.ids.hold(packetId, entry);
-    entry.packetId = packetId;
-    entry.stage = released ? 'released' : 'sent';
+  /** Takes over a message that an earlier process may have sent. With no flight, it only keeps its place among those. */
+  adopt(entry: Entry, flight: Flight | undefined): void {
+    this.#due.push(entry);
+    if (!flight) return;
+    this.ids.hold(flight.packetId, entry);
+    entry.packetId = flight.packetId;
+    entry.stage = flight.released ? 'released' : 'sent';
     entry.hasLeft = true;
     this.fate.unloaded(entry);
-    this.#due.push(entry);
   }
 
   /** `leftBroker` is the last broker, if this one is another or has lost the session. */
