@@ -1,4 +1,4 @@
-import { consoleLogger, type Logger } from '../index.js';
+import { consoleLogger, MqttError, type Logger } from '../index.js';
 import { say } from './terminal.js';
 
 const MOST_REMEMBERED = 256;
@@ -7,6 +7,7 @@ interface Facts {
   code?: string;
   direction?: 'in' | 'out';
   sessionPresent?: boolean;
+  err?: unknown;
 }
 
 /** The library's own log, if `-d` or `HOLDFAST_LOG` asks for it. */
@@ -48,6 +49,7 @@ export function notices(start: 'gives up' | 'waits'): Logger {
       if (code === 'connect-failed' || code === 'connection-lost') isInOutage = true;
       sayOnce(message);
     },
-    error: (_facts, message) => sayOnce(message),
+    // In the error's own words, so that it is not repeated if it goes on to end the command.
+    error: ({ err }: Facts, message) => sayOnce(err instanceof MqttError ? err.message : message),
   };
 }

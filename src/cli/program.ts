@@ -34,8 +34,11 @@ function explain(thrown: unknown): number {
     return thrown instanceof Failure ? thrown.status : 1;
   }
   if (thrown.exitCode === 0 || thrown.code === 'commander.help') return thrown.exitCode;
-  // What is joined to an unknown flag may be a password.
-  const words = thrown.message.replace(/^error: /, '').replace(/^(unknown option '(?:--[^=']*|-[^-])).*'/, "$1'");
+  // A password may be joined to an unknown flag, or be in a URL that stands where a command should.
+  const words = thrown.message
+    .replace(/^error: /, '')
+    .replace(/^(unknown option '(?:--[^=']*|-[^-])).*'/, "$1'")
+    .replace(/:\/\/.*'/, "://...'");
   const hint = thrown.code === 'commander.excessArguments' ? ' A value with spaces needs quotes' : '';
   sayLast(`${words}${hint}${/argument '.*' is invalid|\?\)$/s.test(words) ? '' : ' (see --help)'}`);
   return thrown.exitCode;

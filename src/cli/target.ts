@@ -20,6 +20,7 @@ interface Place {
   topic?: string;
 }
 
+const LARGEST_PACKET_BYTES = 268_435_460;
 const TLS_PORT = 8883;
 const TLS_SCHEME = /(^|,)\s*(mqtts|ssl|tls|mqtt\+ssl|wss):\/\//i;
 const TOPIC_URL = /^(mqtts?):\/\/(?:([^/:]*)(?::([^/]*))?@)?(\[[^\]/]+\]|[^/:@]+)(?::(\d+))?(?:\/(.*))?$/is;
@@ -61,6 +62,8 @@ export async function loginOptions(brokers: Broker[], flags: LoginFlags): Promis
     username: flags.username,
     password: flags.pw,
     keepAliveSeconds: flags.keepalive,
+    // A broker discards, without a word, what is larger than the client says that it takes.
+    maxPacketBytes: LARGEST_PACKET_BYTES,
     tls: await tlsOptions(brokers, flags),
   };
 }

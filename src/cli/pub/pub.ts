@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs';
 import { connect, MqttClient, type ClientOptions, type MqttError } from '../../index.js';
-import { Failure, messageOf } from '../failure.js';
+import { codeOf, Failure } from '../failure.js';
 import type { ClientFlags } from '../flags.js';
 import { notices, requestedLogger } from '../notices.js';
 import { Stop } from '../stop.js';
@@ -83,26 +83,28 @@ class Run {
     const { client, flags, stop } = this;
     const isTyping = (): boolean => flags.stdinLine === true && !this.#isInputRead && process.stdin.isTTY;
     const endProgress = showProgress(client, isTyping);
-    const problems = new Set<string>();
-    const note = (thrown: unknown): void => void problems.add(messageOf(thrown));
-
-    // The lines before a faulty one are still delivered.
-    const work = this.#feed(topic, source)
-      .catch(note)
-      .then(() => client.flush())
-      .catch(note);
-    await stop.during(Promise.race([work, client.closed]));
+    const problem = await stop.during(Promise.race([this.#deliver(topic, source), client.closed]));
     const isCutShort = stop.cause !== undefined;
-    const reported = [...problems];
-    const fatal = await this.#close();
+    const fatal = await this.#close(isCutShort || codeOf(problem) === 'store-failed');
     endProgress();
     if (fatal) throw fatal;
 
-    const parts = [...reported, ...this.#tally.shortfalls(client.stats().queued, flags.store)];
-    if (isCutShort && !this.#isInputRead) parts.push('the input was not read to its end');
+    const parts = this.#tally.shortfalls(client.stats().queued, flags.store);
+    if (problem) parts.unshift(problem.message);
+    if ((isCutShort || (problem && flags.stdinLine)) && !this.#isInputRead)
+      parts.push('the input was not read to its end');
     if (parts.length === 0) return;
     if (stop.cause !== undefined) throw new Failure(`${wordFor(stop)}: ${parts.join('; ')}`, stop.status);
     throw new Failure(parts.join('; '));
+  }
+
+  /** Resolves with what ended the reading early, if anything did. The lines before a faulty one are still delivered. */
+  async #deliver(topic: string, source: Source): Promise<Error | undefined> {
+    const problem = await errorOf(this.#feed(topic, source));
+    // A store that cannot be written cannot note what is sent either, so its queue would never drain.
+    if (codeOf(problem) === 'store-failed') return problem;
+    const unflushed = await errorOf(this.client.flush());
+    return problem ?? unflushed;
   }
 
   async #feed(topic: string, source: Source): Promise<void> {
@@ -123,10 +125,10 @@ class Run {
     this.#isInputRead = true;
   }
 
-  async #close(): Promise<MqttError | undefined> {
+  async #close(isEarly: boolean): Promise<MqttError | undefined> {
     const { client, flags, stop } = this;
-    const waitsAfterSignal = stop.cause !== 'timeout' && flags.store === undefined;
-    const timeoutMs = stop.cause === undefined ? LAST_BYTES_MS : waitsAfterSignal ? AFTER_SIGNAL_MS : 0;
+    const earlyMs = stop.cause === 'timeout' || flags.store !== undefined ? 0 : AFTER_SIGNAL_MS;
+    const timeoutMs = isEarly ? earlyMs : LAST_BYTES_MS;
     const hurry = stop.cause === undefined ? stop.signal : stop.hurried;
     hurry.addEventListener('abort', () => void client.close({ timeoutMs: 0 }));
     const deadline = performance.now() + timeoutMs;
@@ -134,4 +136,11 @@ class Run {
     if (hurry.aborted || performance.now() >= deadline) this.#tally.linkBroke();
     return client.closed;
   }
+}
+
+function errorOf(work: Promise<void>): Promise<Error | undefined> {
+  return work.then(
+    () => undefined,
+    (thrown: unknown) => thrown as Error,
+  );
 }
