@@ -1,17 +1,24 @@
 import { storeFailed } from './errors.js';
 import type { KeyRange } from './keys.js';
 import { LevelMedium } from './level-medium.js';
-import { ENCODINGS, type LevelDatabase } from './level.js';
+import { ENCODINGS } from './level.js';
 import type { Batch, Medium, Opened, Row } from './medium.js';
+import { utf8Encoder } from './record.js';
 
 const PREFIX = 'holdfast-mqtt:';
 
 /** After a reload, the page that is going away may hold the lock a moment longer. */
 const LOCK_WAIT_MS = 2000;
 
+/** What browser-level has, and its types leave out. */
+interface Connection {
+  readonly db: IDBDatabase;
+}
+
 /** A database in IndexedDB, held by one tab or worker at a time. */
 export class IndexedDbMedium implements Medium {
   #level!: LevelMedium;
+  #connection!: Connection;
   #unlock!: () => Promise<void>;
 
   constructor(
@@ -22,7 +29,10 @@ export class IndexedDbMedium implements Medium {
   async open(): Promise<Opened> {
     this.#unlock = await this.#lock();
     try {
-      this.#level = new LevelMedium(this.name, await this.#durableDatabase());
+      const { BrowserLevel } = await import('browser-level');
+      const level = new BrowserLevel<string, Uint8Array>(this.database, { ...ENCODINGS, prefix: PREFIX });
+      this.#connection = level as unknown as Connection;
+      this.#level = new LevelMedium(this.name, level);
       return await this.#level.open();
     } catch (error) {
       await this.#unlock();
@@ -34,24 +44,31 @@ export class IndexedDbMedium implements Medium {
     return this.#level.scan(range, maxRows, maxBytes);
   }
 
-  write(batch: Batch): Promise<void> {
-    return this.#level.write(batch);
+  /**
+   * Not through browser-level's batch: that cannot ask for durability, without which browsers report a commit before it
+   * is on disk, and it waits for each request before it makes the next.
+   */
+  write({ operations }: Batch): Promise<void> {
+    return new Promise((resolve, reject) => {
+      const transaction = this.#connection.db.transaction(this.database, 'readwrite', { durability: 'strict' });
+      transaction.oncomplete = () => resolve();
+      transaction.onabort = () => reject(transaction.error ?? new Error('the transaction was aborted'));
+      const rows = transaction.objectStore(this.database);
+      try {
+        for (const { key, value } of operations) {
+          // A view would be cloned with the whole buffer behind it.
+          if (value) rows.put(value.slice(), utf8Encoder.encode(key));
+          else rows.delete(utf8Encoder.encode(key));
+        }
+      } catch (error) {
+        transaction.abort();
+        throw error;
+      }
+    });
   }
 
   close(): Promise<void> {
     return this.#level.close().finally(this.#unlock);
-  }
-
-  /** browser-level has no option for durability, and without it browsers report a commit before it is on disk. */
-  async #durableDatabase(): Promise<LevelDatabase> {
-    const { BrowserLevel } = await import('browser-level');
-    const level = new BrowserLevel<string, Uint8Array>(this.database, { ...ENCODINGS, prefix: PREFIX });
-    level.on('open', () => {
-      const { db } = level as unknown as { db: IDBDatabase };
-      const begin = db.transaction.bind(db);
-      db.transaction = (stores, mode) => begin(stores, mode, { durability: 'strict' });
-    });
-    return level;
   }
 
   /** Resolves with the function that gives the lock back. The browser takes it back when the page goes. */
