@@ -7,7 +7,9 @@ import { connect } from 'holdfast-mqtt';
 
 const client = await connect(process.argv[2] ?? 'mqtt://localhost');
 client.on('connected', ({ broker }) => console.log(`back on ${broker}`));
-process.once('SIGINT', () => client.close());
+
+let stopping;
+process.once('SIGINT', () => (stopping = client.close()));
 
 const readings = await client.subscribe('examples/readings', { qos: 2 });
 
@@ -18,7 +20,7 @@ async function read() {
 }
 
 async function measure() {
-  for (let count = 0; ; count++) {
+  for (let count = 0; !stopping; count++) {
     // During an outage this simply takes longer.
     await client.publish('examples/readings', `reading ${count}`, { qos: count % 3 });
     await sleep(500);
@@ -28,5 +30,6 @@ async function measure() {
 try {
   await Promise.all([read(), measure()]);
 } catch (error) {
+  // Ctrl-C during an outage fails the publish that was waiting.
   if (error.code !== 'closed') throw error;
 }

@@ -34,6 +34,7 @@ describeOnEachBroker((start) => {
     await program.printed(/^back on .*\n(.*\n){3}/m);
 
     expect(await program.end('SIGINT')).toBe(0);
+    expect(program.stderr).not.toContain('publish failed');
     expect(program.lines.slice(0, 3)).toEqual([0, 1, 2].map((qos) => `received reading ${qos} at QoS ${qos}`));
     const after = program.lines.slice(program.lines.indexOf(`back on ${broker.url}`) + 1);
     const first = Number(after[0].split(' ')[2]);
