@@ -1,7 +1,6 @@
-// Brings the JavaScript in dist/ up to date. The full build also writes the types, which takes seconds.
+// Brings Node's files in dist/ up to date. The full build also writes the types, which takes seconds.
 import { bundleAll } from '../scripts/build/bundles.js';
+import { withNotices } from '../scripts/build/notices.js';
 import { replaceFiles } from '../scripts/build/output.js';
 
-const { files, failed } = await bundleAll();
-replaceFiles(files);
-if (failed) process.exitCode = 1;
+replaceFiles(withNotices(await bundleAll()).filter(([path]) => path.startsWith('dist/node/')));
