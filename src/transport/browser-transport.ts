@@ -1,3 +1,4 @@
+import { tasks } from './message-tasks.js';
 import { Relay } from './relay.js';
 import type { Transport, TransportListener } from './transport.js';
 import { closeError, NORMAL_CLOSURE, textFrameError } from './websocket-common.js';
@@ -13,7 +14,7 @@ export class BrowserTransport implements Transport {
   readonly #socket: WebSocket;
   readonly #relay = new Relay();
   /** Set while the link is backed up. */
-  #poll: ReturnType<typeof setTimeout> | undefined;
+  #cancelPoll: (() => void) | undefined;
 
   constructor(socket: WebSocket) {
     this.#socket = socket;
@@ -37,7 +38,7 @@ export class BrowserTransport implements Transport {
     if (this.#socket.readyState !== this.#socket.OPEN) return false;
     this.#socket.send(bytes as Uint8Array<ArrayBuffer>);
     if (this.#socket.bufferedAmount < MAX_BUFFERED_BYTES) return true;
-    if (this.#poll === undefined) this.#pollAfter(FIRST_POLL_MS);
+    if (this.#cancelPoll === undefined) this.#pollAfter(FIRST_POLL_MS);
     return false;
   }
 
@@ -59,21 +60,21 @@ export class BrowserTransport implements Transport {
   }
 
   #pollAfter(delayMs: number): void {
-    this.#poll = setTimeout(() => {
+    this.#cancelPoll = tasks.postAfter(delayMs, () => {
       this.#pollAfter(Math.min(delayMs * 2, LONGEST_POLL_MS));
       this.#drainIfRoom();
-    }, delayMs);
+    });
   }
 
   #drainIfRoom(): void {
-    if (this.#poll === undefined || this.#socket.bufferedAmount >= MAX_BUFFERED_BYTES) return;
+    if (this.#cancelPoll === undefined || this.#socket.bufferedAmount >= MAX_BUFFERED_BYTES) return;
     this.#stopPolling();
     this.#relay.drain();
   }
 
   #stopPolling(): void {
-    clearTimeout(this.#poll);
-    this.#poll = undefined;
+    this.#cancelPoll?.();
+    this.#cancelPoll = undefined;
   }
 
   #finish(error: Error | undefined): void {

@@ -2,7 +2,7 @@
  * Runs callbacks as tasks of their own, through a MessageChannel: a hidden tab slows its timers to one a second or
  * one a minute, but not its messages. The channel is open only while a callback waits.
  */
-export class MessageTasks {
+class MessageTasks {
   readonly #waiting = new Map<number, () => void>();
   #channel: MessageChannel | undefined;
   #nextId = 0;
@@ -13,6 +13,16 @@ export class MessageTasks {
     this.#waiting.set(id, callback);
     (this.#channel ??= this.#open()).port2.postMessage(id);
     return () => this.#forget(id);
+  }
+
+  /**
+   * A hidden tab's timers fire once a second, but once a minute when they were set from a chain of timers, and a broker
+   * would not wait that long for a ping. A message ends the chain.
+   */
+  postAfter(delayMs: number, callback: () => void): () => void {
+    const timer = setTimeout(() => (cancel = this.post(callback)), delayMs);
+    let cancel = (): void => clearTimeout(timer);
+    return () => cancel();
   }
 
   #open(): MessageChannel {
@@ -35,3 +45,5 @@ export class MessageTasks {
     this.#channel = undefined;
   }
 }
+
+export const tasks = new MessageTasks();

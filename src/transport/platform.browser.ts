@@ -1,7 +1,7 @@
 import { isSecure, isWebSocket, type BrokerAddress } from '../base/broker-url.js';
 import { abortable, abortError } from './abortable.js';
 import { BrowserTransport } from './browser-transport.js';
-import { MessageTasks } from './message-tasks.js';
+import { tasks } from './message-tasks.js';
 import type { Platform, Transport, TransportTarget } from './transport.js';
 import { SUBPROTOCOL, webSocketUrl } from './websocket-common.js';
 
@@ -9,7 +9,6 @@ import { SUBPROTOCOL, webSocketUrl } from './websocket-common.js';
 type Scope = Partial<Pick<typeof globalThis, 'WebSocket' | 'navigator' | 'addEventListener' | 'removeEventListener'>>;
 
 const scope: Scope = globalThis;
-const tasks = new MessageTasks();
 
 /** The platform of browsers and their workers. */
 export const platform: Platform = {
@@ -28,6 +27,8 @@ export const platform: Platform = {
     if (dial) return 'the dial option works only in Node. A browser uses its own proxy settings: leave it out';
     return scope.WebSocket ? undefined : 'this runtime has no WebSocket';
   },
+
+  after: (delayMs, callback) => tasks.postAfter(delayMs, callback),
 
   afterTick(callback) {
     tasks.post(callback);

@@ -53,6 +53,12 @@ function fill({ transport }) {
   while (transport.write(SLICE));
 }
 
+/** A timer's callback runs from a message, which fake timers do not deliver. */
+function advance(ms) {
+  jest.advanceTimersByTime(ms);
+  return new Promise((resolve) => platform.afterTick(resolve));
+}
+
 beforeEach(() => {
   jest.useFakeTimers();
   globalThis.WebSocket = FakeWebSocket;
@@ -77,10 +83,10 @@ describe("a browser's link", () => {
     const link = await openLink();
     fill(link);
     expect(socket.sent).toHaveLength(4);
-    jest.advanceTimersByTime(5000);
+    for (let poll = 0; poll < 10; poll++) await advance(250);
     expect(link.drains).toBe(0);
     socket.bufferedAmount -= SLICE.length;
-    jest.advanceTimersByTime(250);
+    await advance(250);
     expect([link.drains, jest.getTimerCount()]).toEqual([1, 0]);
   });
 
@@ -169,6 +175,18 @@ describe("a browser's platform", () => {
     await finished;
     expect(order).toEqual(['reactions', 'tick', 'input']);
     expect(close).toHaveBeenCalledTimes(2);
+  });
+
+  test("runs a timer's callback in a task of its own, and can cancel it until then", async () => {
+    const calls = [];
+    platform.after(10, () => calls.push('kept'));
+    platform.after(10, () => calls.push('cancelled early'))();
+    const cancel = platform.after(10, () => calls.push('cancelled late'));
+    jest.advanceTimersByTime(10);
+    expect(calls).toEqual([]);
+    cancel();
+    await advance(0);
+    expect(calls).toEqual(['kept']);
   });
 
   test('tells of the online event until it is told to stop', () => {
