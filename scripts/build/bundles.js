@@ -48,15 +48,9 @@ const BUNDLES = [
   },
 ];
 
-/** Resolves with the texts by path, the paths of all that went into them, and whether esbuild has printed an error. */
-export async function bundleAll() {
-  const results = await Promise.allSettled(BUNDLES.filter(({ from }) => existsSync(`src/${from}.ts`)).map(bundle));
-  const built = results.filter(({ status }) => status === 'fulfilled').map(({ value }) => value);
-  return {
-    files: new Map(built.map(({ path, text }) => [path, text])),
-    inputs: built.flatMap(({ inputs }) => inputs),
-    failed: built.length < results.length,
-  };
+/** Resolves with each bundle's path, its text, and the paths of all that went into it. */
+export function bundleAll() {
+  return Promise.all(BUNDLES.map(bundle));
 }
 
 async function bundle({ from, to, ...options }) {
@@ -70,10 +64,13 @@ async function bundle({ from, to, ...options }) {
     legalComments: 'none',
     ...options,
   });
-  const inputs = Object.keys(metafile.outputs[path].inputs);
-  const isMixed = inputs.some((input) => input.includes('node_modules/'));
-  const notice = '/*! holdfast-mqtt, MIT licence. Bundled code: see its dist/THIRD-PARTY-NOTICES.txt */\n';
-  return { path, inputs, text: outputFiles[0].text + (isMixed ? notice : '') };
+  return { path, text: withClassNames(outputFiles[0].text), inputs: Object.keys(metafile.outputs[path].inputs) };
+}
+
+/** esbuild renames a class that mentions itself, and a printed error would then begin with `_MqttError`. */
+function withClassNames(code) {
+  const renamed = [...code.matchAll(/\b(\w+) = class _\1\b/g)].map(([, name]) => name);
+  return renamed.reduce((text, name) => text.replace(new RegExp(`\\b_${name}\\b`, 'g'), name), code);
 }
 
 /** The command line imports the built entries, and holds no copy of them. */

@@ -2,11 +2,8 @@
  * Gathers the declarations that an entry's exports refer to into one file. The internal ones that stand beside them in
  * the source stay out, and with them every need for Node's types.
  */
-import { createRequire } from 'node:module';
 import { posix } from 'node:path';
-
-// An import would first have Node scan the whole compiler for its exports.
-const ts = createRequire(import.meta.url)('typescript');
+import { ts } from './typescript.js';
 
 /** Lets the types compile whatever `lib` a project has. The empty interfaces merge with the real ones. */
 const PREAMBLE = `/// <reference lib="es2020" />
@@ -16,18 +13,27 @@ declare global {
     interface URL {}
 }`;
 
-/** Public types are written out, so nothing of the DOM or of Node is needed to emit them. That keeps this quick. */
-const program = ts.createProgram(ts.sys.readDirectory('src', ['.ts']), {
-  module: ts.ModuleKind.NodeNext,
-  lib: ['lib.es2023.d.ts', 'lib.esnext.disposable.d.ts'],
+/** Public types are written out, so each file can be emitted alone, in a fraction of the time that `tsc` takes. */
+const OPTIONS = {
+  target: ts.ScriptTarget.ES2022,
+  lib: [
+    'lib.es5.d.ts',
+    'lib.es2015.symbol.wellknown.d.ts',
+    'lib.es2018.asynciterable.d.ts',
+    'lib.esnext.disposable.d.ts',
+  ],
   types: [],
-  strict: true,
   declaration: true,
   emitDeclarationOnly: true,
   stripInternal: true,
   noCheck: true,
   noResolve: true,
-});
+};
+const host = ts.createCompilerHost(OPTIONS);
+const parse = host.getSourceFile;
+const parsed = new Map();
+host.getSourceFile = (path, ...how) => parsed.get(path) ?? parsed.set(path, parse(path, ...how)).get(path);
+
 const modules = new Map();
 
 /** The texts by path. `import` and `require` share one set of types, so a client of either passes for the other. */
@@ -98,7 +104,7 @@ function exportsOf(path) {
 function moduleAt(path) {
   if (modules.has(path)) return modules.get(path);
   let text;
-  const { diagnostics } = program.emit(program.getSourceFile(path), (_, emitted) => (text = emitted));
+  const { diagnostics } = ts.createProgram([path], OPTIONS, host).emit(undefined, (_, emitted) => (text = emitted));
   if (text === undefined) throw new Error(`${path}: ${ts.flattenDiagnosticMessageText(diagnostics[0]?.messageText)}`);
   const { statements } = ts.createSourceFile(path, text, ts.ScriptTarget.Latest, true);
   const imported = new Map();

@@ -5,7 +5,7 @@ import { dirname, join, normalize } from 'node:path';
 /** The `files` of package.json leave these out. */
 const UNFINISHED = '.tmp';
 
-/** `files` maps paths to texts. */
+/** `files` holds pairs of a path and a text. */
 export function replaceFiles(files) {
   for (const [path, text] of files) {
     if (existsSync(path) && readFileSync(path, 'utf8') === text) continue;
