@@ -4,5 +4,10 @@ export default {
   extensionsToTreatAsEsm: ['.ts'],
   moduleNameMapper: { '^(\\.{1,2}/.*)\\.js$': '$1' },
   transform: { '\\.ts$': ['@swc/jest', { jsc: { target: 'es2022', parser: { syntax: 'typescript' } } }] },
-  testTimeout: 30_000,
+  // One for each core. Jest's default leaves one out, which on two cores means one file at a time.
+  maxWorkers: '100%',
+  // Jest never frees the ES modules of a test file, so a worker is replaced once it has grown.
+  workerIdleMemoryLimit: '1GB',
+  // Only a hang should reach this, not a machine that is busy with a browser or a compiler.
+  testTimeout: 120_000,
 };

@@ -1,0 +1,84 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { rmSync } from 'node:fs';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { afterAll, beforeAll, expect, test } from '@jest/globals';
+import { projectFrom, run, SLOW_MS, tool, writeFiles } from '../package/tools.js';
+import { startMosquitto } from '../support/mosquitto.js';
+import { CHROMIUM, describeWithChromium, QUIET_FLAGS, serve } from './chromium.js';
+
+/** Publishes a line whenever the test asks, by way of the broker. `ticks` shows how the page's own timers fare. */
+const PAGE = `
+  import { connect } from 'holdfast-mqtt';
+
+  let ticks = 0;
+  setInterval(() => ticks++, 100);
+  const client = await connect({ brokers: decodeURIComponent(location.hash.slice(1)), keepAliveSeconds: 6 });
+  await (await client.subscribe('ask')).forEach(() => {
+    const { reconnects } = client.stats();
+    return client.publish('report', JSON.stringify({ visibility: document.visibilityState, ticks, reconnects }));
+  });
+`;
+
+/** Without this, Chromium may wait five minutes before it slows a hidden tab that much. With it, one. */
+const THROTTLE_SOON = '--enable-features=IntensiveWakeUpThrottling:grace_period_seconds/1';
+
+describeWithChromium('a hidden tab', () => {
+  let project, site, broker, browser, exited;
+  beforeAll(async () => {
+    project = projectFrom();
+    writeFiles(project, { 'page.js': PAGE, 'out/index.html': '<script type="module" src="page.js"></script>' });
+    await run(project, tool('esbuild'), 'page.js', '--bundle', '--format=esm', '--outdir=out');
+    site = await serve(join(project, 'out'));
+    broker = await startMosquitto({ listeners: ['ws'] });
+  }, SLOW_MS);
+  afterAll(async () => {
+    browser?.kill();
+    await Promise.all([exited, site?.close(), broker?.close()]);
+    rmSync(project, { recursive: true, maxRetries: 5 });
+  });
+
+  /** Playwright keeps every tab visible, so this does without it. Resolves with a function that opens a tab. */
+  async function launchPlainly() {
+    const flags = ['--headless', '--remote-debugging-port=0', `--user-data-dir=${project}/profile`, ...QUIET_FLAGS];
+    if (process.getuid?.() === 0) flags.push('--no-sandbox');
+    browser = spawn(CHROMIUM, [...flags, THROTTLE_SOON, 'about:blank'], { stdio: ['ignore', 'ignore', 'pipe'] });
+    exited = once(browser, 'close');
+    const host = await new Promise((resolve, reject) => {
+      let said = '';
+      browser.stderr.on('data', (text) => {
+        const found = /listening on ws:\/\/(\S+?)\//.exec((said += text));
+        if (found) resolve(found[1]);
+      });
+      exited.then(() => reject(new Error(`Chromium ended: ${said}`)));
+    });
+    return async (url) => (await fetch(`http://${host}/json/new?${encodeURIComponent(url)}`, { method: 'PUT' })).json();
+  }
+
+  test('stays connected while its timers are slowed to one a minute', async () => {
+    const reports = await broker.sub(['-t', 'report']);
+    async function ask() {
+      const count = reports.lines.length + 1;
+      await broker.pub(['-t', 'ask', '-q', '1', '-n']);
+      return JSON.parse((await reports.waitFor(count))[count - 1]);
+    }
+    const openTab = await launchPlainly();
+    await openTab(`${site.url}#${broker.urlOf('ws')}`);
+    await broker.logged(/ ask$/m);
+    await openTab('about:blank');
+
+    let before;
+    let now = await ask();
+    do {
+      await sleep(5000);
+      [before, now] = [now, await ask()];
+    } while (now.ticks > before.ticks);
+
+    // Long enough for the broker to give up on a client that has stopped pinging.
+    await sleep(25_000);
+    const after = await ask();
+    expect(after).toMatchObject({ visibility: 'hidden', reconnects: 0 });
+    expect(after.ticks - now.ticks).toBeLessThan(5);
+  }, 240_000);
+});
