@@ -88,6 +88,6 @@ function openError(address: BrokerAddress): Error {
   const certificate = isSecure(address) ? ', and that the browser trusts its certificate' : '';
   return new Error(
     'the WebSocket could not be opened, and a browser tells why only in its console. ' +
-      `Check that the broker speaks WebSocket at this port and path (often /mqtt)${certificate}`,
+      `Check that the broker is up and speaks WebSocket at this port and path (often /mqtt)${certificate}`,
   );
 }
