@@ -75,8 +75,8 @@ describeWithChromium('a hidden tab', () => {
       [before, now] = [now, await ask()];
     } while (now.ticks > before.ticks);
 
-    // Long enough for the broker to give up on a client that has stopped pinging.
-    await sleep(25_000);
+    // Long enough for pings to make a chain of six timers, and then for the broker to give up on the client.
+    await sleep(55_000);
     const after = await ask();
     expect(after).toMatchObject({ visibility: 'hidden', reconnects: 0 });
     expect(after.ticks - now.ticks).toBeLessThan(5);
