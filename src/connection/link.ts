@@ -73,7 +73,7 @@ export class Link implements ChannelOwner {
     private readonly owner: LinkOwner,
   ) {
     const { clock } = context;
-    const ping = (): void => this.#send({ type: 'pingreq' });
+    const ping = this.#ping;
     this.outlet = new LinkOutlet(info, channel.writer, settings.topicAliases, () => this.wake());
     this.#aliases = new InboundAliases(settings.topicAliases ? MOST_ALIASES : 0);
     this.#keepAlive = new KeepAlive(info.keepAliveSeconds * 1000, clock, {
@@ -205,6 +205,8 @@ export class Link implements ChannelOwner {
     );
   }
 
+  readonly #ping = (): void => this.#send({ type: 'pingreq' });
+
   readonly #work = (): void => {
     const { channel, session } = this;
     const { window } = session.outbox;
@@ -229,7 +231,7 @@ export class Link implements ChannelOwner {
     if (this.channel.writer.buffer.size > MOST_UNWRITTEN_BYTES && this.channel.writer.isBackedUp) {
       this.#giveUp('connection-lost', 'the broker goes on sending, and reads nothing');
     } else if (session.intake.skipping) {
-      this.#refetch ??= new Refetch(this.context, session.intake, () => this.wake());
+      this.#refetch ??= new Refetch(this.context, session, this.#ping, () => this.wake());
       if (this.#refetch.isDue()) this.owner.refetch();
     }
   }
@@ -263,6 +265,7 @@ export class Link implements ChannelOwner {
       this.session.intake.arrive(packet);
     } else if (packet.type === 'pingresp') {
       this.#probation?.answered();
+      this.#refetch?.pingAnswered();
       this.#watchdog.observe(this.session, this.#otherAwaited);
     } else if (packet.type === 'disconnect') {
       const failure = Failure.told('connection-lost', this.info.broker, packet.reasonCode, packet.properties);

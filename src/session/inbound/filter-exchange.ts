@@ -8,7 +8,7 @@ import { illegal } from '../../wire/packet-error.js';
 import type { BrokerLimits, Outlet } from '../context.js';
 import type { PacketIds } from '../packet-ids.js';
 import { refusal } from '../refusal.js';
-import type { Route } from './router.js';
+import type { Route, Router } from './router.js';
 
 /** AWS IoT Core takes no more. */
 const MOST_FILTERS_IN_PACKET = 8;
@@ -37,7 +37,10 @@ export class FilterExchange {
   /** Whether what waits may be older than the messages that an earlier link has sent. */
   isOverdue = false;
 
-  constructor(private readonly ids: PacketIds) {}
+  constructor(
+    private readonly ids: PacketIds,
+    private readonly router: Router,
+  ) {}
 
   get unsent(): number {
     return this.#unsent.size;
@@ -111,13 +114,16 @@ export class FilterExchange {
         continue;
       }
       this.#sent.set(packetId, batch);
-      for (const { value } of batch.changes) value.sent?.();
+      for (const { value } of batch.changes) {
+        value.sent?.();
+        if (!limits.subscriptionIdentifiersAvailable) this.router.unnamed.add(value.route);
+      }
       outlet.send(packet);
     }
     if (this.#unsent.size === 0) this.isOverdue = false;
   }
 
-  answer({ type, packetId, reasonCodes, properties }: SubackPacket, { info: { broker } }: Outlet): void {
+  answer({ type, packetId, reasonCodes, properties }: SubackPacket, { info: { broker, limits } }: Outlet): void {
     const batch = this.#sent.get(packetId);
     if (!batch || (batch.changes[0].value.kind === 'unsubscribe') !== (type === 'unsuback')) return;
     if (reasonCodes.length !== batch.changes.length) {
@@ -130,6 +136,7 @@ export class FilterExchange {
     this.ids.release(packetId);
     for (const [index, { value: change }] of batch.changes.entries()) {
       const code = reasonCodes[index];
+      if (code <= 2 && limits.subscriptionIdentifiersAvailable) this.router.unnamed.delete(change.route);
       if (isFailure(code)) change.failed(refusal(`to ${verb(change)}`, code, properties, { broker }));
       else change.succeeded(code);
     }

@@ -63,6 +63,8 @@ export class Router {
   readonly #byTopic = new TopicTree<Route>();
   /** Ended filters. A broker may still deliver what it had queued for them. */
   readonly retired = new Set<Route>();
+  /** Filters that were subscribed without an identifier, so that no message names them. */
+  readonly unnamed = new Set<Route>();
 
   all(): Route[] {
     return [...this.#byFilter.values()];
@@ -96,6 +98,7 @@ export class Router {
     this.#byTopic.delete(route.pattern, route);
     this.retired.delete(route);
     this.#byFilter.delete(route.filter);
+    this.unnamed.delete(route);
     const others = this.#byIdentifier.get(route.identifier)?.filter((other) => other !== route) ?? [];
     if (others.length > 0) this.#byIdentifier.set(route.identifier, others);
     else this.#byIdentifier.delete(route.identifier);
@@ -112,7 +115,8 @@ export class Router {
       }
       if (found === before) return undefined;
     }
-    return found;
+    if (this.unnamed.size === 0) return found;
+    return [...new Set([...found, ...this.#byTopic.match(topic).filter((route) => this.unnamed.has(route))])];
   }
 
   /** The routes that match by topic. One that is being ended does not swallow a message that names another filter. */

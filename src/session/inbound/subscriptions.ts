@@ -34,7 +34,7 @@ export class Subscriptions {
     ids: PacketIds,
     private readonly intake: Intake,
   ) {
-    this.exchange = new FilterExchange(ids);
+    this.exchange = new FilterExchange(ids, intake.router);
   }
 
   /** Returns a function that undoes it, for use before it has settled. */
