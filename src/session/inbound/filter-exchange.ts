@@ -123,7 +123,7 @@ export class FilterExchange {
     if (this.#unsent.size === 0) this.isOverdue = false;
   }
 
-  answer({ type, packetId, reasonCodes, properties }: SubackPacket, { info: { broker, limits } }: Outlet): void {
+  answer({ type, packetId, reasonCodes, properties }: SubackPacket, { info: { broker } }: Outlet): void {
     const batch = this.#sent.get(packetId);
     if (!batch || (batch.changes[0].value.kind === 'unsubscribe') !== (type === 'unsuback')) return;
     if (reasonCodes.length !== batch.changes.length) {
@@ -136,7 +136,6 @@ export class FilterExchange {
     this.ids.release(packetId);
     for (const [index, { value: change }] of batch.changes.entries()) {
       const code = reasonCodes[index];
-      if (code <= 2 && limits.subscriptionIdentifiersAvailable) this.router.unnamed.delete(change.route);
       if (isFailure(code)) change.failed(refusal(`to ${verb(change)}`, code, properties, { broker }));
       else change.succeeded(code);
     }

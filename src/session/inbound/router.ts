@@ -63,7 +63,7 @@ export class Router {
   readonly #byTopic = new TopicTree<Route>();
   /** Ended filters. A broker may still deliver what it had queued for them. */
   readonly retired = new Set<Route>();
-  /** Filters that were subscribed without an identifier, so that no message names them. */
+  /** Filters that were ever subscribed without an identifier in this session, so that messages may not name them. */
   readonly unnamed = new Set<Route>();
 
   all(): Route[] {

@@ -82,6 +82,7 @@ export class Subscriptions {
     this.#online = true;
     if (standing === 'kept') return;
     const { router } = this.intake;
+    if (!sessionPresent) router.unnamed.clear();
     const live = router.all().filter(({ members }) => members.some(({ established }) => established));
     this.exchange.restore(live.map((route) => this.#restoring(route, standing)));
     if (standing !== 'elsewhere' || !sessionPresent) return;
