@@ -6,7 +6,9 @@ import { World } from './world/world.js';
 
 /** How long a healed world gets to come to rest, in virtual time. */
 const PATIENCE_MS = 3_600_000;
-const MOST_TURNS = 300_000;
+/** Far more than any story needs. */
+const MOST_TURNS = 100_000;
+const MOST_LINKS = 600;
 
 /** Plays a story: its steps, then calm until all is delivered, then `close()`. `lines` is filled with a trace. */
 export async function run(story, lines) {
@@ -58,11 +60,13 @@ function take(world, step) {
 function betweenTurns(world) {
   const { program, doom, loop } = world;
   program?.turnEnded();
-  if (doom && doom.turn <= loop.turn) {
+  if (doom && !doom.upon && doom.afterTurns-- === 0) {
     world.doom = undefined;
     if (program.isRunning) world.crash(doom);
   }
-  if (loop.turn > MOST_TURNS) world.fail('progress', `it spins: ${unfinishedBusiness(world)}`);
+  if (loop.turn > MOST_TURNS || world.links.length > MOST_LINKS) {
+    world.fail('no spinning', `${world.links.length} links and ${loop.turn} turns, and ${unfinishedBusiness(world)}`);
+  }
   return !world.violation;
 }
 

@@ -13,10 +13,10 @@ export const SABOTAGES = [
     to: "if (parcel.owner.ack === 'auto') host.inbox.finish(parcel); $&",
   },
   {
-    name: 'a packet id reused while a broker holds it',
-    file: 'src/session/session.ts',
-    from: /await this\.outbox\.restore\(snapshot\);/,
-    to: '$& for (const { packetId } of snapshot.flights.values()) this.outbox.window.ids.release(packetId);',
+    name: 'a packet id reused while it is held',
+    file: 'src/session/packet-ids.ts',
+    from: 'while (this.#holders.has(this.#last))',
+    to: 'while (false)',
   },
   {
     name: 'one message past Receive Maximum',
@@ -57,7 +57,7 @@ export const SABOTAGES = [
   {
     name: 'a timer left behind by close()',
     file: 'src/session/inbound/intake.ts',
-    from: 'this.#unclaimedAlarm.clear();',
+    from: 'this.#blockage.stop();',
     to: '',
   },
 ];

@@ -111,7 +111,15 @@ const HAPPENINGS = {
   acks: [1, (r) => ({ host: host(r), delayMs: r.pick(0, 10, 300, 2500), shuffled: r.maybe(0.6, true) })],
   swallowAck: [0.5, () => ({})],
   diskFault: [0.5, (r) => ({ writes: r.pick(1, 1, 3), lands: r.maybe(0.3, true) })],
-  crash: [1.2, (r) => ({ afterTurns: r.between(0, 12), lands: r.maybe(0.5, true), downMs: r.maybe(0.5, 20, 6000) })],
+  crash: [
+    1.5,
+    (r) => ({
+      upon: r.maybe(0.6, 'publish', 'pubrel', 'pubrec', 'pubrec', 'pubcomp', 'puback'),
+      afterTurns: r.maybe(0.5, 1, 2, 3, 5, 8, 12),
+      lands: r.maybe(0.5, true),
+      downMs: r.maybe(0.5, 20, 6000),
+    }),
+  ],
 };
 
 function setupOf(r) {

@@ -10,6 +10,8 @@ import { matches } from '../world/broker-session.js';
 export class Inbound {
   /** The filters that were given to `client.unsubscribe()`. */
   unsubscribed = new Set();
+  /** The filters that were ever subscribed without an identifier. */
+  unnamed = new Set();
   putBackAtQos0 = 0;
   /** By label: `{ message, arrivals, handovers, isReported }`. */
   #records = new Map();
@@ -26,26 +28,29 @@ export class Inbound {
     if (!this.#records.has(message.label)) this.#records.set(message.label, { message, arrivals: [], handovers: [] });
     const record = this.#records.get(message.label);
     const previous = record.arrivals.findLast((other) => other.delivery === delivery);
+    const isNamed = properties.subscriptionIdentifiers?.length === delivery.filters.length;
+    // A copy that names only some of its filters may have the others from an earlier process, which nobody can know.
+    const isOwner = (source) =>
+      isMeantFor(source, delivery) && (source.state === 'live' || isNamed || !properties.subscriptionIdentifiers);
     const arrival = {
       record,
       delivery,
       era,
       number: ++this.#arrivalCount,
       turn: this.world.loop.turn,
-      owners: this.program.subscriptions.filter((source) => isMeantFor(source, delivery)),
-      isNamed: properties.subscriptionIdentifiers?.length === delivery.filters.length,
+      owners: this.program.subscriptions.filter(isOwner),
+      isNamed,
     };
     // A QoS 1 message whose PUBACK may have left cannot be told from a new one that has the same id and content.
     const isKnown = previous
       ? previous.era === era && (qos === 2 || this.#whoIsNotDone(this.#firstArrivals.get(delivery)))
       : this.world.disk && qos === 2 && delivery.acknowledgedInEra === era;
     arrival.mayBeHandedOver = !isKnown;
+    // The client may have passed over the earlier ones, and then routes it by this one.
+    for (const other of record.arrivals) if (other.delivery === delivery) other.isNamed &&= arrival.isNamed;
     // If the CONNACK that told of a new session was lost, a retained message that is replayed under the id that it had
     // in the old one looks just like a resend.
-    if (delivery.isReplay && qos > 0 && !previous) {
-      delivery.passesForResend ||= message.replays?.some((other) => isTwin(other, delivery));
-      (message.replays ??= []).push(delivery);
-    }
+    if (delivery.isReplay && qos > 0) delivery.passesForResend = message.replays.some((one) => isTwin(one, delivery));
     if (previous) this.world.count('messages that came again');
     else this.#firstArrivals.set(delivery, arrival);
     record.arrivals.push(arrival);
@@ -96,7 +101,7 @@ export class Inbound {
       world.fail('messages are intact', `${source.name} was handed ${label} on ${topic}, which never came`);
       return handover;
     }
-    this.#checkRoute(record, source);
+    this.program.afterTurn.push(() => this.#checkRoute(record, source));
     this.#checkTurn(record, source, qos, progress);
     record.handovers.push(handover);
     const [only, another] = record.arrivals;
@@ -128,7 +133,9 @@ export class Inbound {
   checkNoneLost() {
     for (const arrival of this.#firstArrivals.values()) {
       const { record, delivery, owners } = arrival;
-      if (!(delivery.qos === 0 ? arrival.isSeen : arrival.isAcknowledged)) continue;
+      // Replays do not say whose they are, so a subscription may be waiting for one that has yet to come.
+      const copies = delivery.isReplay ? record.message.replays : [delivery];
+      if (!copies.every((copy) => isOver(this.#firstArrivals.get(copy)))) continue;
       if (record.isReported || delivery.wasFinishedBefore || delivery.passesForResend) continue;
       const missed = owners.find((one) => isStillOwed(one, delivery) && this.#handoversFor(record, one).length === 0);
       if (missed) this.#fail('nothing is lost', record, `never reached ${missed.name}`);
@@ -149,16 +156,26 @@ export class Inbound {
   #whoIsNotDone(arrival) {
     const { record, delivery, owners } = arrival;
     if (delivery.wasFinishedBefore || delivery.passesForResend) return undefined;
-    const isDone = ({ isFinished, modes }) => isFinished || modes.has('on-arrival');
+    const isDone = (handover) => this.#isDone(record, handover);
     // With several copies about, a hand-over does not say which of them it was.
     const isOnlyCopy = record.arrivals.every((other) => other.delivery === delivery);
     const takers = isOnlyCopy ? record.handovers.map(({ source }) => source) : [];
-    for (const source of [...owners.filter((one) => isStillOwed(one, delivery)), ...takers]) {
+    const isOneOfReplays = delivery.isReplay && record.message.replays.length > 1;
+    const owed = isOneOfReplays ? [] : owners.filter((one) => isStillOwed(one, delivery));
+    for (const source of [...owed, ...takers]) {
       if (source.state === 'ended' || this.#mayFinishOnArrival(arrival, source)) continue;
       if (!this.#handoversFor(record, source).some(isDone)) return source.name;
     }
     const isAccountedFor = record.handovers.length > 0 || record.isReported || this.#mayBeDiscarded(arrival);
     return isAccountedFor || this.#mayFinishOnArrival(arrival, this.program.rest) ? undefined : 'anyone';
+  }
+
+  #isDone({ message }, handover) {
+    if (handover.isFinished || handover.modes.has('on-arrival')) return true;
+    // What a loop on the client left behind is also finished when its subscription is read, or ends.
+    const hasTakenOver = ({ isReadAtOnce, state, firstReadTurn }) =>
+      !isReadAtOnce && (state === 'ended' || (firstReadTurn >= handover.turn && firstReadTurn < Infinity));
+    return this.program.rest.lingering.includes(handover) && this.#matching(message.topic).some(hasTakenOver);
   }
 
   /** A message that came before its subscription waited under the ack mode of whatever held it then. */
@@ -214,6 +231,7 @@ export class Inbound {
     // Where the broker does not say for which filter a copy is, overlapping subscriptions each see every copy.
     const isForOthers = ({ isNamed, owners, delivery }) =>
       isNamed &&
+      !source.asked.some((filter) => this.unnamed.has(filter)) &&
       !delivery.filters.some((filter) => source.asked.includes(filter)) &&
       delivery.filters.every((filter) => owners.some((one) => one.filters.has(filter) && isStillOwed(one, delivery)));
     const due = record.arrivals.filter((arrival) => arrival.mayBeHandedOver && (isRest || !isForOthers(arrival)));
@@ -226,8 +244,14 @@ export class Inbound {
     const next = record.arrivals.find(
       ({ number, delivery }) => delivery.qos === qos && number > (progress.get(line) ?? 0),
     );
-    if (next) progress.set(line, next.number);
-    else this.#fail('order', record, `was handed to ${source.name} behind a later one`);
+    if (next) return void progress.set(line, next.number);
+    this.program.afterTurn.push(() => {
+      // A subscription that fails passes on what it was holding, which may be older than what the others have had.
+      const hasFailed = ({ state, handle }) => state === 'ended' && !handle;
+      const wasAnothers = record.arrivals.some(({ owners }) => !owners.includes(source));
+      if (wasAnothers && this.#matching(record.message.topic).some(hasFailed)) return;
+      this.#fail('order', record, `was handed to ${source.name} behind a later one`);
+    });
   }
 
   #fail(rule, { message }, what) {
@@ -239,6 +263,10 @@ export class Inbound {
 function isMeantFor(source, delivery) {
   if (delivery.isReplay && (delivery.tag !== source.name || source.retainHandling === 'never')) return false;
   return isStillOwed(source, delivery);
+}
+
+function isOver(arrival) {
+  return arrival?.delivery.qos === 0 ? arrival.isSeen : arrival?.isAcknowledged;
 }
 
 function isTwin(one, other) {

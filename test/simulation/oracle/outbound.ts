@@ -42,6 +42,7 @@ export class Outbound {
       expiresAt: now + lifeSeconds * 1000,
       timesOutAt: now + timeoutMs,
       foundNoRoom: !hasRoom(program, topic.length + payload.length + (tagged || timeoutMs ? 30 : 0)),
+      firstPossibleLink: this.world.presentReferee?.link.number ?? this.world.links.length + 1,
       isResolved: false,
       error: undefined,
       /** The latest `{ packetId, era, program }` under which it was written. */
@@ -86,7 +87,8 @@ export class Outbound {
   released(packetId, referee) {
     const message = this.#byPacketId.get(packetId);
     if (message?.sent.packetId !== packetId || message.answers.pubrec === undefined) return undefined;
-    if (message.sent.era === referee.era && !message.error) message.isReleased = true;
+    if (message.error) return undefined;
+    if (message.sent.era === referee.era) message.isReleased = true;
     return message.label;
   }
 
@@ -152,6 +154,9 @@ export class Outbound {
     if (error.delivery === 'not-sent' && message.sent && !message.isRewound) {
       this.#fail('reports are true', message, "failed as 'not-sent', and had been sent");
     }
+    if (error.delivery === 'stored' && message.kind === 'request') {
+      this.#fail('requests', message, "failed as 'stored', though no later process sends it");
+    }
     if (error.delivery === 'stored') message.isStored = true;
     else message.error = error;
   }
@@ -190,8 +195,6 @@ export class Outbound {
       const isPromised = message.isStored || (message.kind === 'enqueue' && message.isResolved);
       const isKept = disk && message.kind !== 'request' && (isPromised || isOnDisk);
       if (program.state === 'dead' && !isKept) message.isWrittenOff = true;
-      // The last process before a crash cannot tell anyone of what it gave up in its last moment.
-      if (!isPromised && disk?.hasEverFailed && program.state === 'dead') message.isWrittenOff = true;
     }
     if (!disk && program.state === 'closed') this.checkNoneLost();
   }
@@ -258,12 +261,13 @@ export class Outbound {
     }
   }
 
-  #checkExpiry(message, { properties: { messageExpiryInterval: seconds } }, { link, program }) {
+  #checkExpiry(message, { properties: { messageExpiryInterval: seconds } }, { link }) {
     const leftMs = message.expiresAt - this.world.loop.now;
     if ((seconds === undefined) !== (leftMs === Infinity)) this.#fail('expiry', message, 'has lost or gained one');
     if (seconds === undefined || link.wasBackedUp) return;
-    // Once it may have been sent it never expires, and a store cannot know whether a numbered message was.
-    const mayHaveLeft = message.sent || message.program !== program || this.world.links.some((one) => one.wasBackedUp);
+    // Once it may have been sent it never expires: an earlier link may have been given it, written or not.
+    const earlierLinks = this.world.links.slice(message.firstPossibleLink - 1, link.number - 1);
+    const mayHaveLeft = earlierLinks.some(({ referee }) => referee.limits);
     if (leftMs <= 0 && !mayHaveLeft) this.#fail('expiry', message, 'was sent after it had expired');
     if (seconds !== Math.max(1, Math.ceil(leftMs / 1000))) {
       this.#fail('expiry', message, `says ${seconds} s with ${leftMs} ms left`);

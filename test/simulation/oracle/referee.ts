@@ -91,9 +91,10 @@ export class Referee {
 
   /** A link that answered pings, and then ended with one packet outstanding, looks just as if that were poison. */
   endedByPeer() {
-    if (this.isLeft || this.#pings === 0 || this.unanswered.size !== 1) return;
+    const outstanding = [...this.unanswered.values()].filter(({ type, label }) => type !== 'pubrel' || label);
+    if (this.isLeft || this.#pings === 0 || outstanding.length !== 1) return;
     this.#pings = 0;
-    const [{ type, label, filters }] = this.unanswered.values();
+    const [{ type, label, filters }] = outstanding;
     const suspect = type === 'subscribe' ? filters[0].filter : (label ?? type);
     this.world.outbound.strike(suspect);
     if (type === 'subscribe' && this.world.outbound.wasOnTrial(suspect)) this.#giveCause('poison', suspect);
@@ -154,6 +155,7 @@ export class Referee {
     }
     for (const { filter } of packet.filters) {
       if (!supports(limits, filter)) this.#pastLimit(`the filter ${filter}`);
+      if (!packet.properties.subscriptionIdentifiers) this.program.inbound.unnamed.add(filter);
       for (const source of this.program.subscriptions) source.unsent.delete(filter);
     }
   }

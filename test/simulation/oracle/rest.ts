@@ -22,24 +22,24 @@ export function unfinishedBusiness(world) {
   if (link.up.arrived < link.up.sent || link.down.arrived < link.down.sent) return 'the link is busy';
   // A PUBREL that only frees an old id has nobody waiting for it, and is sent again on the next link.
   for (const { type } of link.referee.unanswered.values()) if (type !== 'pubrel') return `a ${type} is not answered`;
-  return world.disk?.isBehind ? 'the store is busy' : undefined;
+  return world.disk?.isBehind ? 'the store is busy' : subscriptionMismatch(world);
 }
 
 export function checkAtRest(world) {
-  const { program, link, disk } = world;
   world.outbound.checkNoneLost();
-  program.inbound.checkNoneLost();
-  if (disk?.messages.size > 0) world.fail('use of the store', 'it still holds a message that is done with');
+  world.program.inbound.checkNoneLost();
+  if (world.disk?.messages.size > 0) world.fail('use of the store', 'it still holds a message that is done with');
+}
 
+/** The broker must come to have the filters of the live subscriptions, and none that this process has ended. */
+function subscriptionMismatch({ program, link, outbound }) {
   const atBroker = link.broker.session.subscriptions;
   const live = program.subscriptions.filter(({ state }) => state === 'live');
   for (const { name, filters, qos } of live) {
     for (const filter of filters) {
       const found = atBroker.get(filter);
-      if (!found) world.fail('subscriptions are kept', `the broker lacks ${filter} of ${name}`);
-      else if (found.qos < Math.min(qos, found.maximumQoS)) {
-        world.fail('subscriptions are kept', `the broker has ${filter} of ${name} at QoS ${found.qos}`);
-      }
+      if (!found) return `the broker lacks ${filter} of ${name}`;
+      if (found.qos < Math.min(qos, found.maximumQoS)) return `the broker has ${filter} of ${name} at QoS ${found.qos}`;
     }
   }
   for (const [filter, { link: madeOn }] of atBroker) {
@@ -48,7 +48,7 @@ export function checkAtRest(world) {
     if (!filter.includes('in/') || !isOurs || live.some(({ filters }) => filters.has(filter))) continue;
     // A broker that refuses a filter does not say whether it has it from before. Its messages then match nothing.
     const wasRefused = program.subscriptions.some(({ asked, causes }) => causes.size > 0 && asked.includes(filter));
-    if (!wasRefused && !world.outbound.wasOnTrial('unsubscribe'))
-      world.fail('subscriptions end', `the broker still has ${filter}`);
+    if (!wasRefused && !outbound.wasOnTrial('unsubscribe')) return `the broker still has ${filter}`;
   }
+  return undefined;
 }

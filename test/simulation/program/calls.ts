@@ -36,7 +36,7 @@ export const CALLS = {
       messagesBefore: world.outbound.count,
     });
     if (program.state === 'open' && !signal?.aborted) subscriptions.push(source);
-    world.link?.referee.checkSupport(source);
+    world.presentReferee?.checkSupport(source);
     const { retainAsPublished } = world.setup;
     const userProperties = tagged ? { tag: name } : undefined;
     program.track(client.subscribe(filters, { qos, ack, retainHandling, retainAsPublished, userProperties, signal }), {

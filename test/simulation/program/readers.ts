@@ -20,6 +20,10 @@ export class Source {
     Object.assign(this, { name, handle });
   }
 
+  finishLingering() {
+    for (const handover of this.lingering.splice(0)) handover.finish();
+  }
+
   hadCauseToFail({ code }) {
     return this.causes.has(code) || (code === 'closed' && this.state === 'ended');
   }
@@ -32,8 +36,8 @@ export function startReader(program, source, habits) {
   // Readers of one stream share its messages, and may see them in either order.
   source.progress = new Map(source.readers++ === 0 ? source.progress : []);
   source.firstReadTurn = Math.min(source.firstReadTurn, world.loop.turn);
-  for (const handover of source.lingering.splice(0)) handover.finish();
 
+  source.finishLingering();
   const reader = new Reader(program, source, habits, signal);
   const name = `${style} on ${source.name}`;
   program.track(reader[style](), {
@@ -95,6 +99,7 @@ class Reader {
 
   async receive() {
     do {
+      this.source.finishLingering();
       const message = await this.source.handle.receive({ signal: this.signal });
       const handover = this.#take(message);
       if (handover.modes.has('auto')) handover.finish();

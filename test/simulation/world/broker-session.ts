@@ -55,6 +55,8 @@ export class BrokerSession {
     if (qos === 0 && !this.broker.connection) return;
     const filters = subscriptions.map(({ filter }) => filter);
     const identifiers = subscriptions.flatMap(({ identifier }) => identifier ?? []);
-    this.queued.push({ session: this, message, qos, filters, identifiers, packetId: 0, isReleased: false, ...details });
+    const delivery = { session: this, message, qos, filters, identifiers, packetId: 0, isReleased: false, ...details };
+    this.queued.push(delivery);
+    if (delivery.isReplay) message.replays.push(delivery);
   }
 }

@@ -5,10 +5,11 @@ const MALFORMED_PACKET = Buffer.from([0x36, 0x00]);
 
 export const HAPPENINGS = {
   incoming(world, { host, topic = 'in/a', qos = 0, count = 1, size, retain }) {
+    const properties = { responseTopic: 'out/reply' };
     for (let made = 0; made < count; made++) {
       const label = `i${++world.incomingCount}`;
-      const message = { label, topic, qos, retain, payload: payloadOf(label, size) };
-      world.brokerAt(host).publish({ ...message, properties: { responseTopic: 'out/reply' } });
+      const message = { label, topic, qos, retain, payload: payloadOf(label, size), replays: [], properties };
+      world.brokerAt(host).publish(message);
     }
   },
 
@@ -72,8 +73,9 @@ export const HAPPENINGS = {
     if (world.disk) world.disk.fault = { writes, lands };
   },
 
-  crash(world, { afterTurns = 0, lands, downMs = 0 }) {
-    world.doom ??= { turn: world.loop.turn + afterTurns, lands, downMs };
+  /** The turns count from now, or from when the client next writes a packet of the type `upon`. */
+  crash(world, { upon, afterTurns = 0, lands, downMs = 0 }) {
+    world.doom = { upon, afterTurns, lands, downMs };
   },
 };
 

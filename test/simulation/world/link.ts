@@ -77,6 +77,7 @@ export class Link {
       this.referee.written(packet, end - this.#parsedBytes);
       this.#toBroker.push({ packet, end });
       this.#parsedBytes = end;
+      if (this.world.doom?.upon === packet.type) this.world.doom.upon = undefined;
     }
   }
 

@@ -47,6 +47,12 @@ export class World {
     return link?.isAbandoned ? undefined : link;
   }
 
+  /** That of the link which the client takes for open. It hears of a reset a tick late. */
+  get presentReferee() {
+    const referee = this.links.at(-1)?.referee;
+    return referee?.program === this.program && !referee.isLeft ? referee : undefined;
+  }
+
   brokerAt(host) {
     return this.brokers.find((broker) => broker.host === host) ?? this.links.at(-1)?.broker ?? this.brokers[0];
   }

@@ -1,0 +1,195 @@
+/** Each of these is a fault that the simulation found, as the shortest story that shows it. */
+import { expect, test } from '@jest/globals';
+import { MemoryLevel } from 'memory-level';
+import { levelStore } from '../../src/store/index.js';
+import { advance, connected, settle, subscribed, track, useVirtualTime } from '../support/scripted-broker.js';
+
+useVirtualTime();
+
+const LARGE = Buffer.alloc(200_000);
+
+/** A database whose next writes fail for as long as `isFull` is set. */
+function fillableDatabase() {
+  const db = new MemoryLevel();
+  const batch = db.batch.bind(db);
+  db.batch = (...values) => (db.isFull ? Promise.reject(new Error('no space left on device')) : batch(...values));
+  return db;
+}
+
+test('an UNSUBSCRIBE that was left unanswered is not sent again over a later SUBSCRIBE that was answered', async () => {
+  const { broker, client, link } = await connected();
+  void client.unsubscribe('a');
+  const subscribing = track(client.subscribe('a'));
+  await settle();
+  await link.acknowledge(...link.take('subscribe'));
+
+  const next = await broker.reconnect();
+  next.acknowledgeAll();
+  await next.acknowledge(...next.take());
+
+  const changes = [...link.packets, ...next.packets].filter(({ type }) => type.endsWith('subscribe'));
+  expect(subscribing.state).toBe('resolved');
+  expect(changes.at(-1).type).toBe('subscribe');
+});
+
+test('two subscriptions to one filter each get the retained message, when both replays come after both SUBACKs', async () => {
+  const { client, link } = await connected();
+  const calls = [client.subscribe('a'), client.subscribe('a')];
+  await settle();
+  const packets = link.take('subscribe');
+  await link.acknowledge(...packets);
+  const firsts = (await Promise.all(calls)).map((subscription) => track(subscription.receive()));
+
+  const replay = { type: 'publish', topic: 'a', payload: 'kept', retain: true, properties: packets[0].properties };
+  await link.send(replay, replay);
+
+  expect(firsts.map(({ value }) => value?.text())).toEqual(['kept', 'kept']);
+});
+
+test('a flush() that is called while close() waits for the socket is rejected', async () => {
+  const { client, link } = await connected({ store: levelStore(new MemoryLevel()) });
+  link.closesInTurn = false;
+  void client.publish('a', 'stays in the store');
+  await advance(10);
+  void client.close({ timeoutMs: 0 });
+  await advance(10);
+
+  const flushing = track(client.flush());
+  await advance(1000);
+
+  expect(client.state).toBe('closed');
+  expect(flushing.error?.code).toBe('closed');
+});
+
+test('reconnect() does not count a QoS 0 message as delivered that the socket never took', async () => {
+  const { broker, client, link } = await connected();
+  link.stall();
+  const publishing = track(client.publish('a', LARGE, { qos: 0 }));
+  await settle();
+
+  client.reconnect();
+  await link.cut();
+  const next = await broker.accept({ sessionPresent: true });
+
+  const wasSent = next.take('publish').length === 1;
+  expect(publishing.state).toBe(wasSent ? 'resolved' : 'rejected');
+});
+
+test('a subscribe() that was called before a publish() reaches the broker first, also when both are sent again', async () => {
+  const { broker, client } = await connected();
+  track(client.subscribe('a'));
+  void client.publish('a', 'to myself');
+  await settle();
+
+  const next = await broker.reconnect();
+
+  expect(next.take().map(({ type }) => type)).toEqual(['subscribe', 'publish']);
+});
+
+test('the packet id of a QoS 2 request that an earlier process left with the broker is released', async () => {
+  const db = new MemoryLevel();
+  const first = await connected({ store: levelStore(db) });
+  track(first.client.request('service', 'question', { qos: 2 }));
+  await advance(10);
+  const [{ packetId }] = first.link.take('publish');
+  void first.client.close({ timeoutMs: 0 });
+  await advance(1000);
+
+  const { link } = await connected({ store: levelStore(db) }, { sessionPresent: true });
+  await advance(10);
+
+  expect(link.take()).toMatchObject([{ type: 'pubrel', packetId }]);
+});
+
+test('a request that the store fails is not said to be stored, since no later process would send it', async () => {
+  const db = fillableDatabase();
+  const { client, link } = await connected({ store: levelStore(db) });
+  const requesting = track(client.request('service', 'question', { qos: 2 }));
+  await advance(10);
+
+  db.isFull = true;
+  await link.acknowledge(...link.take());
+  await advance(10);
+  db.isFull = false;
+
+  expect(requesting.error?.delivery).not.toBe('stored');
+  expect(link.take('pubrel')).toEqual([]);
+});
+
+test('after a restart, a QoS 0 message keeps its place between messages that had packet ids', async () => {
+  const db = new MemoryLevel();
+  const first = await connected({ store: levelStore(db) });
+  first.link.stall();
+  void first.client.enqueue('a', LARGE);
+  void first.client.enqueue('a', 'second', { qos: 0 });
+  void first.client.enqueue('a', 'third');
+  await advance(10);
+  const left = await db.iterator({ valueEncoding: 'view' }).all();
+  const afterCrash = new MemoryLevel();
+  await afterCrash.batch(left.map(([key, value]) => ({ type: 'put', key, value, valueEncoding: 'view' })));
+
+  const { link } = await connected({ store: levelStore(afterCrash) }, { sessionPresent: true });
+  await advance(10);
+
+  expect(
+    link
+      .take('publish')
+      .slice(1)
+      .map(({ text }) => text),
+  ).toEqual(['second', 'third']);
+});
+
+test('a poison message is found out while a flood has to be fetched again, with no tight loop of reconnects', async () => {
+  const { broker, client, link } = await connected({ inbox: { maxMessages: 1 } });
+  const { subscription, identifiers } = await subscribed(client, link, 'a');
+  void subscription.forEach(() => undefined);
+  const flood = [1, 2, 3, 4, 5, 6].map((packetId) => {
+    return { type: 'publish', topic: 'a', payload: `${packetId}`, qos: 1, packetId, properties: identifiers };
+  });
+  broker.onLink = (next) => {
+    next.onPacket = ({ type }) => {
+      if (broker.links.length > 100) return;
+      if (type === 'connect') next.write({ type: 'connack', sessionPresent: true }, ...flood);
+      // The broker reads nothing behind the poison, so the acknowledgements that follow it are lost.
+      if (type === 'publish') next.answersPings = false;
+      if (type === 'publish') setTimeout(() => void next.hangUp(), 1);
+      if (type === 'puback' && !next.packets.some(({ topic }) => topic === 'poison')) flood.shift();
+    };
+  };
+
+  const publishing = track(client.publish('poison', 'x'));
+  await link.cut();
+  await advance(300_000);
+
+  expect(broker.links.length).toBeLessThan(100);
+  expect(publishing.error?.code).toBe('poison');
+});
+
+test('a subscription that was made without an identifier still gets its messages once others have one', async () => {
+  const { broker, client, link } = await connected({}, { subscriptionIdentifiersAvailable: false });
+  const { subscription } = await subscribed(client, link, 'a');
+  const receiving = track(subscription.receive());
+  const next = await broker.reconnect();
+  await next.acknowledge(...next.take());
+  await subscribed(client, next, '#');
+
+  const made = next.packets.filter(({ type }) => type === 'subscribe');
+  const subscriptionIdentifiers = made.flatMap(({ properties }) => properties.subscriptionIdentifiers);
+  await next.send({ type: 'publish', topic: 'a', payload: 'for both', properties: { subscriptionIdentifiers } });
+
+  expect(receiving.value?.text()).toBe('for both');
+});
+
+test('what the broker queued while a filter had no identifier reaches its readers, though it has one by now', async () => {
+  const { broker, client, link } = await connected({}, { subscriptionIdentifiersAvailable: false });
+  const { subscription } = await subscribed(client, link, 'a');
+  const receiving = track(subscription.receive());
+  const next = await broker.reconnect();
+  await next.acknowledge(...next.take());
+  const { identifiers } = await subscribed(client, next, '#');
+  await subscribed(client, next, 'a');
+
+  await next.send({ type: 'publish', topic: 'a', payload: 'queued', qos: 1, packetId: 1, properties: identifiers });
+
+  expect(receiving.value?.text()).toBe('queued');
+});

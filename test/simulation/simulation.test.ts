@@ -1,0 +1,59 @@
+/** The simulation replaces the globals of its process, so it runs in one of its own. */
+import { execFile } from 'node:child_process';
+import { fileURLToPath } from 'node:url';
+import { expect, test } from '@jest/globals';
+
+const SCRIPT = fileURLToPath(new URL('../../scripts/simulate.js', import.meta.url));
+const TIMEOUT_MS = 120_000;
+
+function simulate(...args) {
+  return new Promise((resolve) => {
+    execFile(process.execPath, [SCRIPT, ...args], (error, stdout, stderr) =>
+      resolve({ code: error?.code ?? 0, stdout, stderr }),
+    );
+  });
+}
+
+test(
+  '400 random stories of calls and faults break no rule, and reach the hard cases',
+  async () => {
+    const { code, stdout, stderr } = await simulate('400');
+
+    expect(stderr).toBe('');
+    expect(code).toBe(0);
+    const hardCases = ['crashes', 'messages resent', 'came again', 'poison', 'expired', 'queue-full', 'inbox-full'];
+    for (const what of hardCases) expect(stdout).toContain(what);
+  },
+  TIMEOUT_MS,
+);
+
+test(
+  'a seed plays out the same each time',
+  async () => {
+    const [one, again, another] = await Promise.all(['7', '7', '8'].map((seed) => simulate('trace', seed)));
+
+    expect(one.stdout).toContain('CONNACK');
+    expect(again.stdout).toBe(one.stdout);
+    expect(another.stdout).not.toBe(one.stdout);
+  },
+  TIMEOUT_MS,
+);
+
+test(
+  'a client that goes past Receive Maximum is caught, and the story is shrunk to a few steps',
+  async () => {
+    const { stdout, stderr } = await simulate('sabotage', 'Receive Maximum');
+
+    expect(stderr).toBe('');
+    expect(stdout).toMatch(/Seed \d+ breaks the rule "the broker's limits": .*Receive Maximum/);
+    expect(stdout.match(/^ {2}\{.*"do":/gm).length).toBeLessThanOrEqual(4);
+  },
+  TIMEOUT_MS,
+);
+
+test('a count that is no number is refused with the usage', async () => {
+  const { code, stderr } = await simulate('many');
+
+  expect(code).toBe(2);
+  expect(stderr).toContain('the count must be a whole number');
+});
