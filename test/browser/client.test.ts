@@ -150,6 +150,25 @@ describeWithChromium('the client in a page', () => {
     expect(await page.evaluate(namesSeen, url)).toEqual(inNode);
   });
 
+  test('calls a listener once or with a context, and not after it is removed', async () => {
+    const calls = await page.evaluate(async (url) => {
+      const client = new app.MqttClient(url);
+      const calls = [];
+      const removed = () => calls.push('removed');
+      client.once('connected', () => calls.push('once'));
+      client.on('connected', removed).removeListener('connected', removed);
+      function note() {
+        calls.push(this.name);
+      }
+      client.on('connected', note, { name: 'context' });
+      await client.ready();
+      client.reconnect();
+      await client.ready();
+      return calls;
+    }, url);
+    expect(calls).toEqual(['once', 'context', 'context']);
+  });
+
   test('has its will published when the tab closes', async () => {
     const watcher = await broker.sub(['-t', 'gone']);
     await page.evaluate(async (url) => {

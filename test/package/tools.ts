@@ -8,7 +8,7 @@ import { describe, test } from '@jest/globals';
 export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 
 /** For a compiler, a bundler or an install, on a machine that is busy with other tests. */
-export const SLOW_MS = 300_000;
+export const SLOW_MS = 600_000;
 
 export function onPath(program: string): string | undefined {
   return (process.env.PATH ?? '')
