@@ -56,6 +56,13 @@ export class List<T extends Linked<T>> {
     return items;
   }
 
+  /** Empties the list, and returns what it held. */
+  takeAll(): T[] {
+    const items = this.toArray();
+    for (const item of items) this.remove(item);
+    return items;
+  }
+
   protected link(item: T, previous: T | undefined): void {
     const next = previous ? previous.next : this.first;
     item.list = this;

@@ -1,15 +1,16 @@
 import { ignore } from './abort.js';
-import type { Logger, LogLevel } from './logger.js';
+import { StderrLogger, type Logger, type LogLevel } from './logger.js';
 
 /** The user's logger, made safe: it cannot throw into the client. Every entry says which client it is from. */
 export class Log {
   constructor(
-    private readonly logger: Logger | undefined,
+    private readonly logger: Logger | StderrLogger | undefined,
     public clientId: string,
   ) {}
 
   /** Whether to describe each packet, which is too slow to do for a logger that would throw it away. */
   get tracing(): boolean {
+    if (this.logger instanceof StderrLogger) return this.logger.level === 'trace';
     const logger: (Logger & { isLevelEnabled?(level: string): boolean }) | undefined = this.logger;
     // console.trace would print a stack with each packet.
     if (!logger?.trace || logger.trace === console.trace) return false;
@@ -41,9 +42,18 @@ export class Log {
   }
 
   #write(level: LogLevel, fields: object, message: string): void {
-    const logger = this.logger as Partial<Record<LogLevel, (fields: object, message: string) => unknown>> | undefined;
+    const { logger } = this;
+    if (!logger) return;
+    const entry = { clientId: this.clientId, ...fields };
     try {
-      const result = logger?.[level]?.({ clientId: this.clientId, ...fields }, message);
+      if (logger instanceof StderrLogger) {
+        logger.log(level, entry, message);
+        return;
+      }
+      const result = (logger as Partial<Record<LogLevel, (fields: object, message: string) => unknown>>)[level]?.(
+        entry,
+        message,
+      );
       if (result) Promise.resolve(result).catch(ignore);
     } catch {
       // There is nowhere left to report a logger that fails.

@@ -19,10 +19,25 @@ const MOST_FOLDED = 256;
  */
 export function consoleLogger(level: LogLevel = levelFromEnvironment()): Logger {
   if (!LEVELS.includes(level)) throw invalidArgument(`the log level must be one of ${LEVELS.join(', ')}`);
-  let repeats: Map<string, { writtenAt: number; skipped: number }> | undefined;
+  const logger = new StderrLogger(level);
+  const levels = level === 'trace' ? LEVELS : LEVELS.slice(1);
+  return Object.fromEntries(levels.map((at) => [at, logger.log.bind(logger, at)])) as Logger;
+}
 
-  function writeFolded(at: LogLevel, fields: object, message: string): void {
-    repeats ??= new Map();
+/** @internal The default logger. Each client has its own, so one's repeats hide nothing of another's. */
+export class StderrLogger {
+  #repeats: Map<string, { writtenAt: number; skipped: number }> | undefined;
+
+  constructor(readonly level: LogLevel = levelFromEnvironment()) {}
+
+  log(at: LogLevel, fields: object, message: string): void {
+    if (LEVELS.indexOf(at) < LEVELS.indexOf(this.level)) return;
+    if (at === 'warn' || at === 'error') this.#writeFolded(at, fields, message);
+    else write(at, fields, message);
+  }
+
+  #writeFolded(at: LogLevel, fields: object, message: string): void {
+    const repeats = (this.#repeats ??= new Map<string, { writtenAt: number; skipped: number }>());
     const now = performance.now();
     const earlier = repeats.get(message);
     if (earlier && now - earlier.writtenAt < FOLD_MS) {
@@ -33,17 +48,7 @@ export function consoleLogger(level: LogLevel = levelFromEnvironment()): Logger 
     repeats.set(message, { writtenAt: now, skipped: 0 });
     write(at, fields, earlier?.skipped ? `${message} (and ${earlier.skipped} more times)` : message);
   }
-
-  function method(at: LogLevel): LogFn {
-    if (LEVELS.indexOf(at) < LEVELS.indexOf(level)) return silent;
-    return (at === 'warn' || at === 'error' ? writeFolded : write).bind(undefined, at);
-  }
-
-  const logger = { debug: method('debug'), info: method('info'), warn: method('warn'), error: method('error') };
-  return level === 'trace' ? { ...logger, trace: method('trace') } : logger;
 }
-
-function silent(): void {}
 
 function write(level: LogLevel, fields: object, message: string): void {
   const facts = Object.entries(fields)

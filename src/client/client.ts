@@ -101,7 +101,7 @@ export class MqttClient extends ClientEmitter implements AsyncIterable<Message>,
 
   /** Resolves when the client is connected. */
   async ready(options?: Abortable): Promise<ConnectionInfo> {
-    return this.#engine.ready(signalOf(options, 'ready'), 'ready');
+    return this.#engine.presence.ready(signalOf(options, 'ready'), 'ready');
   }
 
   /**
@@ -181,9 +181,9 @@ export async function connect(options: string | ClientOptions, how?: Abortable):
   const signal = typeof options === 'string' ? signalAfterUrl(how) : signalOf(how, 'connect');
   const client = new MqttClient(options);
   const engine = engineOf(client);
-  engine.failFast = true;
+  engine.presence.failFast = true;
   try {
-    await engine.ready(signal, 'connect');
+    await engine.presence.ready(signal, 'connect');
     return client;
   } catch (error) {
     await client.close({ timeoutMs: 0 });

@@ -1,10 +1,10 @@
 import { abortable, unlessAborted, type Settler } from '../base/abort.js';
 import { isSecure } from '../base/broker-url.js';
-import { invalidArgument, MqttError, type MqttErrorDetails } from '../base/error.js';
-import { Log } from '../base/log.js';
+import { invalidArgument, type MqttError } from '../base/error.js';
+import type { Log } from '../base/log.js';
 import { ConnectionManager } from '../connection/manager.js';
 import { systemClock } from '../connection/system-clock.js';
-import type { ConnectionInfo, Context } from '../session/context.js';
+import type { ConnectionInfo } from '../session/context.js';
 import type { Inbox } from '../session/inbound/inbox.js';
 import { Stream } from '../session/inbound/stream.js';
 import type { PublishResult } from '../session/outbound/entry.js';
@@ -15,59 +15,38 @@ import { EntryMaker, PUBLISH_OPTIONS } from './checks/message.js';
 import { fields, signalOf } from './checks/names.js';
 import type { ClientSettings } from './checks/settings.js';
 import * as check from './checks/values.js';
+import { ClientContext } from './client-context.js';
 import type { ClientEmitter } from './events.js';
 import type { Message } from './message.js';
+import { Presence } from './presence.js';
 import { Reporter } from './reporter.js';
 import { Requests, type RequestHost } from './requests.js';
 import { Shutdown } from './shutdown.js';
 import { StreamSubscription, type Subscription, type SubscriptionHost } from './subscription.js';
 
-/** The errors that an outage can explain. */
-const OFFLINE_CODES: readonly MqttError['code'][] = ['aborted', 'timeout', 'closed', 'expired', 'queue-full'];
-
 /** Joins the session, the connection manager and the program. `MqttClient` is its documented face. */
 export class Engine implements SubscriptionHost, RequestHost {
-  readonly context: Context;
+  readonly context: ClientContext;
   readonly session: Session;
   readonly inbox: Inbox;
   readonly manager: ConnectionManager;
   readonly entries = new EntryMaker(systemClock);
   readonly reporter: Reporter;
   readonly shutdown: Shutdown;
-  /** For `connect()`: close, and do not go on, if every broker fails before one has accepted. */
-  failFast = false;
+  readonly presence = new Presence(this);
   requests: Requests | undefined;
-  readonly awaitingConnection = new Set<Settler<ConnectionInfo>>();
 
   constructor(
     readonly settings: ClientSettings,
     emitter: ClientEmitter,
   ) {
-    const log = new Log(settings.logger, settings.clientId);
-    const reporter = (this.reporter = new Reporter(emitter, log));
-    this.context = {
-      settings,
-      clock: systemClock,
-      log,
-      explain: (code, message, details) => this.#explain(code, message, details),
-      report: (loss, told) => reporter.report(loss, told),
-      wake: () => this.manager.link?.wake(),
-    };
-    warnOfUnusedTls(settings, log);
+    this.context = new ClientContext(settings, this);
+    this.reporter = new Reporter(emitter, this.context.log);
+    warnOfUnusedTls(settings, this.context.log);
     this.session = new Session(this.context);
     this.inbox = this.session.intake.inbox;
     this.shutdown = new Shutdown(this);
-    this.manager = new ConnectionManager(settings, this.context, this.session, {
-      connected: (info, sessionLost) => this.#connected(info, sessionLost),
-      disconnected: (error) => reporter.emit('disconnected', error),
-      connectFailed: (error) => reporter.emit('connectFailed', error),
-      reconnecting: (next) => reporter.emit('reconnecting', next),
-      passFailed: (errors) => {
-        if (this.failFast) this.shutdown.fail(connectFailure(errors));
-        return !this.failFast;
-      },
-      gaveUp: (error) => this.shutdown.fail(error),
-    });
+    this.manager = new ConnectionManager(settings, this.context, this.session, this.presence);
   }
 
   get clientId(): string {
@@ -76,15 +55,6 @@ export class Engine implements SubscriptionHost, RequestHost {
 
   get connection(): ConnectionInfo | undefined {
     return this.manager.link?.info;
-  }
-
-  async ready(signal: AbortSignal | undefined, call: string): Promise<ConnectionInfo> {
-    this.shutdown.refuseCall(call);
-    return abortable(signal, this.#aborted(call), (settler) => {
-      if (this.connection) settler.resolve(this.connection);
-      else this.awaitingConnection.add(settler);
-      return () => this.awaitingConnection.delete(settler);
-    });
   }
 
   publish(topic: unknown, payload: unknown, options: unknown): Promise<PublishResult> {
@@ -109,7 +79,7 @@ export class Engine implements SubscriptionHost, RequestHost {
   async flush(options: unknown): Promise<void> {
     const signal = signalOf(options, 'flush');
     if (this.shutdown.state === 'closed') this.shutdown.refuseCall('flush');
-    return abortable(signal, this.#aborted('flush'), (settler) => this.session.outbox.flush(settler));
+    return abortable(signal, this.context.aborted('flush'), (settler) => this.session.outbox.flush(settler));
   }
 
   async subscribe(filters: unknown, options: unknown): Promise<Subscription> {
@@ -118,7 +88,7 @@ export class Engine implements SubscriptionHost, RequestHost {
     const stream = new Stream(requests.map(({ filter }) => `"${filter}"`).join(', '), ack, 'reserved');
     for (const { filter } of requests) this.#warnOfOrphanedShare(filter);
     this.#sendEarlierMessages();
-    await abortable(signal, this.#aborted('subscribe'), (settler: Settler<void>) =>
+    await abortable(signal, this.context.aborted('subscribe'), (settler: Settler<void>) =>
       this.session.subscriptions.subscribe(stream, requests, userProperties, settler),
     );
     return new StreamSubscription(this, stream);
@@ -149,34 +119,22 @@ export class Engine implements SubscriptionHost, RequestHost {
       throw invalidArgument('reauthenticate() needs the authenticator option. For a new password, use reconnect()');
     }
     for (;;) {
-      await this.ready(signal, 'reauthenticate');
+      await this.presence.ready(signal, 'reauthenticate');
       const { link } = this.manager;
-      if (link)
-        return unlessAborted(
-          link.reauthenticate(authenticator, connectTimeoutMs),
-          signal,
-          this.#aborted('reauthenticate'),
-        );
+      if (!link) continue;
+      const renewed = link.reauthenticate(authenticator, connectTimeoutMs);
+      return unlessAborted(renewed, signal, this.context.aborted('reauthenticate'));
     }
   }
 
   #unsubscribing(signal: AbortSignal | undefined, start: () => Promise<void>): Promise<void> {
-    if (signal?.aborted) throw this.#aborted('unsubscribe')(signal.reason);
+    if (signal?.aborted) throw this.context.aborted('unsubscribe')(signal.reason);
     this.#sendEarlierMessages();
-    return unlessAborted(start(), signal, this.#aborted('unsubscribe'));
+    return unlessAborted(start(), signal, this.context.aborted('unsubscribe'));
   }
 
   #sendEarlierMessages(): void {
     if (this.session.outbox.queue.ready.size > 0) this.manager.link?.sendNow();
-  }
-
-  #connected(info: ConnectionInfo, sessionLost: boolean): void {
-    this.failFast = false;
-    this.requests?.connected();
-    for (const { resolve } of this.awaitingConnection) resolve(info);
-    this.awaitingConnection.clear();
-    this.reporter.emit('connected', info);
-    if (sessionLost) this.reporter.emit('sessionLost');
   }
 
   #warnOfOrphanedShare(filter: string): void {
@@ -187,27 +145,10 @@ export class Engine implements SubscriptionHost, RequestHost {
       `the messages for ${sessionExpirySeconds} s, and nobody comes back for them. Set a clientId`;
     this.context.log.warn({ filter }, message);
   }
-
-  #aborted(call: string): (reason: unknown) => MqttError {
-    return (cause) => this.#explain('aborted', `${call} aborted`, { cause });
-  }
-
-  #explain(code: MqttError['code'], message: string, details?: MqttErrorDetails): MqttError {
-    const why = OFFLINE_CODES.includes(code) ? this.shutdown.whyOffline : undefined;
-    return new MqttError(code, why === undefined ? message : `${message}: not connected (${why})`, details);
-  }
 }
 
 /** Whoever gives `tls` believes that the link is encrypted. */
 function warnOfUnusedTls({ endpoints, prepare }: ClientSettings, log: Log): void {
   if (prepare || !endpoints.some(({ tls }) => tls) || endpoints.some(({ address }) => isSecure(address))) return;
   log.warn({}, 'the tls option is not used, and the link is not encrypted: the URL must start with mqtts:// or wss://');
-}
-
-function connectFailure(errors: readonly MqttError[]): MqttError {
-  const { reasonCode, reasonString, broker } =
-    errors.findLast((error) => error.reasonCode) ?? errors[errors.length - 1];
-  const message = `cannot connect to ${errors.map((error) => error.message).join('; nor to ')}`;
-  const cause = errors.length === 1 ? errors[0].cause : new AggregateError(errors, 'every broker failed');
-  return new MqttError('connect-failed', message, { reasonCode, reasonString, broker, cause });
 }

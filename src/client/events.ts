@@ -39,7 +39,7 @@ const ADVICE = new Map<unknown, string>([
 
 type Name = keyof ClientEvents;
 type Listener<T extends Name> = EventEmitter.EventListener<ClientEvents, T>;
-type Guard = (listener: () => unknown, event: string) => void;
+type Guard = (listener: () => unknown) => void;
 
 /** An emitter that refuses events which never come, and whose listeners cannot disturb it or each other. */
 export class ClientEmitter extends EventEmitter<ClientEvents> {
@@ -79,7 +79,7 @@ export function emitGuarded<T extends Name>(
   ];
   for (const { fn, context, once } of [registered ?? []].flat()) {
     if (once) emitter.removeListener(event, fn, undefined, true);
-    guard(() => fn.apply(context, values), event);
+    guard(() => fn.apply(context, values));
   }
 }
 

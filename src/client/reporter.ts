@@ -15,7 +15,7 @@ export class Reporter {
   ) {}
 
   emit<T extends keyof ClientEvents>(event: T, ...values: Parameters<ClientEvents[T]>): void {
-    emitGuarded(this.emitter, this.#guard, event, ...values);
+    emitGuarded(this.emitter, (listener) => this.#guard(listener, event), event, ...values);
   }
 
   /** Losses are found in the midst of moving messages. A listener may publish, so it is called just after. */
@@ -30,11 +30,13 @@ export class Reporter {
     for (const { loss, told } of losses) {
       const { code, reasonCode, delivery, message } = loss.error;
       this.log.warn({ code, reasonCode, delivery, direction: loss.direction, topic: loss.topic }, message);
-      if (!told) this.emit('dropped', loss);
+      if (told) continue;
+      // An outbound payload shares its memory with messages that are still queued.
+      this.emit('dropped', loss.direction === 'in' ? loss : { ...loss, payload: Buffer.concat([loss.payload]) });
     }
   }
 
-  readonly #guard = (listener: () => unknown, event: string): void => {
+  #guard(listener: () => unknown, event: string): void {
     const complain = (thrown: unknown): void => {
       this.log.error({ event, err: thrown }, `a '${event}' listener threw: ${messageOf(thrown)}`);
     };
@@ -44,5 +46,5 @@ export class Reporter {
     } catch (thrown) {
       complain(thrown);
     }
-  };
+  }
 }

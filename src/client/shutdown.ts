@@ -39,7 +39,7 @@ export class Shutdown {
     if (this.#lastWords) return;
     this.#error = error;
     // connect() rejects with it. Anyone else may only notice that their loops have ended.
-    if (!this.engine.failFast)
+    if (!this.engine.presence.failFast)
       this.engine.context.log.error({ code: error.code, err: error }, `the client has closed: ${error.message}`);
     if (this.state === 'open') void this.#run({ ...this.#check(undefined), timeoutMs: 0 });
     else this.#cutDrainShort?.();
@@ -82,10 +82,9 @@ export class Shutdown {
 
   /** Ends all but the delivery of the queue. */
   #endCalls(endSession: boolean): void {
-    const { session, awaitingConnection, requests } = this.engine;
+    const { session, presence, requests } = this.engine;
     session.outbox.refuse(() => this.#errorFor('publish', 'not-sent'));
-    for (const { reject } of awaitingConnection) reject(this.#error ?? this.#errorFor('ready'));
-    awaitingConnection.clear();
+    presence.close(this.#error ?? this.#errorFor('ready'));
     requests?.close(({ hasLeft }) => this.#errorFor('request', hasLeft ? 'unknown' : 'not-sent'));
     session.subscriptions.close(this.#errorFor('subscribe'));
     session.intake.close(endSession);

@@ -43,7 +43,7 @@ export class StreamSubscription implements Subscription {
   }
 
   get filters(): Subscription['filters'] {
-    return this.#stream.routes.size > 0 ? filtersOf(this.#stream) : this.#firstFilters;
+    return this.#stream.routes.length > 0 ? filtersOf(this.#stream) : this.#firstFilters;
   }
 
   receive(options?: Abortable): Promise<Message> {
@@ -68,5 +68,5 @@ export class StreamSubscription implements Subscription {
 }
 
 function filtersOf({ routes }: Stream): Subscription['filters'] {
-  return [...routes].map(({ filter, granted }) => ({ filter, qos: granted }));
+  return routes.map(({ filter, granted }) => ({ filter, qos: granted }));
 }

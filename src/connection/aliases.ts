@@ -19,13 +19,13 @@ export class OutboundAliases {
 
   /** 0 if the broker knows no alias for it. */
   find(topic: string): number {
-    return this.#capacity === 0 ? 0 : (this.#byTopic.get(topic) ?? 0);
+    return this.#byTopic.get(topic) ?? 0;
   }
 
   /** The alias to send along with the topic, or 0 if none is free. */
   assign(topic: string): number {
     if (this.#byTopic.size >= this.#capacity) {
-      if (this.#capacity === 0 || ++this.#misses < this.#capacity * MISSES_PER_ALIAS) return 0;
+      if (++this.#misses < this.#capacity * MISSES_PER_ALIAS) return 0;
       this.#misses = 0;
       this.#byTopic.clear();
     }
@@ -36,7 +36,7 @@ export class OutboundAliases {
 
 /** The broker's aliases on one link. */
 export class InboundAliases {
-  readonly #topics = new Map<number, string>();
+  readonly #topics: (string | undefined)[] = [];
 
   constructor(private readonly maximum: number) {}
 
@@ -46,10 +46,10 @@ export class InboundAliases {
       throw new PacketError(ReasonCode.TopicAliasInvalid, `topic alias ${alias} is over the limit of ${this.maximum}`);
     }
     if (packet.topic !== '') {
-      this.#topics.set(alias, packet.topic);
+      this.#topics[alias] = packet.topic;
       return;
     }
-    const topic = this.#topics.get(alias);
+    const topic = this.#topics[alias];
     if (topic === undefined) throw new PacketError(ReasonCode.ProtocolError, `topic alias ${alias} was never set`);
     packet.topic = topic;
   }

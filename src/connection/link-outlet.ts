@@ -6,15 +6,16 @@ import type { Writer } from './writer.js';
 
 /** Takes the session's packets for one link. Aliases are added here, so no message carries one to another link. */
 export class LinkOutlet implements Outlet {
-  readonly #aliases: OutboundAliases;
+  readonly #aliases: OutboundAliases | undefined;
 
   constructor(
     readonly info: ConnectionInfo,
     private readonly writer: Writer,
     useAliases: boolean,
-    private readonly wake: () => void,
+    private readonly link: { wake(): void },
   ) {
-    this.#aliases = new OutboundAliases(useAliases ? info.limits.topicAliasMaximum : 0);
+    const { topicAliasMaximum } = info.limits;
+    this.#aliases = useAliases && topicAliasMaximum > 0 ? new OutboundAliases(topicAliasMaximum) : undefined;
   }
 
   get hasRoom(): boolean {
@@ -26,25 +27,26 @@ export class LinkOutlet implements Outlet {
   }
 
   publish(message: OutgoingMessage, packetId: number, dup: boolean, expirySeconds: number): void {
-    // An alias must not cost more than the topic, nor push the packet past the broker's limit.
-    const isWorthIt = message.topicBytes > ALIAS_BYTES && this.#fitsWithAlias(message);
-    const known = isWorthIt ? this.#aliases.find(message.topic) : 0;
-    const alias = known === 0 && isWorthIt ? this.#aliases.assign(message.topic) : known;
+    const aliases = this.#aliases && this.#isWorthAnAlias(message) ? this.#aliases : undefined;
+    const known = aliases?.find(message.topic) ?? 0;
+    const alias = known === 0 && aliases ? aliases.assign(message.topic) : known;
     this.writer.buffer.publish(message, packetId, dup, expirySeconds, alias, known === 0);
-    this.wake();
+    this.link.wake();
   }
 
   ack(type: AckType, packetId: number, reasonCode?: number): void {
     this.writer.buffer.ack(type, packetId, reasonCode);
-    this.wake();
+    this.link.wake();
   }
 
   send(encodedPacket: Uint8Array): void {
     this.writer.buffer.bytes(encodedPacket);
-    this.wake();
+    this.link.wake();
   }
 
-  #fitsWithAlias(message: OutgoingMessage): boolean {
+  /** An alias must not cost more than the topic, nor push the packet past the broker's limit. */
+  #isWorthAnAlias(message: OutgoingMessage): boolean {
+    if (message.topicBytes <= ALIAS_BYTES) return false;
     return publishSize(message, EXPIRY_BYTES + ALIAS_BYTES) <= this.info.limits.maxPacketBytes;
   }
 }

@@ -10,13 +10,13 @@ import { encodeControl } from '../wire/write-control.js';
 import { InboundAliases, MOST_ALIASES } from './aliases.js';
 import type { Channel, ChannelOwner } from './channel.js';
 import { Failure } from './failure.js';
-import { KeepAlive } from './keep-alive.js';
+import { LinkHealth, type HealthOwner } from './link-health.js';
 import { LinkOutlet } from './link-outlet.js';
 import { Probation } from './probation.js';
 import { Reauthentication } from './reauthentication.js';
 import { Refetch } from './refetch.js';
 import type { Authenticator, Settings } from './settings.js';
-import { Watchdog, type Patience } from './watchdog.js';
+import type { Patience } from './watchdog.js';
 
 /** How long a link that has failed gets to deliver our DISCONNECT. */
 const FAREWELL_MS = 250;
@@ -24,9 +24,6 @@ const FAREWELL_MS = 250;
 const WRITES_BEFORE_YIELD = 32;
 /** Acknowledgements pile up only for a peer that sends and never reads. */
 const MOST_UNWRITTEN_BYTES = 32 * 1024 * 1024;
-/** With more than this under way, silence may be an upload that the system has buffered. */
-const LARGE_UPLOAD_BYTES = 64 * 1024;
-const MOST_SILENT_UPLOADS = 8;
 /** Reasons for a DISCONNECT that cannot be the fault of any one packet. */
 const BLAMELESS: readonly (number | undefined)[] = [
   ReasonCode.ServerBusy,
@@ -49,11 +46,10 @@ export interface LinkOwner {
 }
 
 /** One accepted connection, and all that belongs to it alone. It is thrown away when it ends. */
-export class Link implements ChannelOwner {
+export class Link implements ChannelOwner, HealthOwner {
   readonly outlet: LinkOutlet;
   readonly #aliases: InboundAliases;
-  readonly #keepAlive: KeepAlive;
-  readonly #watchdog: Watchdog;
+  readonly #health: LinkHealth;
   readonly #probation: Probation | undefined;
   #reauthentication: Reauthentication | undefined;
   #refetch: Refetch | undefined;
@@ -61,7 +57,6 @@ export class Link implements ChannelOwner {
   #state: 'idle' | 'awake' | 'ended' = 'idle';
   #writesWithoutYield = 0;
   #hadResend = false;
-  #wasMidPacket = false;
   #cancelYield: (() => void) | undefined;
 
   constructor(
@@ -73,20 +68,12 @@ export class Link implements ChannelOwner {
     private readonly owner: LinkOwner,
   ) {
     const { clock } = context;
-    const ping = this.#ping;
-    this.outlet = new LinkOutlet(info, channel.writer, settings.topicAliases, () => this.wake());
+    this.outlet = new LinkOutlet(info, channel.writer, settings.topicAliases, this);
     this.#aliases = new InboundAliases(settings.topicAliases ? MOST_ALIASES : 0);
-    this.#keepAlive = new KeepAlive(info.keepAliveSeconds * 1000, clock, {
-      ping,
-      isPaused: () => channel.isPaused,
-      patience: () => (this.#isUploading ? 2 ** owner.patience.silentUploads : 1),
-      dead: (silentMs) => this.#fallSilent(silentMs),
-    });
-    this.#watchdog = new Watchdog(settings.ackTimeoutMs, clock, owner.patience, (what, waitedMs) => {
-      this.#giveUp('connection-lost', `the broker left a ${what} unanswered for ${waitedMs} ms (ackTimeoutMs)`);
-    });
+    const timing = { keepAliveMs: info.keepAliveSeconds * 1000, ackTimeoutMs: settings.ackTimeoutMs, clock };
+    this.#health = new LinkHealth(timing, channel, session, owner.patience, this);
     const { probation } = session.quarantine;
-    this.#probation = probation && new Probation(probation, clock, ping);
+    this.#probation = probation && new Probation(probation, clock, () => this.ping());
     channel.owner = this;
   }
 
@@ -154,21 +141,15 @@ export class Link implements ChannelOwner {
   }
 
   readable(chunk: Uint8Array): void {
-    const silentMs = this.#keepAlive.heard();
     const { unreadBytes } = this.channel;
     this.#read();
     // An empty chunk is part of a WebSocket frame.
-    const isMidPacket = chunk.length === 0 || this.channel.unreadBytes === unreadBytes;
-    if (isMidPacket && this.#wasMidPacket) this.#watchdog.excuse(silentMs);
-    this.#wasMidPacket = isMidPacket || this.channel.unreadBytes > 0;
+    this.#health.heard(chunk.length === 0 || this.channel.unreadBytes === unreadBytes);
     this.wake();
   }
 
   drained(showsLife: boolean): void {
-    if (showsLife) {
-      this.#keepAlive.heard();
-      this.#watchdog.progress();
-    }
+    if (showsLife) this.#health.drained();
     this.wake();
   }
 
@@ -181,12 +162,20 @@ export class Link implements ChannelOwner {
     this.#lose(Failure.of('connection-lost', this.info.broker, words, { cause }), true, 0);
   }
 
-  get #hasEnded(): boolean {
-    return this.#state === 'ended';
+  ping(): void {
+    this.#send({ type: 'pingreq' });
   }
 
-  get #isUploading(): boolean {
-    return this.session.outbox.window.bytes > LARGE_UPLOAD_BYTES;
+  fellSilent(words: string): void {
+    this.#lose(Failure.of('connection-lost', this.info.broker, words), false, 0);
+  }
+
+  stalled(words: string): void {
+    this.#giveUp('connection-lost', words);
+  }
+
+  get #hasEnded(): boolean {
+    return this.#state === 'ended';
   }
 
   get #otherAwaited(): 'AUTH' | 'PINGREQ' | undefined {
@@ -205,8 +194,6 @@ export class Link implements ChannelOwner {
     );
   }
 
-  readonly #ping = (): void => this.#send({ type: 'pingreq' });
-
   readonly #work = (): void => {
     const { channel, session } = this;
     const { window } = session.outbox;
@@ -216,7 +203,7 @@ export class Link implements ChannelOwner {
       if (channel.isPaused) this.#read();
       if (this.#hasEnded) return;
       wrote = channel.writer.flush();
-      if (wrote) this.#keepAlive.wrote();
+      if (wrote) this.#health.keepAlive.wrote();
       if (wrote && window.written(channel.writer.written) > 0) this.#writesWithoutYield++;
     }
     this.#state = 'idle';
@@ -225,13 +212,18 @@ export class Link implements ChannelOwner {
 
   #review(): void {
     const { session } = this;
-    if (session.outbox.window.messages === 0) this.owner.patience.silentUploads = 0;
-    this.#watchdog.observe(session, this.#otherAwaited);
+    if (session.outbox.window.messages === 0) this.#health.uploaded();
+    this.#health.watchdog.observe(session, this.#otherAwaited);
     session.intake.watch();
     if (this.channel.writer.buffer.size > MOST_UNWRITTEN_BYTES && this.channel.writer.isBackedUp) {
       this.#giveUp('connection-lost', 'the broker goes on sending, and reads nothing');
     } else if (session.intake.skipping) {
-      this.#refetch ??= new Refetch(this.context, session, this.#ping, () => this.wake());
+      this.#refetch ??= new Refetch(
+        this.context,
+        session,
+        () => this.ping(),
+        () => this.wake(),
+      );
       if (this.#refetch.isDue()) this.owner.refetch();
     }
   }
@@ -254,7 +246,7 @@ export class Link implements ChannelOwner {
     }
     if (this.#hasEnded || !channel.isPaused) return;
     channel.setPaused(false);
-    this.#keepAlive.heard();
+    this.#health.keepAlive.heard();
   }
 
   #handle(packet: Packet): void {
@@ -266,7 +258,7 @@ export class Link implements ChannelOwner {
     } else if (packet.type === 'pingresp') {
       this.#probation?.answered();
       this.#refetch?.pingAnswered();
-      this.#watchdog.observe(this.session, this.#otherAwaited);
+      this.#health.watchdog.observe(this.session, this.#otherAwaited);
     } else if (packet.type === 'disconnect') {
       const failure = Failure.told('connection-lost', this.info.broker, packet.reasonCode, packet.properties);
       this.#lose(failure, !BLAMELESS.includes(packet.reasonCode), 0);
@@ -274,20 +266,13 @@ export class Link implements ChannelOwner {
       if (!this.#reauthentication) throw illegal('AUTH came unasked');
       this.#reauthentication.receive(packet);
     } else {
-      if (packet.type === 'puback' || packet.type === 'pubrec') this.owner.patience.silentUploads = 0;
+      if (packet.type === 'puback' || packet.type === 'pubrec') this.#health.uploaded();
       this.session.receive(packet, this.outlet);
     }
   }
 
   #send(packet: ControlPacket): void {
     if (!this.#hasEnded) this.outlet.send(encodeControl(packet));
-  }
-
-  #fallSilent(silentMs: number): void {
-    const { patience } = this.owner;
-    if (this.#isUploading) patience.silentUploads = Math.min(patience.silentUploads + 1, MOST_SILENT_UPLOADS);
-    const words = `nothing came for ${Math.round(silentMs / 100) / 10} s, not even the answer to a keep-alive ping`;
-    this.#lose(Failure.of('connection-lost', this.info.broker, words), false, 0);
   }
 
   #fault(thrown: unknown, code: MqttError['code']): void {
@@ -322,14 +307,15 @@ export class Link implements ChannelOwner {
   #stop(error: MqttError, byPeer: boolean): void {
     this.#state = 'ended';
     this.#cancelYield?.();
-    for (const part of [this.#keepAlive, this.#watchdog, this.#probation, this.#refetch]) part?.stop();
+    for (const part of [this.#health, this.#probation, this.#refetch]) part?.stop();
     const { reasonCode, reasonString, broker } = error;
     const wasRefused = error.code === 'connection-lost' && reasonCode !== undefined && reasonCode >= 0x80;
     const details = { reasonCode, reasonString, broker };
     this.#reauthentication?.linkEnded(
       wasRefused ? new MqttError('rejected', `reauthenticate failed: ${error.message}`, details) : error,
     );
-    const promptly = this.context.clock.now() - this.#watchdog.waitingSince < (this.#probation?.passedAfterMs ?? 0) / 2;
+    const promptly =
+      this.context.clock.now() - this.#health.watchdog.waitingSince < (this.#probation?.passedAfterMs ?? 0) / 2;
     this.session.detach(this.channel.writer.written, { byPeer, promptly, ageMs: this.#probation?.ageMs ?? 0 }, details);
   }
 }

@@ -1,3 +1,4 @@
+import type { BrokerAddress } from '../base/broker-url.js';
 import { Alarm } from '../base/clock.js';
 import { invalidArgument, messageOf, MqttError } from '../base/error.js';
 import type { ConnectionInfo, Context } from '../session/context.js';
@@ -17,6 +18,9 @@ import { Patience } from './watchdog.js';
 /** How long the broker gets to close its side after our DISCONNECT. */
 const GOODBYE_MS = 750;
 const MOST_REMEMBERED_FAILURES = 16;
+const SHORT_LIVED =
+  '. Connections keep ending soon after they open: another client may be using the same clientId, ' +
+  'or the broker may object to something that this one sends';
 const NORMAL_DISCONNECT: ReasonPacket = { type: 'disconnect', reasonCode: ReasonCode.Success, properties: {} };
 
 /** What `reconnecting` announces. */
@@ -63,16 +67,16 @@ export class ConnectionManager {
 
   #phase: Phase = { name: 'opening' };
   #connections = 0;
-  /** The latest, which is the one that made the present link. */
-  #attempt: Attempt | undefined;
+  /** Where the latest attempt went, which `beforeConnect` may have chosen. */
+  #dialled: BrokerAddress | undefined;
   readonly #rotation: Rotation;
   readonly #delay: Alarm;
   readonly #inboundWindow: InboundWindow;
   readonly #patience = new Patience();
   /** The latest failure of each broker since the last connection. */
-  readonly #failures = new Map<string | undefined, MqttError>();
+  #failures: MqttError[] = [];
   #lastError: MqttError | undefined;
-  readonly #closingLinks = new Set<Promise<void>>();
+  #closingLinks: Promise<void>[] = [];
   readonly #stopWatchingNetwork: () => void;
 
   constructor(
@@ -108,8 +112,8 @@ export class ConnectionManager {
   /** Why there is no connection, or undefined if there is one. */
   get whyOffline(): string | undefined {
     if (this.link) return undefined;
-    if (this.#failures.size === 0) return `still connecting to ${this.#rotation.current.address.label}`;
-    return [...this.#failures.values()].map(({ message }) => message).join('; ');
+    if (this.#failures.length === 0) return `still connecting to ${this.#rotation.current.address.label}`;
+    return this.#failures.map(({ message }) => message).join('; ');
   }
 
   /** Cuts a wait short. */
@@ -165,14 +169,18 @@ export class ConnectionManager {
     const cleanStart = settings.cleanStart && this.#connections === 0;
     const terms = { clientId: this.clientId, cleanStart, receiveMaximum: this.#inboundWindow.size };
     const history = { attempt: this.#rotation.attempt, lastError: this.#lastError };
-    const attempt = new Attempt(settings, context, this.#rotation.current, terms, history, {
-      accepted: (connection) => this.#accepted(connection),
+    const attempt: Attempt = new Attempt(settings, context, this.#rotation.current, terms, history, {
+      accepted: (connection) => {
+        this.#dialled = attempt.address;
+        this.#accepted(connection);
+      },
       failed: (failure, unanswered) => {
+        this.#dialled = attempt.address;
         if (unanswered !== undefined) this.session.connectUnanswered(unanswered);
         this.#retry(failure, false, 'cannot connect to', () => this.listener.connectFailed(failure.error));
       },
     });
-    this.#attempt = attempt;
+
     this.#enter({ name: 'connecting', attempt });
   }
 
@@ -189,7 +197,7 @@ export class ConnectionManager {
     });
     const phase = this.#enter({ name: 'connected', link, since });
     this.#connections++;
-    this.#failures.clear();
+    this.#failures = [];
     if (this.clientId === '') context.log.clientId = this.clientId = assignedClientId ?? '';
 
     const sessionLost = session.attach(link.outlet) && !(settings.cleanStart && this.#connections === 1);
@@ -220,7 +228,7 @@ export class ConnectionManager {
     const stableDelayMs = wasStable ? rotation.stableEnded() : undefined;
     const follows = serverReference !== undefined && this.settings.reconnect.followRedirects;
     const delayMs = follows
-      ? (rotation.redirected(serverReference, this.#attempt?.address) ?? stableDelayMs)
+      ? (rotation.redirected(serverReference, this.#dialled) ?? stableDelayMs)
       : (stableDelayMs ?? rotation.failed());
 
     const { code, reasonCode, broker } = error;
@@ -228,7 +236,7 @@ export class ConnectionManager {
     announce();
     if (this.#phase.name === 'stopped') return;
     if (!this.#shouldRetry(error, wasStable ? 1 : attempt)) this.#giveUp(error);
-    else if (rotation.passEnded && !this.listener.passFailed([...this.#failures.values()])) this.#halt();
+    else if (rotation.passEnded && !this.listener.passFailed(this.#failures)) this.#halt();
     else if (this.#phase === phase) this.#wait(phase, delayMs);
   }
 
@@ -276,15 +284,13 @@ export class ConnectionManager {
 
   #remember(error: MqttError): void {
     this.#lastError = error;
-    this.#failures.set(error.broker, error);
-    if (this.#failures.size > Math.max(MOST_REMEMBERED_FAILURES, this.settings.endpoints.length)) {
-      this.#failures.delete(this.#failures.keys().next().value);
-    }
+    const others = this.#failures.filter(({ broker }) => broker !== error.broker);
+    this.#failures = [...others, error].slice(-Math.max(MOST_REMEMBERED_FAILURES, this.settings.endpoints.length));
   }
 
   #track(closed: Promise<void>): void {
-    this.#closingLinks.add(closed);
-    void closed.then(() => this.#closingLinks.delete(closed));
+    this.#closingLinks.push(closed);
+    void closed.then(() => (this.#closingLinks = this.#closingLinks.filter((other) => other !== closed)));
   }
 
   #giveUp(error: MqttError): void {
@@ -300,7 +306,3 @@ export class ConnectionManager {
     if (phase.name === 'connecting') phase.attempt.cancel();
   }
 }
-
-const SHORT_LIVED =
-  '. Connections keep ending soon after they open: another client may be using the same clientId, ' +
-  'or the broker may object to something that this one sends';

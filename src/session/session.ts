@@ -38,7 +38,7 @@ export class Session {
         synced: (lastSeq) => this.outbox.synced(lastSeq),
         failed: (lastSeq, error) => this.outbox.writeFailed(lastSeq, error),
       });
-    this.#abandoned = new AbandonedIds(ids, () => this.journal?.noteChanged());
+    this.#abandoned = new AbandonedIds(ids, this.journal);
     this.outbox = new Outbox(context, ids, this.#abandoned, this.journal);
     this.intake = new Intake(context, this.journal);
     this.subscriptions = new Subscriptions(context, ids, this.intake);
@@ -115,7 +115,7 @@ export class Session {
     const { window, queue } = this.outbox;
     const { exchange } = this.subscriptions;
     const filtersWaiting = exchange.unsent + exchange.inflight > 0;
-    if (this.quarantine.isolating(this.#firstUnsettledSeq, filtersWaiting)) {
+    if (this.quarantine.isolating(this.outbox, filtersWaiting)) {
       if (window.inflight === 0) exchange.send(outlet, true);
       if (exchange.unsent + exchange.inflight === 0) window.send(outlet, 1, queue.ready);
     } else {
@@ -151,6 +151,4 @@ export class Session {
         throw illegal(`${packet.type.toUpperCase()} is not allowed on an open connection`);
     }
   }
-
-  readonly #firstUnsettledSeq = (): number => this.outbox.firstSeq;
 }

@@ -1,8 +1,25 @@
 import { MAX_STRING_BYTES } from './packets.js';
 
-/** Returns a copy that shares no memory with `bytes`. Small copies come from the pool of 8 KB slabs. */
-export function copyOf(bytes: Uint8Array): Buffer {
-  const copy = Buffer.allocUnsafe(bytes.length);
+export const NO_BYTES: Buffer = Buffer.alloc(0);
+
+const SLAB_BYTES = 16 * 1024;
+let slab = new ArrayBuffer(0);
+let slabFree = 0;
+
+/**
+ * Returns a copy that shares no memory with `bytes`. Small copies lie side by side in slabs of their own: in Node's pool,
+ * each would keep alive the program's buffers around it.
+ */
+export function copyOf(bytes: Uint8Array): Uint8Array {
+  const { length } = bytes;
+  let copy: Uint8Array;
+  if (length > SLAB_BYTES / 8) {
+    copy = Buffer.allocUnsafe(length);
+  } else {
+    if (length > slabFree || slabFree === 0) slab = new ArrayBuffer((slabFree = SLAB_BYTES));
+    copy = new Uint8Array(slab, SLAB_BYTES - slabFree, length);
+    slabFree -= length;
+  }
   copy.set(bytes);
   return copy;
 }

@@ -1,3 +1,4 @@
+import { NO_BYTES } from './bytes.js';
 import { illegal, malformed } from './packet-error.js';
 
 const utf8 = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true });
@@ -7,7 +8,7 @@ const SHORT_COPY = 96;
 
 /** Reads the fields of one packet, and refuses to read past its end. */
 export class Cursor {
-  buffer: Buffer = Buffer.alloc(0);
+  buffer = NO_BYTES;
   offset = 0;
   end = 0;
 

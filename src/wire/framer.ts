@@ -1,9 +1,8 @@
-import { asBuffer } from './bytes.js';
+import { NO_BYTES, asBuffer } from './bytes.js';
 import { Cursor } from './cursor.js';
 import { malformed, PacketError } from './packet-error.js';
 import { ReasonCode } from './reason-codes.js';
 
-const EMPTY = Buffer.alloc(0);
 const LONGEST_HEADER = 5;
 
 /**
@@ -16,7 +15,7 @@ export class Framer {
   /** The rest of that packet, after its length. Valid until the next call. */
   readonly body = new Cursor();
 
-  #chunk: Buffer = EMPTY;
+  #chunk: Buffer = NO_BYTES;
   #offset = 0;
   #later: Buffer[] = [];
   #pendingBytes = 0;
@@ -108,9 +107,9 @@ export class Framer {
 
   /** Lets go of what has been read, so that an idle link pins no buffer. */
   #rest(): false {
-    this.body.buffer = EMPTY;
+    this.body.buffer = NO_BYTES;
     if (this.#offset === this.#chunk.length) {
-      this.#chunk = EMPTY;
+      this.#chunk = NO_BYTES;
       this.#offset = 0;
     }
     return false;

@@ -1,4 +1,4 @@
-import { utf8Length, varintBytes, writeText, writeUint16, writeVarint } from './bytes.js';
+import { NO_BYTES, utf8Length, varintBytes, writeText, writeUint16, writeVarint } from './bytes.js';
 import type { AckType, Packet, QoS } from './packets.js';
 import { encodeMessageProperties, MESSAGE_EXPIRY, REASON_STRING, TOPIC_ALIAS } from './properties.js';
 import { encodeControl } from './write-control.js';
@@ -20,7 +20,6 @@ export const EXPIRY_BYTES = 5;
 export const ALIAS_BYTES = 3;
 
 const ACK_HEADERS: Record<AckType, number> = { puback: 0x40, pubrec: 0x50, pubrel: 0x62, pubcomp: 0x70 };
-const EMPTY = Buffer.alloc(0);
 const SMALLEST_CHUNK = 128;
 const LARGEST_FIRST_CHUNK = 128 * 1024;
 /** From this size on, a payload is passed along as it is, not copied. */
@@ -41,7 +40,7 @@ function bodyLength(message: OutgoingMessage, topicBytes: number, propertyBytes:
 export class PacketBuffer {
   #sealed: Uint8Array[] = [];
   #sealedBytes = 0;
-  #chunk: Buffer = EMPTY;
+  #chunk: Buffer = NO_BYTES;
   #offset = 0;
   #lastBatchBytes = 0;
 
@@ -160,7 +159,7 @@ export class PacketBuffer {
   #seal(): void {
     if (this.#offset > 0) this.#sealed.push(this.#chunk.subarray(0, this.#offset));
     this.#sealedBytes += this.#offset;
-    this.#chunk = EMPTY;
+    this.#chunk = NO_BYTES;
     this.#offset = 0;
   }
 }

@@ -1,5 +1,5 @@
 import { invalidArgument } from '../../base/error.js';
-import { consoleLogger, type Logger } from '../../base/logger.js';
+import { StderrLogger, type Logger } from '../../base/logger.js';
 import type { Dial } from '../../base/network-options.js';
 import type { Authenticator, ConnectAttempt, ReconnectSettings, Settings } from '../../connection/settings.js';
 import { MEMORY_BOUNDS } from '../../session/outbound/fate.js';
@@ -37,7 +37,7 @@ const CLIENT_OPTIONS = [
 ] as const;
 
 export interface ClientSettings extends Settings {
-  readonly logger: Logger | undefined;
+  readonly logger: Logger | StderrLogger | undefined;
   /** Whether the program chose the client id, so that a later process can come back to the session. */
   readonly isNamed: boolean;
   readonly endSessionOnClose: boolean;
@@ -150,8 +150,8 @@ function authenticatorOf(value: unknown): Authenticator | undefined {
   return value as Authenticator;
 }
 
-function loggerOf(value: unknown): Logger | undefined {
-  if (value === undefined) return consoleLogger();
+function loggerOf(value: unknown): ClientSettings['logger'] {
+  if (value === undefined) return new StderrLogger();
   if (value === false) return undefined;
   const given = (value ?? {}) as Record<string, unknown>;
   if (['debug', 'info', 'warn', 'error'].every((level) => typeof given[level] === 'function')) return value as Logger;

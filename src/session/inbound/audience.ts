@@ -21,7 +21,7 @@ export function audience(packet: PublishPacket, routes: readonly Route[], named:
 }
 
 function hasOneFilter(stream: Stream): boolean {
-  return stream.routes.size === 1;
+  return stream.routes.length === 1;
 }
 
 /**

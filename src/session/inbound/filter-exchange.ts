@@ -116,7 +116,7 @@ export class FilterExchange {
       this.#sent.set(packetId, batch);
       for (const { value } of batch.changes) {
         value.sent?.();
-        if (!limits.subscriptionIdentifiersAvailable) this.router.unnamed.add(value.route);
+        if (!limits.subscriptionIdentifiersAvailable) (this.router.unnamed ??= new Set()).add(value.route);
       }
       outlet.send(packet);
     }

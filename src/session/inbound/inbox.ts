@@ -19,7 +19,7 @@ export class Inbox {
   /** When a subscription was first read. */
   firstReadAt = Infinity;
   /** Subscriptions that the broker has ended, and that may still hold messages. */
-  readonly #revoked = new Set<Stream>();
+  #revoked: Stream[] = [];
 
   constructor(
     private readonly context: Context,
@@ -139,9 +139,9 @@ export class Inbox {
   end(stream: Stream, error: MqttError | undefined): void {
     stream.ending = { error };
     stream.copies = undefined;
-    for (const other of this.#revoked) if (other.waiting.size === 0) this.#revoked.delete(other);
+    this.#revoked = this.#revoked.filter(({ waiting }) => waiting.size > 0);
     if (error) {
-      this.#revoked.add(stream);
+      this.#revoked.push(stream);
     } else {
       for (const { value } of this.waitingFor(stream)) this.discard(value);
       for (const parcel of stream.lingering.splice(0)) this.finish(parcel);
@@ -178,10 +178,7 @@ export class Inbox {
   }
 
   #endTakers(stream: Stream): void {
-    for (const slot of stream.takers.toArray()) {
-      slot.leave();
-      slot.value.end(stream.ending?.error);
-    }
+    for (const { value } of stream.takers.takeAll()) value.end(stream.ending?.error);
   }
 
   #parcelFor(arrival: Arrival, owner: Stream): Parcel {

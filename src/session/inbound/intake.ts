@@ -26,7 +26,7 @@ export class Intake {
   #info: ConnectionInfo | undefined;
   #latest: Arrival | undefined;
   #closed: { readonly endSession: boolean } | undefined;
-  readonly #blockage: StallWatch<Arrival>;
+  #blockage: StallWatch<Arrival> | undefined;
 
   constructor(
     private readonly context: Context,
@@ -35,11 +35,6 @@ export class Intake {
     this.receipts = new Receipts(journal);
     this.inbox = new Inbox(context, this.receipts, () => this.strays.startHold());
     this.strays = new Strays(context, this.inbox, this.router);
-    this.#blockage = new StallWatch(
-      context.clock,
-      () => context.settings.inbox.holdUnclaimedMs,
-      (arrival) => this.#warnOfBlockage(arrival),
-    );
   }
 
   /** Whether another message would cost one that somebody is reading, or go past the bound. */
@@ -58,7 +53,11 @@ export class Intake {
   watch(): void {
     if (this.#closed) return;
     if (!this.isFull) this.#latest = undefined;
-    this.#blockage.observe(this.receipts.blocking ?? this.#latest);
+    const head = this.receipts.blocking ?? this.#latest;
+    if (!head && !this.#blockage) return;
+    const { clock, settings } = this.context;
+    this.#blockage ??= new StallWatch(clock, settings.inbox.holdUnclaimedMs, this.#warnOfBlockage.bind(this));
+    this.#blockage.observe(head);
   }
 
   arrive(packet: PublishPacket): void {
@@ -100,7 +99,7 @@ export class Intake {
     this.#closed = { endSession };
     this.#latest = undefined;
     this.strays.stop();
-    this.#blockage.stop();
+    this.#blockage?.stop();
     const streams = new Set(this.router.all().flatMap((route) => route.streams));
     for (const { packet, receipt, unfinished } of this.inbox.close(streams)) {
       const comesAgain = receipt && unfinished > 0 && this.#isSessionKept && this.receipts.isOwed(receipt);

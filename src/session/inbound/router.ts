@@ -64,7 +64,7 @@ export class Router {
   /** Ended filters. A broker may still deliver what it had queued for them. */
   readonly retired = new Set<Route>();
   /** Filters that were ever subscribed without an identifier in this session, so that messages may not name them. */
-  readonly unnamed = new Set<Route>();
+  unnamed: Set<Route> | undefined;
 
   all(): Route[] {
     return [...this.#byFilter.values()];
@@ -98,7 +98,7 @@ export class Router {
     this.#byTopic.delete(route.pattern, route);
     this.retired.delete(route);
     this.#byFilter.delete(route.filter);
-    this.unnamed.delete(route);
+    this.unnamed?.delete(route);
     const others = this.#byIdentifier.get(route.identifier)?.filter((other) => other !== route) ?? [];
     if (others.length > 0) this.#byIdentifier.set(route.identifier, others);
     else this.#byIdentifier.delete(route.identifier);
@@ -115,8 +115,9 @@ export class Router {
       }
       if (found === before) return undefined;
     }
-    if (this.unnamed.size === 0) return found;
-    return [...new Set([...found, ...this.#byTopic.match(topic).filter((route) => this.unnamed.has(route))])];
+    const { unnamed } = this;
+    if (!unnamed) return found;
+    return [...new Set([...found, ...this.#byTopic.match(topic).filter((route) => unnamed.has(route))])];
   }
 
   /** The routes that match by topic. One that is being ended does not swallow a message that names another filter. */

@@ -11,15 +11,13 @@ import type { Stream } from './stream.js';
 /** Messages that came before their subscription: a backlog finds its owners here, or is dropped when none comes. */
 export class Strays {
   #holdIsOver = false;
-  readonly #hold: Alarm;
+  #hold: Alarm | undefined;
 
   constructor(
     private readonly context: Context,
     private readonly inbox: Inbox,
     private readonly router: Router,
-  ) {
-    this.#hold = new Alarm(context.clock, () => this.#dropUnclaimed());
-  }
+  ) {}
 
   /** Whether a message that matches no subscription is dropped, since it would hold up those that are being read. */
   get areUnclaimed(): boolean {
@@ -27,11 +25,13 @@ export class Strays {
   }
 
   startHold(): void {
-    if (!this.inbox.rest.ending) this.#hold.within(this.context.settings.inbox.holdUnclaimedMs);
+    if (this.inbox.rest.ending) return;
+    this.#hold ??= new Alarm(this.context.clock, () => this.#dropUnclaimed());
+    this.#hold.within(this.context.settings.inbox.holdUnclaimedMs);
   }
 
   stop(): void {
-    this.#hold.clear();
+    this.#hold?.clear();
   }
 
   /** Only a backlog from an earlier process can be meant for a subscription that this one has yet to make. */

@@ -22,7 +22,7 @@ export type Claim = 'reserved' | 'unread' | 'read';
 export class Stream {
   readonly waiting = new List<Slot<Parcel>>();
   readonly takers = new List<Slot<Taker>>();
-  readonly routes = new Set<Route>();
+  readonly routes: Route[] = [];
   /** Messages whose loop was left. They are finished when a later reader asks for the next. */
   lingering: Parcel[] = [];
   /** How many loops are reading it. */

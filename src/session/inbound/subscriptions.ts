@@ -1,6 +1,6 @@
 import { ignore, type Settler } from '../../base/abort.js';
 import { invalidArgument, MqttError } from '../../base/error.js';
-import type { Slot } from '../../base/list.js';
+import { List, Slot } from '../../base/list.js';
 import type { FilterRequest, QoS, UserProperty } from '../../wire/packets.js';
 import type { Context } from '../context.js';
 import type { PacketIds } from '../packet-ids.js';
@@ -26,7 +26,7 @@ export class Subscriptions {
   /** Subscriptions just made, each with the latest call that was under way then: they may be awaited together. */
   #justJoined: { stream: Stream; lastCall: number }[] = [];
   /** Those who wait for an UNSUBACK. They need not wait out an outage. */
-  readonly #leaving = new Set<() => void>();
+  readonly #leaving = new List<Slot<() => void>>();
   #online = false;
 
   constructor(
@@ -52,10 +52,10 @@ export class Subscriptions {
       const route = router.open(request.filter);
       const member: Member = { stream, request, userProperties, established: false, replay: undefined };
       route.setMembers([...route.members, member]);
-      stream.routes.add(route);
+      stream.routes.push(route);
       joining.changes.set(route, this.exchange.add(this.#subscribing(route, member)));
     }
-    this.intake.strays.subscribed([...stream.routes]);
+    this.intake.strays.subscribed(stream.routes);
     this.context.wake();
     return () => this.#undo(stream);
   }
@@ -82,7 +82,7 @@ export class Subscriptions {
     this.#online = true;
     if (standing === 'kept') return;
     const { router } = this.intake;
-    if (!sessionPresent) router.unnamed.clear();
+    if (!sessionPresent) router.unnamed = undefined;
     const live = router.all().filter(({ members }) => members.some(({ established }) => established));
     this.exchange.restore(live.map((route) => this.#restoring(route, standing)));
     if (standing !== 'elsewhere' || !sessionPresent) return;
@@ -102,7 +102,7 @@ export class Subscriptions {
       slot.leave();
       slot.value.succeeded(0);
     }
-    for (const stopWaiting of this.#leaving) stopWaiting();
+    for (const { value: stopWaiting } of this.#leaving.takeAll()) stopWaiting();
     this.#unreserve();
   }
 
@@ -243,14 +243,14 @@ export class Subscriptions {
     for (const stream of streams) {
       this.#joining.get(stream)?.changes.get(route)?.leave();
       this.#answered(stream, route);
-      if (stream.routes.size === 0) this.intake.inbox.end(stream, undefined);
+      if (stream.routes.length === 0) this.intake.inbox.end(stream, undefined);
     }
     return answer;
   }
 
   #dropMembers(route: Route, streams: readonly Stream[]): Promise<void> {
     route.setMembers(route.members.filter(({ stream }) => !streams.includes(stream)));
-    for (const stream of streams) stream.routes.delete(route);
+    for (const stream of streams) stream.routes.splice(stream.routes.indexOf(route), 1);
     if (route.members.length > 0) return Promise.resolve();
     if (!route.onBroker) {
       this.intake.router.forget(route);
@@ -258,12 +258,13 @@ export class Subscriptions {
     }
     return new Promise((resolve, reject) => {
       const stopWaiting = (error?: MqttError): void => {
-        this.#leaving.delete(stopWaiting);
+        slot.leave();
         if (error) reject(error);
         else resolve();
       };
+      const slot = new Slot(stopWaiting);
       this.exchange.add(this.#unsubscribing(route, stopWaiting, stopWaiting));
-      if (this.#online) this.#leaving.add(stopWaiting);
+      if (this.#online) this.#leaving.push(slot);
       else resolve();
       this.context.wake();
     });

@@ -1,4 +1,5 @@
 import type { Outlet } from '../context.js';
+import type { Journal } from '../journal.js';
 import type { PacketIds } from '../packet-ids.js';
 
 /** Half of all ids, so that the rest can always carry messages. */
@@ -11,11 +12,11 @@ const MOST_ABANDONED = 32_768;
 export class AbandonedIds {
   readonly #brokers = new Map<number, Set<string>>();
   /** Released on the present link, and not yet confirmed. */
-  readonly #releasing = new Set<number>();
+  #releasing: Set<number> | undefined;
 
   constructor(
     private readonly ids: PacketIds,
-    private readonly changed: () => void,
+    private readonly journal: Journal | undefined,
   ) {}
 
   list(): [packetId: number, broker: string][] {
@@ -27,7 +28,7 @@ export class AbandonedIds {
     this.#brokers.set(id, (this.#brokers.get(id) ?? new Set<string>()).add(broker));
     if (!this.ids.holder(id)) this.ids.hold(id, this);
     if (this.#brokers.size > MOST_ABANDONED) this.#forget(this.#brokers.keys().next().value as number);
-    this.changed();
+    this.journal?.noteChanged();
   }
 
   /** A message is done with its id: it becomes free, unless a broker may still hold it. */
@@ -37,12 +38,12 @@ export class AbandonedIds {
   }
 
   attach(outlet: Outlet): void {
-    this.#releasing.clear();
+    this.#releasing = undefined;
     if (!outlet.info.sessionPresent) return;
     for (const [id, brokers] of this.#brokers) {
       if (!brokers.has(outlet.info.broker)) continue;
       if (this.ids.holder(id) === this) {
-        this.#releasing.add(id);
+        (this.#releasing ??= new Set()).add(id);
         outlet.ack('pubrel', id);
       } else {
         this.#clear(id, outlet.info.broker); // Its message is still in flight, and will finish the exchange.
@@ -51,14 +52,14 @@ export class AbandonedIds {
   }
 
   completed(id: number, broker: string): void {
-    if (this.#releasing.delete(id)) this.#clear(id, broker);
+    if (this.#releasing?.delete(id)) this.#clear(id, broker);
   }
 
   #clear(id: number, broker: string): void {
     const brokers = this.#brokers.get(id);
     brokers?.delete(broker);
     if (brokers?.size === 0) this.#forget(id);
-    this.changed();
+    this.journal?.noteChanged();
   }
 
   #forget(id: number): void {

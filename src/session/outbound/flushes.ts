@@ -32,9 +32,6 @@ export class Flushes {
   }
 
   rejectAll(error: Error): void {
-    for (const slot of this.#waiting.toArray()) {
-      slot.leave();
-      slot.value.reject(error);
-    }
+    for (const { value } of this.#waiting.takeAll()) value.reject(error);
   }
 }

@@ -21,7 +21,7 @@ export class Outbox implements Fate {
   readonly queue: Queue;
   published = 0;
 
-  readonly #expiries: Expiries;
+  #expiries: Expiries | undefined;
   readonly #flushes = new Flushes();
   #lastSeq = 0;
   #refusal: (() => MqttError) | undefined;
@@ -36,7 +36,7 @@ export class Outbox implements Fate {
   ) {
     this.window = new Window(context, ids, abandoned, journal, this);
     this.queue = new Queue(context, journal, this, this.window);
-    this.#expiries = new Expiries(context.clock, (entry) => this.failed(entry, 'expired', EXPIRED));
+
     this.#state = journal ? 'opening' : 'open';
   }
 
@@ -92,7 +92,7 @@ export class Outbox implements Fate {
       extras.signal = signal;
       extras.stopWatchingSignal = onAbort(signal, abort);
     }
-    if (entry.extras) this.#expiries.add(entry);
+    this.loaded(entry);
     this.queue.add(entry);
     return promise;
   }
@@ -122,11 +122,13 @@ export class Outbox implements Fate {
   }
 
   loaded(entry: Entry): void {
+    if (!entry.extras) return;
+    this.#expiries ??= new Expiries(this.context.clock, (expired) => this.failed(expired, 'expired', EXPIRED));
     this.#expiries.add(entry);
   }
 
   unloaded(entry: Entry): void {
-    this.#expiries.delete(entry);
+    this.#expiries?.delete(entry);
   }
 
   changed(): void {
@@ -164,14 +166,14 @@ export class Outbox implements Fate {
   /** Nothing more is let in or read. With a store, call `close` once the writes under way have ended. */
   seal(): void {
     this.#state = 'closed';
-    this.#expiries.stop();
+    this.#expiries?.stop();
     this.queue.seal();
   }
 
   /** Fails every call that still waits. What is in the store stays there; the rest is reported as lost. */
   close(errorFor: (delivery: Delivery | undefined) => MqttError): void {
     const { queue, window } = this;
-    this.#expiries.stop();
+    this.#expiries?.stop();
     this.#closedError = errorFor(undefined);
     this.#flushes.rejectAll(this.#closedError);
     const admitted = [...window.entries(), ...queue.ready.toArray(), ...(queue.backlog?.entries() ?? [])];
@@ -198,7 +200,7 @@ export class Outbox implements Fate {
   }
 
   #remove(entry: Entry, writeFailed = false): void {
-    if (entry.extras) this.#expiries.delete(entry);
+    if (entry.extras) this.#expiries?.delete(entry);
     this.window.forgetId(entry);
     if (entry.list !== this.queue.waiting) this.queue.backlog?.remove(entry, writeFailed);
     entry.list?.remove(entry);

@@ -69,9 +69,9 @@ export class Quarantine {
   }
 
   /** Whether packets must go one at a time. The trial is over once the suspect is through and no filter waits. */
-  isolating(firstUnsettledSeq: () => number, filtersWaiting: boolean): boolean {
+  isolating(unsettled: { readonly firstSeq: number }, filtersWaiting: boolean): boolean {
     if (!this.#onTrial) return false;
-    if (filtersWaiting || firstUnsettledSeq() <= (this.#suspects?.seq ?? -1)) return true;
+    if (filtersWaiting || unsettled.firstSeq <= (this.#suspects?.seq ?? -1)) return true;
     this.#acquit();
     return false;
   }

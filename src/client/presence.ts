@@ -1,0 +1,68 @@
+import { abortable, type Settler } from '../base/abort.js';
+import { MqttError } from '../base/error.js';
+import { List, Slot } from '../base/list.js';
+import type { ManagerListener, NextAttempt } from '../connection/manager.js';
+import type { ConnectionInfo } from '../session/context.js';
+import type { Engine } from './engine.js';
+
+/** Passes the connection's ups and downs on to the program: to its listeners, and to the calls that wait for one. */
+export class Presence implements ManagerListener {
+  /** For `connect()`: close, and do not go on, if every broker fails before one has accepted. */
+  failFast = false;
+  readonly #waiting = new List<Slot<Settler<ConnectionInfo>>>();
+
+  constructor(private readonly engine: Engine) {}
+
+  async ready(signal: AbortSignal | undefined, call: string): Promise<ConnectionInfo> {
+    const { shutdown, context, connection } = this.engine;
+    shutdown.refuseCall(call);
+    return abortable(signal, context.aborted(call), (settler) => {
+      const slot = new Slot(settler);
+      if (connection) settler.resolve(connection);
+      else this.#waiting.push(slot);
+      return () => slot.leave();
+    });
+  }
+
+  close(error: MqttError): void {
+    for (const { value } of this.#waiting.takeAll()) value.reject(error);
+  }
+
+  connected(info: ConnectionInfo, sessionLost: boolean): void {
+    const { requests, reporter } = this.engine;
+    this.failFast = false;
+    requests?.connected();
+    for (const { value } of this.#waiting.takeAll()) value.resolve(info);
+    reporter.emit('connected', info);
+    if (sessionLost) reporter.emit('sessionLost');
+  }
+
+  disconnected(error: MqttError | undefined): void {
+    this.engine.reporter.emit('disconnected', error);
+  }
+
+  connectFailed(error: MqttError): void {
+    this.engine.reporter.emit('connectFailed', error);
+  }
+
+  reconnecting(next: NextAttempt): void {
+    this.engine.reporter.emit('reconnecting', next);
+  }
+
+  passFailed(errors: readonly MqttError[]): boolean {
+    if (this.failFast) this.gaveUp(connectFailure(errors));
+    return !this.failFast;
+  }
+
+  gaveUp(error: MqttError): void {
+    this.engine.shutdown.fail(error);
+  }
+}
+
+function connectFailure(errors: readonly MqttError[]): MqttError {
+  const telling = errors.findLast((error) => error.reasonCode) ?? errors[errors.length - 1];
+  const { reasonCode, reasonString, broker } = telling;
+  const message = `cannot connect to ${errors.map((error) => error.message).join('; nor to ')}`;
+  const cause = errors.length === 1 ? errors[0].cause : new AggregateError(errors, 'every broker failed');
+  return new MqttError('connect-failed', message, { reasonCode, reasonString, broker, cause });
+}
