@@ -45,7 +45,7 @@ export const ReasonCode = {
   WildcardSubscriptionsNotSupported: 0xa2,
 } as const;
 
-/** One of the codes in {@link (ReasonCode:variable)}. A broker may send others, so fields that hold one are plain numbers. */
+/** One of the codes in {@link ReasonCode:variable}. A broker may send others, so fields that hold one are plain numbers. */
 export type ReasonCode = (typeof ReasonCode)[keyof typeof ReasonCode];
 
 export function isFailure(reasonCode: number): boolean {
