@@ -25,6 +25,8 @@ export class Intake {
   /** Of the present connection, or the last. */
   #info: ConnectionInfo | undefined;
   #latest: Arrival | undefined;
+  /** A message came on this link after `close()`. No acknowledgement may overtake the one that it will never get. */
+  #passingOver = false;
   #closed: { readonly endSession: boolean } | undefined;
   #blockage: StallWatch<Arrival> | undefined;
 
@@ -45,7 +47,7 @@ export class Intake {
 
   attach(outlet: Outlet): void {
     this.#info = outlet.info;
-    this.skipping = false;
+    this.skipping = this.#passingOver = false;
     this.receipts.attach(outlet);
   }
 
@@ -63,8 +65,9 @@ export class Intake {
   arrive(packet: PublishPacket): void {
     const { inbox, context } = this;
     const { qos } = packet;
-    if (qos > 0 && !this.skipping && this.receipts.isResend(packet)) return;
+    if (qos > 0 && !this.skipping && !this.#passingOver && this.receipts.isResend(packet)) return;
     if (this.#closed) {
+      this.#passingOver ||= qos > 0;
       if (qos === 0 || !this.#isSessionKept) reportLoss(context, packet, 'closed');
       return;
     }
