@@ -193,3 +193,28 @@ test('what the broker queued while a filter had no identifier reaches its reader
 
   expect(receiving.value?.text()).toBe('queued');
 });
+
+test('while closing, a finished QoS 2 message is not acknowledged ahead of an earlier one that is passed over', async () => {
+  const db = new MemoryLevel();
+  const [earlier, later] = [1, 2].map((packetId) => ({
+    type: 'publish',
+    topic: 'a',
+    payload: `${packetId}`,
+    qos: 2,
+    packetId,
+  }));
+  const first = await connected({ store: levelStore(db), ack: 'manual' });
+  await first.link.send(earlier, later);
+  await first.client.receive();
+  (await first.client.receive()).ack();
+  void first.client.close();
+  await advance(1000);
+
+  const { client, link } = await connected({ store: levelStore(db) }, { sessionPresent: true });
+  void client.publish('b', 'keeps the link open');
+  void client.close();
+  await link.send(earlier, later);
+  await advance(10);
+
+  expect(link.take('publish', 'pubrec').map(({ type }) => type)).toEqual(['publish']);
+});

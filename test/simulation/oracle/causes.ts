@@ -1,5 +1,7 @@
 import { encodePacket } from '../../../src/wire/packet-buffer.js';
 
+const REPLY_TOPICS = ['replies/sim', 'answers/sim'];
+
 /** Whether something has happened that allows the client to give this message up with this error. */
 export function hadCauseToFail(world, message, { code, reasonCode }) {
   const { outbound, loop, disk } = world;
@@ -16,7 +18,9 @@ export function hadCauseToFail(world, message, { code, reasonCode }) {
     case 'too-large':
       return packetSize(message) > limits.maximumPacketSize;
     case 'poison':
-      return outbound.wasOnTrial(message.label);
+      return [message.label, ...(message.kind === 'request' ? REPLY_TOPICS : [])].some((one) =>
+        outbound.wasOnTrial(one),
+      );
     case 'store-failed':
       return disk?.hasEverFailed;
     case 'queue-full':

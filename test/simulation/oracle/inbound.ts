@@ -10,7 +10,7 @@ import { matches } from '../world/broker-session.js';
 export class Inbound {
   /** The filters that were given to `client.unsubscribe()`. */
   unsubscribed = new Set();
-  /** The filters that were ever subscribed without an identifier. */
+  /** The filters that may have been subscribed without an identifier. */
   unnamed = new Set();
   putBackAtQos0 = 0;
   /** By label: `{ message, arrivals, handovers, isReported }`. */
@@ -30,8 +30,14 @@ export class Inbound {
     const previous = record.arrivals.findLast((other) => other.delivery === delivery);
     const isNamed = properties.subscriptionIdentifiers?.length === delivery.filters.length;
     // A copy that names only some of its filters may have the others from an earlier process, which nobody can know.
-    const isOwner = (source) =>
-      isMeantFor(source, delivery) && (source.state === 'live' || isNamed || !properties.subscriptionIdentifiers);
+    const isKnowable = ({ state, filters }) =>
+      !properties.subscriptionIdentifiers ||
+      delivery.named.some((filter) => filters.has(filter)) ||
+      (state === 'live' && delivery.filters.some((filter) => filters.has(filter) && this.unnamed.has(filter)));
+    // A subscription of several filters takes the first copy, so it has no claim to one that follows a QoS 0 copy.
+    const hadQos0Copy = (source) =>
+      message.copies.some((copy) => copy !== delivery && copy.qos === 0 && qos > 0 && isStillOwed(source, copy));
+    const isOwner = (source) => isMeantFor(source, delivery) && isKnowable(source) && !hadQos0Copy(source);
     const arrival = {
       record,
       delivery,
@@ -134,6 +140,8 @@ export class Inbound {
     for (const arrival of this.#firstArrivals.values()) {
       const { record, delivery, owners } = arrival;
       // Replays do not say whose they are, so a subscription may be waiting for one that has yet to come.
+      // Or for one that never will, because a newer message has taken its place.
+      if (delivery.isReplay && record.message.isReplaced) continue;
       const copies = delivery.isReplay ? record.message.replays : [delivery];
       if (!copies.every((copy) => isOver(this.#firstArrivals.get(copy)))) continue;
       if (record.isReported || delivery.wasFinishedBefore || delivery.passesForResend) continue;
@@ -158,7 +166,7 @@ export class Inbound {
     if (delivery.wasFinishedBefore || delivery.passesForResend) return undefined;
     const isDone = (handover) => this.#isDone(record, handover);
     // With several copies about, a hand-over does not say which of them it was.
-    const isOnlyCopy = record.arrivals.every((other) => other.delivery === delivery);
+    const isOnlyCopy = record.arrivals.every((other) => other.delivery === delivery && other.era === arrival.era);
     const takers = isOnlyCopy ? record.handovers.map(({ source }) => source) : [];
     const isOneOfReplays = delivery.isReplay && record.message.replays.length > 1;
     const owed = isOneOfReplays ? [] : owners.filter((one) => isStillOwed(one, delivery));
@@ -239,6 +247,8 @@ export class Inbound {
       this.#fail('no doubles', record, `was handed to ${source.name} once too often`);
     }
     if (earlier.some(({ isPutBack }) => isPutBack)) return;
+    // The client's stream merges subscriptions, each of which may bring its own copy at its own time.
+    if (isRest && record.arrivals.some(({ delivery }) => delivery !== record.arrivals[0].delivery)) return;
     // MQTT orders only messages of one QoS: a skipped QoS 1 message comes again behind QoS 0 messages that were not.
     const line = `${qos > 0} ${isRest ? record.message.topic : ''}`;
     const next = record.arrivals.find(

@@ -84,14 +84,18 @@ export class Referee {
     }
   }
 
-  /** A subscription that this broker cannot serve may fail from now on. */
+  /** A subscription that this broker cannot serve may fail from now on, and one that it cannot name may see doubles. */
   checkSupport({ asked, causes }) {
     if (this.limits && asked.some((filter) => !supports(this.limits, filter))) causes.add('unsupported');
+    if (this.limits?.subscriptionIdentifiersAvailable !== false) return;
+    for (const filter of asked) this.program.inbound.unnamed.add(filter);
   }
 
   /** A link that answered pings, and then ended with one packet outstanding, looks just as if that were poison. */
   endedByPeer() {
-    const outstanding = [...this.unanswered.values()].filter(({ type, label }) => type !== 'pubrel' || label);
+    const all = [...this.unanswered.values()];
+    // Beside the suspect there may be PUBRELs that only free old ids.
+    const outstanding = all.length === 1 ? all : all.filter(({ type }) => type !== 'pubrel');
     if (this.isLeft || this.#pings === 0 || outstanding.length !== 1) return;
     this.#pings = 0;
     const [{ type, label, filters }] = outstanding;
@@ -155,7 +159,6 @@ export class Referee {
     }
     for (const { filter } of packet.filters) {
       if (!supports(limits, filter)) this.#pastLimit(`the filter ${filter}`);
-      if (!packet.properties.subscriptionIdentifiers) this.program.inbound.unnamed.add(filter);
       for (const source of this.program.subscriptions) source.unsent.delete(filter);
     }
   }

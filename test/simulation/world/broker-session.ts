@@ -55,8 +55,19 @@ export class BrokerSession {
     if (qos === 0 && !this.broker.connection) return;
     const filters = subscriptions.map(({ filter }) => filter);
     const identifiers = subscriptions.flatMap(({ identifier }) => identifier ?? []);
-    const delivery = { session: this, message, qos, filters, identifiers, packetId: 0, isReleased: false, ...details };
+    const named = subscriptions.filter(({ identifier }) => identifier).map(({ filter }) => filter);
+    const delivery = {
+      session: this,
+      message,
+      qos,
+      filters,
+      named,
+      identifiers,
+      packetId: 0,
+      isReleased: false,
+      ...details,
+    };
     this.queued.push(delivery);
-    if (delivery.isReplay) message.replays.push(delivery);
+    (delivery.isReplay ? message.replays : message.copies)?.push(delivery);
   }
 }

@@ -51,7 +51,11 @@ export class Broker {
 
   /** A message from another client. */
   publish(message) {
-    if (message.retain) this.retained.set(message.topic, message);
+    if (message.retain) {
+      const earlier = this.retained.get(message.topic);
+      if (earlier) earlier.isReplaced = true;
+      this.retained.set(message.topic, message);
+    }
     this.session?.route(message);
     this.connection?.pump();
   }

@@ -8,7 +8,16 @@ export const HAPPENINGS = {
     const properties = { responseTopic: 'out/reply' };
     for (let made = 0; made < count; made++) {
       const label = `i${++world.incomingCount}`;
-      const message = { label, topic, qos, retain, payload: payloadOf(label, size), replays: [], properties };
+      const message = {
+        label,
+        topic,
+        qos,
+        retain,
+        payload: payloadOf(label, size),
+        copies: [],
+        replays: [],
+        properties,
+      };
       world.brokerAt(host).publish(message);
     }
   },
