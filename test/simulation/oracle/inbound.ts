@@ -43,7 +43,6 @@ export class Inbound {
       delivery,
       era,
       number: ++this.#arrivalCount,
-      turn: this.world.loop.turn,
       owners: this.program.subscriptions.filter(isOwner),
       isNamed,
     };
@@ -139,8 +138,8 @@ export class Inbound {
   checkNoneLost() {
     for (const arrival of this.#firstArrivals.values()) {
       const { record, delivery, owners } = arrival;
-      // Replays do not say whose they are, so a subscription may be waiting for one that has yet to come.
-      // Or for one that never will, because a newer message has taken its place.
+      // Replays do not say whose they are, so a subscription may be waiting for one that has yet to come, or that
+      // never will because a newer message has taken its place.
       if (delivery.isReplay && record.message.isReplaced) continue;
       const copies = delivery.isReplay ? record.message.replays : [delivery];
       if (!copies.every((copy) => isOver(this.#firstArrivals.get(copy)))) continue;

@@ -150,7 +150,9 @@ export class Outbound {
   }
 
   failed(message, error) {
-    if (!error.delivery) this.#fail('reports are true', message, `failed as ${error.code} with no delivery`);
+    // A request whose reply topic cannot be subscribed fails with the error of that subscription.
+    const isOfReplyTopic = message.kind === 'request' && error.message.includes('subscribe to');
+    if (!error.delivery && !isOfReplyTopic) this.#fail('reports are true', message, 'failed with no delivery');
     if (error.delivery === 'not-sent' && message.sent && !message.isRewound) {
       this.#fail('reports are true', message, "failed as 'not-sent', and had been sent");
     }
