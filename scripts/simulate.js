@@ -36,7 +36,9 @@ async function sabotage(word) {
   const chosen = SABOTAGES.filter(({ name }) => name.includes(word));
   if (chosen.length === 0) refuse(`no sabotage has "${word}" in its name`);
   for (const one of chosen) {
-    const { explore, explain } = await loadSimulation(one);
+    const simulation = await loadSimulation(one).catch((error) => fail(error.errors?.[0].text ?? error));
+    if (!simulation) continue;
+    const { explore, explain } = simulation;
     const { failure } = await explore(1, SEEDS_TO_CATCH_SABOTAGE);
     if (!failure) fail(`${one.name}: NOT caught in ${SEEDS_TO_CATCH_SABOTAGE} seeds`);
     else console.log(`${one.name}: caught by seed ${failure.seed} (${failure.rule}: ${failure.detail})`);

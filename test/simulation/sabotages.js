@@ -51,8 +51,8 @@ export const SABOTAGES = [
   {
     name: 'a loss that is not reported',
     file: 'src/client/reporter.ts',
-    from: "if (!told) this.emit('dropped', loss);",
-    to: '',
+    from: "this.emit('dropped',",
+    to: 'void (',
   },
   {
     name: 'a timer left behind by close()',
