@@ -2,7 +2,7 @@ import { Damage, storeFailed } from './errors.js';
 import { Kind, isCount, jsonRecord, parseObject, type StoreRecord } from './record.js';
 
 /** The newest format that this version reads, and the one that it writes. */
-export const FORMAT = 1;
+const FORMAT = 1;
 
 /** Whose store this is. It never changes. */
 export interface Identity {

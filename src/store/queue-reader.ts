@@ -20,7 +20,7 @@ export interface Stretch {
   readonly lastSeq: number;
 }
 
-function messageOf([key, value]: Row): StoredMessage | undefined {
+function intactMessage([key, value]: Row): StoredMessage | undefined {
   const message = unlessDamaged(() => readMessage(readRecord(value)));
   return message && messageKey(message.seq) === key ? message : undefined;
 }
@@ -57,7 +57,7 @@ export async function readStretch(
   for (const row of rows) {
     while (next < wanted.length && keys[next] < row[0]) missing.push(wanted[next++]);
     if (keys[next] !== row[0]) continue;
-    const message = messageOf(row);
+    const message = intactMessage(row);
     if (message) messages.push(message);
     else garbled.push(wanted[next]);
     next++;
@@ -81,7 +81,7 @@ export async function takeCensus(medium: Medium, expected: SeqSet): Promise<Cens
   const census = { found: new SeqSet(), messages: 0, bytes: 0, strays: [] as string[] };
   for await (const rows of pagesOf(medium, MESSAGE_KEYS)) {
     for (const row of rows) {
-      const message = messageOf(row);
+      const message = intactMessage(row);
       if (message && expected.has(message.seq)) {
         census.found.add(message.seq, message.seq);
         census.messages++;

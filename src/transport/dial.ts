@@ -1,9 +1,10 @@
 import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
+import { ignore } from '../base/abort.js';
 import { messageOf } from '../base/error.js';
 import type { Dial } from '../base/network-options.js';
-import { abortable, ignore } from './abortable.js';
 import { explained } from './network-errors.js';
+import { runStep } from './step.js';
 import type { TransportTarget } from './transport.js';
 
 type MaybeSocket = Duplex & Partial<Pick<Socket, 'connecting' | 'setNoDelay'>>;
@@ -14,7 +15,7 @@ const STREAM_METHODS = ['on', 'write', 'pause', 'resume', 'end', 'destroy'];
 export async function connectByDial(dial: Dial, target: TransportTarget): Promise<Duplex> {
   const { address, signal } = target;
   target.onStep('tcp');
-  const stream = await abortable<MaybeSocket>(signal, ({ resolve, reject }) => {
+  const stream = await runStep<MaybeSocket>(signal, ({ resolve, reject }) => {
     let dialed: MaybeSocket | undefined;
     let givenUp = false;
     const onError = (error: Error): void => reject(explained(error));

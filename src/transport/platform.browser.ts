@@ -1,7 +1,7 @@
 import { isSecure, isWebSocket, type BrokerAddress } from '../base/broker-url.js';
-import { abortable, abortError } from './abortable.js';
 import { BrowserTransport } from './browser-transport.js';
 import { tasks } from './message-tasks.js';
+import { abortError, runStep } from './step.js';
 import type { Platform, Transport, TransportTarget } from './transport.js';
 import { SUBPROTOCOL, webSocketUrl } from './websocket-common.js';
 
@@ -57,7 +57,7 @@ async function open(target: TransportTarget): Promise<Transport> {
   target.onStep('websocket');
   const socket = createSocket(target.address);
   socket.binaryType = 'arraybuffer';
-  const transport = await abortable<Transport>(target.signal, ({ resolve, reject }) => {
+  const transport = await runStep<Transport>(target.signal, ({ resolve, reject }) => {
     socket.onopen = () => resolve(new BrowserTransport(socket));
     socket.onerror = socket.onclose = () => reject(openError(target.address));
     return (failed) => {

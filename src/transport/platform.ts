@@ -1,7 +1,8 @@
 import type { Duplex } from 'node:stream';
+import { ignore, unlessAborted } from '../base/abort.js';
 import { isSecure, isWebSocket } from '../base/broker-url.js';
-import { abortError, ignore, untilAborted } from './abortable.js';
 import { connectByDial } from './dial.js';
+import { abortError } from './step.js';
 import { StreamTransport } from './stream-transport.js';
 import { connectTcp, connectUnix } from './tcp.js';
 import { tlsFileProblem } from './tls-files.js';
@@ -48,8 +49,8 @@ async function open(target: TransportTarget): Promise<Transport> {
   if (problem !== undefined) throw new Error(problem);
 
   // Loaded only when used, for the sake of start-up time, and first, so that no open socket waits unwatched.
-  const tls = isSecure(address) ? await untilAborted(signal, import('node:tls')) : undefined;
-  const ws = isWebSocket(address) ? await untilAborted(signal, import('ws')) : undefined;
+  const tls = isSecure(address) ? await unlessAborted(import('node:tls'), signal, abortError) : undefined;
+  const ws = isWebSocket(address) ? await unlessAborted(import('ws'), signal, abortError) : undefined;
   if (signal.aborted) throw abortError();
 
   const base = await connect(target);

@@ -1,8 +1,9 @@
 import net from 'node:net';
+import { ignore, unlessAborted } from '../base/abort.js';
 import { hostAndPort } from '../base/broker-url.js';
-import { abortable, ignore, untilAborted } from './abortable.js';
 import { AddressOrder } from './address-order.js';
 import { codeOf, explained, inWords } from './network-errors.js';
+import { abortError, runStep } from './step.js';
 import type { TransportTarget } from './transport.js';
 
 /** How long an address has to itself before the next one is tried beside it (RFC 8305). */
@@ -36,7 +37,7 @@ export async function connectUnix(target: TransportTarget): Promise<net.Socket> 
 
 async function resolve(target: TransportTarget): Promise<string[]> {
   target.onStep('dns');
-  const addresses = await untilAborted(target.signal, lookUp(target.address.host));
+  const addresses = await unlessAborted(lookUp(target.address.host), target.signal, abortError);
   target.onStepDone('dns', addresses.join(', '));
   return addresses;
 }
@@ -58,7 +59,7 @@ function race<Candidate extends net.NetConnectOpts>(
   candidates: readonly Candidate[],
   signal: AbortSignal,
 ): Promise<{ socket: net.Socket; winner: Candidate }> {
-  return abortable(signal, ({ resolve, reject }) => {
+  return runStep(signal, ({ resolve, reject }) => {
     const waiting = [...candidates];
     const running = new Set<net.Socket>();
     const failures: Failure[] = [];

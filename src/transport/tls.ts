@@ -1,10 +1,11 @@
 import net from 'node:net';
 import type { Duplex } from 'node:stream';
 import type { ConnectionOptions, TLSSocket } from 'node:tls';
+import { ignore } from '../base/abort.js';
 import { messageOf } from '../base/error.js';
 import { TLS_OPTION_NAMES, type TlsOptions } from '../base/network-options.js';
-import { abortable, ignore } from './abortable.js';
 import { explained, inWords, isHangUp } from './network-errors.js';
+import { runStep } from './step.js';
 import type { TransportTarget } from './transport.js';
 
 export type TlsModule = typeof import('node:tls');
@@ -16,7 +17,7 @@ const HUNG_UP =
 export async function startTls(tls: TlsModule, stream: Duplex, target: TransportTarget): Promise<TLSSocket> {
   target.onStep('tls');
   const socket = createSocket(tls, stream, target);
-  await abortable<undefined>(target.signal, ({ resolve, reject }) => {
+  await runStep<undefined>(target.signal, ({ resolve, reject }) => {
     const onSecure = (): void => resolve(undefined);
     const onError = (error: Error): void => reject(isHangUp(error) ? explained(error, HUNG_UP) : explained(error));
     const onClose = (): void => reject(new Error(HUNG_UP));

@@ -1,10 +1,11 @@
 import type { createConnection } from 'node:net';
 import type { Duplex } from 'node:stream';
 import type { WebSocket } from 'ws';
+import { ignore } from '../base/abort.js';
 import { isSecure } from '../base/broker-url.js';
 import { messageOf } from '../base/error.js';
-import { abortable, ignore } from './abortable.js';
 import { codeOf, explained, HUNG_UP_AFTER_TLS, isHangUp } from './network-errors.js';
+import { runStep } from './step.js';
 import type { Transport, TransportTarget } from './transport.js';
 import { SUBPROTOCOL, webSocketUrl } from './websocket-common.js';
 import { WebSocketTransport } from './websocket-transport.js';
@@ -20,7 +21,7 @@ const CHECK_PATH = "Check the URL's port and path (often /mqtt)";
 export async function upgradeToWebSocket(ws: WsModule, stream: Duplex, target: TransportTarget): Promise<Transport> {
   target.onStep('websocket');
   const webSocket = requestUpgrade(ws, stream, target);
-  const transport = await abortable<Transport>(target.signal, ({ resolve, reject }) => {
+  const transport = await runStep<Transport>(target.signal, ({ resolve, reject }) => {
     const onError = (error: Error): void => reject(upgradeError(error, isSecure(target.address)));
     webSocket.on('error', onError);
     webSocket.on('open', () => resolve(new WebSocketTransport(webSocket, stream)));

@@ -1,10 +1,7 @@
-export interface Outcome<T> {
-  resolve: (value: T) => void;
-  reject: (error: Error) => void;
-}
+import type { Settler } from '../base/abort.js';
 
 /** Tidies up after a step. It runs once, however the step ends. */
-export type Cleanup = (failed: boolean) => void;
+type Cleanup = (failed: boolean) => void;
 
 export function abortError(): Error {
   return new Error('the attempt was given up');
@@ -14,7 +11,7 @@ export function abortError(): Error {
  * One step of opening a link, which `signal` can cut short. `start` must not settle it before returning.
  * If the signal has already aborted, the step is started and undone at once, so that what it was given is released.
  */
-export function abortable<T>(signal: AbortSignal, start: (outcome: Outcome<T>) => Cleanup): Promise<T> {
+export function runStep<T>(signal: AbortSignal, start: (outcome: Settler<T>) => Cleanup): Promise<T> {
   return new Promise((resolve, reject) => {
     let settled = false;
     const settle = (failed: boolean): void => {
@@ -23,7 +20,7 @@ export function abortable<T>(signal: AbortSignal, start: (outcome: Outcome<T>) =
       signal.removeEventListener('abort', abort);
       cleanup(failed);
     };
-    const outcome: Outcome<T> = {
+    const outcome: Settler<T> = {
       resolve(value) {
         settle(false);
         resolve(value);
@@ -38,16 +35,4 @@ export function abortable<T>(signal: AbortSignal, start: (outcome: Outcome<T>) =
     if (signal.aborted) abort();
     else signal.addEventListener('abort', abort);
   });
-}
-
-/** Waits for work that cannot be cancelled, but no longer than `signal` allows. */
-export function untilAborted<T>(signal: AbortSignal, work: Promise<T>): Promise<T> {
-  return abortable(signal, ({ resolve, reject }) => {
-    work.then(resolve, reject);
-    return ignore;
-  });
-}
-
-export function ignore(): void {
-  // An 'error' event with no listener would crash the process.
 }
