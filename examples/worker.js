@@ -2,7 +2,7 @@
 // any that a crash interrupted. On SIGTERM or Ctrl-C it finishes the jobs that it has started.
 //
 //   node examples/worker.js mqtt://localhost
-//   mosquitto_pub -q 1 -t examples/jobs -m 'resize cat.png'
+//   mosquitto_pub -V mqttv5 -q 1 -t examples/jobs -m 'resize cat.png'
 import { setTimeout as sleep } from 'node:timers/promises';
 import { connect } from 'holdfast-mqtt';
 
