@@ -182,12 +182,15 @@ export async function connect(options: string | ClientOptions, how?: Abortable):
   const client = new MqttClient(options);
   const engine = engineOf(client);
   engine.presence.failFast = true;
+  const release = engine.reporter.hold();
   try {
     await engine.presence.ready(signal, 'connect');
     return client;
   } catch (error) {
     await client.close({ timeoutMs: 0 });
     throw error;
+  } finally {
+    engine.context.clock.afterTick(release);
   }
 }
 

@@ -2,14 +2,14 @@
 import { abortable } from '../base/abort.js';
 import type { MqttError } from '../base/error.js';
 import type { Slot } from '../base/list.js';
-import type { Context } from '../session/context.js';
 import type { Parcel } from '../session/inbound/arrival.js';
 import type { Stream, Taker } from '../session/inbound/stream.js';
 import { signalOf } from './checks/names.js';
+import type { ClientContext } from './client-context.js';
 import { ReceivedMessage, type Message, type MessageHost } from './message.js';
 
 export interface ReadingHost extends MessageHost {
-  readonly context: Context;
+  readonly context: ClientContext;
 }
 
 export function messageFor(host: MessageHost, parcel: Parcel): Message {
@@ -19,8 +19,7 @@ export function messageFor(host: MessageHost, parcel: Parcel): Message {
 /** One message, which is finished as it is handed over. */
 export async function receive(host: ReadingHost, stream: Stream, options: unknown): Promise<Message> {
   const { inbox, context } = host;
-  const aborted = (cause: unknown): MqttError => context.explain('aborted', 'receive aborted', { cause });
-  return abortable(signalOf(options, 'receive'), aborted, ({ resolve, reject }) => {
+  return abortable(signalOf(options, 'receive'), context.aborted('receive'), ({ resolve, reject }) => {
     const give = (parcel: Parcel): void => {
       if (parcel.owner.ack === 'auto') inbox.finish(parcel);
       resolve(messageFor(host, parcel));

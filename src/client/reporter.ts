@@ -1,12 +1,17 @@
 import { messageOf } from '../base/error.js';
 import type { Log } from '../base/log.js';
 import type { Loss } from '../session/context.js';
+import { NO_BYTES } from '../wire/bytes.js';
 import { emitGuarded, type ClientEmitter, type ClientEvents } from './events.js';
+
+/** Past this, a loss from before `connect()` resolved is only logged. */
+const MOST_HELD = 10_000;
 
 /** Tells the program what happens, through its listeners and its logger. */
 export class Reporter {
   /** How many `dropped` events there have been. */
   dropped = 0;
+  #held: (() => void)[] | undefined;
   #losses: { loss: Loss; told: boolean }[] = [];
 
   constructor(
@@ -15,13 +20,28 @@ export class Reporter {
   ) {}
 
   emit<T extends keyof ClientEvents>(event: T, ...values: Parameters<ClientEvents[T]>): void {
-    emitGuarded(this.emitter, (listener) => this.#guard(listener, event), event, ...values);
+    const announce = (): void =>
+      emitGuarded(this.emitter, (listener) => this.#guard(listener, event), event, ...values);
+    if (!this.#held || (event !== 'dropped' && event !== 'sessionLost')) announce();
+    else if (this.#held.length < MOST_HELD) this.#held.push(announce);
+  }
+
+  /** Keeps news of losses for listeners that cannot be attached yet. Returns a function that lets it out. */
+  hold(): () => void {
+    const held: (() => void)[] = (this.#held = []);
+    return () => {
+      this.#held = undefined;
+      for (const announce of held) announce();
+    };
   }
 
   /** Losses are found in the midst of moving messages. A listener may publish, so it is called just after. */
   report(loss: Loss, told: boolean): void {
     if (!told) this.dropped++;
-    if (this.#losses.push({ loss, told }) === 1) void Promise.resolve().then(() => this.#announceLosses());
+    // A loop of calls that fail must not keep all their payloads until it ends.
+    const isHeard = !told && (this.#held !== undefined || this.emitter.listenerCount('dropped') > 0);
+    if (!isHeard) loss = { ...loss, payload: NO_BYTES };
+    if (this.#losses.push({ loss, told: !isHeard }) === 1) void Promise.resolve().then(() => this.#announceLosses());
   }
 
   #announceLosses(): void {

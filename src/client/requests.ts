@@ -48,7 +48,9 @@ export class Requests {
 
   request(topic: unknown, payload: unknown, value: unknown): Promise<Message> {
     const { context, session, entries } = this.host;
-    const options = fields(value, 'the options of request()', REQUEST_OPTIONS);
+    const given = fields(value, 'the options of request()', REQUEST_OPTIONS);
+    // The options are read twice, and an iterator can be only once.
+    const options = { ...given, userProperties: check.userProperties(given.userProperties, 'userProperties') };
     const timeoutMs = check.milliseconds(options.timeoutMs, 'timeoutMs', 1) ?? 30_000;
     const signal = check.signal(options.signal);
     const defaultExpiry = timeoutMs === Infinity ? undefined : Math.min(Math.ceil(timeoutMs / 1000), NEVER_EXPIRES);

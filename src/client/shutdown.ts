@@ -86,7 +86,7 @@ export class Shutdown {
     session.outbox.refuse(() => this.#errorFor('publish', 'not-sent'));
     presence.close(this.#error ?? this.#errorFor('ready'));
     requests?.close(({ hasLeft }) => this.#errorFor('request', hasLeft ? 'unknown' : 'not-sent'));
-    session.subscriptions.close(this.#errorFor('subscribe'));
+    session.subscriptions.close(this.#errorFor('subscribe'), !session.outbox.isEmpty);
     session.intake.close(endSession);
   }
 

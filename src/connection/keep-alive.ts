@@ -6,7 +6,7 @@ export interface KeepAliveOwner {
   /** While it has stopped reading, silence says nothing. */
   isPaused(): boolean;
   /** By how much to stretch the wait for an answer. */
-  patience(): number;
+  stretch(): number;
   dead(silentMs: number): void;
 }
 
@@ -58,7 +58,7 @@ export class KeepAlive {
   get #deadAt(): number {
     if (this.#askedAt === undefined) return Infinity;
     const { intervalMs } = this;
-    return Math.max(this.#heardAt + 1.5 * intervalMs * this.owner.patience(), this.#askedAt + intervalMs / 2);
+    return Math.max(this.#heardAt + 1.5 * intervalMs * this.owner.stretch(), this.#askedAt + intervalMs / 2);
   }
 
   #check(lateMs: number): void {

@@ -64,7 +64,7 @@ export class LinkHealth implements KeepAliveOwner, WatchdogOwner {
     return this.channel.isPaused;
   }
 
-  patience(): number {
+  stretch(): number {
     return this.#isUploading ? 2 ** this.history.silentUploads : 1;
   }
 

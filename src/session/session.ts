@@ -129,12 +129,9 @@ export class Session {
     queue.backlog?.refill();
   }
 
-  /** Throws a `PacketError` for a packet that has no place here. */
+  /** Takes every packet but PUBLISH, which goes to the intake. Throws a `PacketError` for one that has no place here. */
   receive(packet: Packet, outlet: Outlet): void {
     switch (packet.type) {
-      case 'publish':
-        this.intake.arrive(packet);
-        break;
       case 'puback':
       case 'pubrec':
       case 'pubcomp':

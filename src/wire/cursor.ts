@@ -3,14 +3,25 @@ import { illegal, malformed } from './packet-error.js';
 
 const utf8 = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true });
 
-/** Up to this length, a loop beats making a view to copy from. */
-const SHORT_COPY = 96;
+/** Small fields are copied this many bytes at a time, along with what follows them. It fits in Node's pool. */
+const EXCERPT_BYTES = 4000;
+const SMALL_FIELD = 512;
 
 /** Reads the fields of one packet, and refuses to read past its end. */
 export class Cursor {
   buffer = NO_BYTES;
   offset = 0;
   end = 0;
+  /** A copy of part of `buffer`, and where in it that starts. */
+  #excerpt = NO_BYTES;
+  #excerptStart = 0;
+
+  point(buffer: Buffer, start: number, end: number): void {
+    if (buffer !== this.buffer) this.#excerpt = NO_BYTES;
+    this.buffer = buffer;
+    this.offset = start;
+    this.end = end;
+  }
 
   get remaining(): number {
     return this.end - this.offset;
@@ -61,11 +72,17 @@ export class Cursor {
   bytes(length: number): Buffer {
     const { buffer } = this;
     const start = this.skip(length);
-    if (length > SHORT_COPY && length * 2 >= buffer.buffer.byteLength) return buffer.subarray(start, start + length);
-    const copy = Buffer.allocUnsafe(length);
-    if (length > SHORT_COPY) buffer.copy(copy, 0, start, start + length);
-    else for (let i = 0; i < length; i++) copy[i] = buffer[start + i];
-    return copy;
+    if (length > SMALL_FIELD) {
+      return length * 2 >= buffer.buffer.byteLength
+        ? buffer.subarray(start, start + length)
+        : this.#copy(start, length);
+    }
+    if (start + length > this.#excerptStart + this.#excerpt.length || start < this.#excerptStart) {
+      this.#excerpt = this.#copy(start, Math.min(EXCERPT_BYTES, buffer.length - start));
+      this.#excerptStart = start;
+    }
+    const at = start - this.#excerptStart;
+    return this.#excerpt.subarray(at, at + length);
   }
 
   text(): string {
@@ -83,6 +100,12 @@ export class Cursor {
     } catch {
       throw malformed('a string is not valid UTF-8'); // [MQTT-1.5.4-1]
     }
+  }
+
+  #copy(start: number, length: number): Buffer {
+    const copy = Buffer.allocUnsafe(length);
+    this.buffer.copy(copy, 0, start, start + length);
+    return copy;
   }
 
   /** Steps over the next string if it is exactly the ASCII `text`, which spares decoding it. */

@@ -99,15 +99,13 @@ export class Framer {
   }
 
   #found(buffer: Buffer, start: number, end: number): true {
-    this.body.buffer = buffer;
-    this.body.offset = start;
-    this.body.end = end;
+    this.body.point(buffer, start, end);
     return true;
   }
 
   /** Lets go of what has been read, so that an idle link pins no buffer. */
   #rest(): false {
-    this.body.buffer = NO_BYTES;
+    this.body.point(NO_BYTES, 0, 0);
     if (this.#offset === this.#chunk.length) {
       this.#chunk = NO_BYTES;
       this.#offset = 0;

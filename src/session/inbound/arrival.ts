@@ -17,6 +17,9 @@ export class Arrival {
   overflow: Slot<Arrival> | undefined = undefined;
   /** At QoS 0, its place among those that a full inbox may drop. */
   risk: Slot<Arrival> | undefined = undefined;
+  /** At QoS 0, how many of its parcels wait for someone who is reading, and how many for nobody. */
+  attended = 0;
+  unattended = 0;
   /** The client's own stream hands it over once, however many unread subscriptions it matches. */
   takenByClient = false;
 
@@ -43,6 +46,8 @@ export class Parcel {
   /** Its place in the stream where it waits to be handed over. */
   readonly place = new Slot<Parcel>(this);
   waitsIn: Stream | undefined = undefined;
+  /** Under which of its arrival's two counts it stands. */
+  rated: 'attended' | 'unattended' | undefined = undefined;
   readonly sibling: Parcel | undefined;
   finished = false;
   /** Whether it takes up room: while it waits, and while the broker waits for its acknowledgement. */

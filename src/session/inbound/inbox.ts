@@ -53,17 +53,23 @@ export class Inbox {
 
   /** A reader begins: a loop, which must `stopLoop`, or one `receive()`. */
   startReading(stream: Stream, how: 'loop' | 'poll'): void {
-    const wasAttended = stream.attended;
     if (how === 'loop') stream.loops++;
     stream.polled = how === 'poll';
-    if (stream.claim !== 'read') this.#claim(stream);
-    else if (!wasAttended) this.#reassess(stream);
+    if (stream.claim === 'read') this.#reassess(stream);
+    else this.#claim(stream);
     if (stream.lingering.length > 0) for (const parcel of stream.lingering.splice(0)) this.finish(parcel);
   }
 
   stopLoop(stream: Stream): void {
     stream.loops--;
-    if (!stream.attended) this.#reassess(stream);
+    // Another loop often follows at once.
+    this.context.clock.afterTick(() => this.#reassess(stream));
+  }
+
+  /** Reading has been paused for long, so whoever last called `receive()` on this stream may not be coming back. */
+  forgetPoller(stream: Stream): void {
+    stream.polled = false;
+    this.#reassess(stream);
   }
 
   take(stream: Stream): Parcel | undefined {
@@ -114,7 +120,7 @@ export class Inbox {
   /** Takes a waiting message out of its stream, as finished. */
   discard(parcel: Parcel): void {
     parcel.stopWaiting();
-    this.room.rate(parcel.arrival);
+    this.room.rate(parcel);
     this.finish(parcel);
     this.#release(parcel);
     if (this.loose.size > 0 && parcel.arrival.holding === 0) this.loose.delete(parcel.arrival);
@@ -124,6 +130,7 @@ export class Inbox {
   unreserve(stream: Stream): void {
     if (stream.claim !== 'reserved' || stream.ending) return;
     stream.claim = 'unread';
+    stream.attended = false;
     const places = stream.waiting.toArray();
     for (const { value } of places) if (value.arrival.takenByClient) this.discard(value);
     this.#move(stream.waiting.toArray(), this.rest);
@@ -157,7 +164,7 @@ export class Inbox {
       stream.ending ??= { error: undefined };
       for (const { value: parcel } of stream.waiting.toArray()) {
         parcel.stopWaiting();
-        this.room.rate(parcel.arrival);
+        this.room.rate(parcel);
         unread.add(parcel.arrival);
       }
       this.#endTakers(stream);
@@ -207,13 +214,13 @@ export class Inbox {
     if (atFront || (last && arrivalOrder(last) > parcel.arrival.seq)) stream.waiting.insert(parcel.place, arrivalOrder);
     else stream.waiting.push(parcel.place);
     parcel.waitsIn = stream;
-    this.room.rate(parcel.arrival);
+    this.room.rate(parcel);
   }
 
   #handOver(parcel: Parcel, stream: Stream): void {
     const { arrival } = parcel;
     parcel.stopWaiting();
-    this.room.rate(arrival);
+    this.room.rate(parcel);
     if (this.loose.size > 0) this.loose.delete(arrival);
     if (stream === this.rest) {
       arrival.takenByClient = true;
@@ -234,10 +241,8 @@ export class Inbox {
   #claim(stream: Stream): void {
     const places = this.waitingFor(stream);
     stream.claim = 'read';
-    if (stream === this.rest) {
-      this.#reassess(stream);
-      return;
-    }
+    this.#reassess(stream);
+    if (stream === this.rest) return;
     if (stream.waiting.size === 0) this.#move(places, stream);
     this.#finishLeftByClient(stream);
     if (this.firstReadAt < Infinity) return;
@@ -249,7 +254,7 @@ export class Inbox {
     to.waiting.merge(places, arrivalOrder);
     for (const { value } of places) {
       value.waitsIn = to;
-      this.room.rate(value.arrival);
+      this.room.rate(value);
     }
     for (let taker = to.takers.first; taker && to.waiting.size > 0; taker = to.takers.first) {
       taker.leave();
@@ -259,7 +264,10 @@ export class Inbox {
   }
 
   #reassess(stream: Stream): void {
-    for (let place = stream.waiting.first; place; place = place.next) this.room.rate(place.value.arrival);
+    const attended = stream.loops > 0 || stream.polled || stream.claim === 'reserved';
+    if (attended === stream.attended) return;
+    stream.attended = attended;
+    for (let place = stream.waiting.first; place; place = place.next) this.room.rate(place.value);
     if (this.room.isFull) this.context.wake();
   }
 }

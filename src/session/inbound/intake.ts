@@ -103,11 +103,14 @@ export class Intake {
     this.#latest = undefined;
     this.strays.stop();
     this.#blockage?.stop();
-    const streams = new Set(this.router.all().flatMap((route) => route.streams));
-    for (const { packet, receipt, unfinished } of this.inbox.close(streams)) {
+    for (const { packet, receipt, unfinished } of this.inbox.close(this.#subscriptions)) {
       const comesAgain = receipt && unfinished > 0 && this.#isSessionKept && this.receipts.isOwed(receipt);
       if (!comesAgain) reportLoss(this.context, packet, 'closed');
     }
+  }
+
+  get #subscriptions(): Set<Stream> {
+    return new Set(this.router.all().flatMap((route) => route.streams));
   }
 
   get #isSessionKept(): boolean {
@@ -157,6 +160,7 @@ export class Intake {
 
   #warnOfBlockage(arrival: Arrival): void {
     const { rest, firstReadAt } = this.inbox;
+    if (this.isFull) for (const stream of [rest, ...this.#subscriptions]) this.inbox.forgetPoller(stream);
     const blocksAcks = arrival === this.receipts.blocking;
     for (const parcel of arrival.parcels()) {
       const { owner } = parcel;

@@ -42,13 +42,17 @@ export class Room {
     this.#overflowBytes += arrival.size;
   }
 
-  /** Call when one of its parcels starts or stops waiting, or its stream gains or loses a reader. */
-  rate(arrival: Arrival): void {
+  /** Call when it starts or stops waiting, or its stream gains or loses a reader. */
+  rate(parcel: Parcel): void {
+    const { arrival, waitsIn, rated } = parcel;
     if (arrival.receipt) return;
-    let list: List<Slot<Arrival>> | undefined;
-    for (let parcel = arrival.firstParcel; parcel && list !== this.#attended; parcel = parcel.sibling) {
-      if (parcel.waitsIn) list = parcel.waitsIn.attended ? this.#attended : this.#unattended;
-    }
+    if (rated === 'attended') arrival.attended--;
+    else if (rated) arrival.unattended--;
+    parcel.rated = waitsIn && (waitsIn.attended ? 'attended' : 'unattended');
+    if (waitsIn?.attended) arrival.attended++;
+    else if (waitsIn) arrival.unattended++;
+
+    const list = arrival.attended > 0 ? this.#attended : arrival.unattended > 0 ? this.#unattended : undefined;
     if (list === arrival.risk?.list) return;
     if (list) list.push((arrival.risk ??= new Slot(arrival)));
     else arrival.risk?.leave();

@@ -1,7 +1,9 @@
+import type { Slot } from '../../base/list.js';
 import type { FilterRequest, PublishPacket, QoS, UserProperty } from '../../wire/packets.js';
 import { TopicTree } from '../../wire/topic-tree.js';
 import { splitShare, topicMatches } from '../../wire/topics.js';
 import { digestOf } from './digest.js';
+import type { Change } from './filter-exchange.js';
 import type { Stream } from './stream.js';
 
 /** How many ended filters are remembered, to know their late messages. */
@@ -32,6 +34,8 @@ export class Route {
   onBroker = false;
   /** Whether a SUBSCRIBE has succeeded since it was last unsubscribed. */
   isGranted = false;
+  /** Its latest UNSUBSCRIBE, which is in a list until it has been sent. */
+  unsubscribing: Slot<Change> | undefined;
   #lastMatch: string | undefined;
 
   constructor(readonly filter: string) {

@@ -29,6 +29,8 @@ export class Stream {
   loops = 0;
   /** Whether its latest reader was `receive()`, of which nobody can tell if it will call again. */
   polled = false;
+  /** Whether anyone is likely to come for what it holds. The inbox keeps it up to date. */
+  attended: boolean;
   ending: { readonly error: MqttError | undefined } | undefined = undefined;
   warned = false;
   /** The digests of the retained messages that it has had since it was last subscribed. */
@@ -43,10 +45,7 @@ export class Stream {
     public claim: Claim,
     /** Takes its messages at once, past the inbox: replies. */
     readonly bypass?: (packet: PublishPacket) => void,
-  ) {}
-
-  /** Whether anyone is likely to come for what it holds. */
-  get attended(): boolean {
-    return this.loops > 0 || this.polled || this.claim === 'reserved';
+  ) {
+    this.attended = claim === 'reserved';
   }
 }

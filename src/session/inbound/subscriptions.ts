@@ -113,8 +113,12 @@ export class Subscriptions {
     change.failed(new MqttError('poison', `cannot ${verb(change)}: ${explanation}`, details));
   }
 
-  close(error: MqttError): void {
-    for (const { reject } of this.#joining.values()) reject(error);
+  /** With `messagesFollow`, what has not been sent still goes: it was called before them. */
+  close(error: MqttError, messagesFollow: boolean): void {
+    for (const { reject, changes } of this.#joining.values()) {
+      reject(error);
+      if (!messagesFollow) for (const slot of changes.values()) slot.leave();
+    }
     this.#joining.clear();
     this.#justJoined = [];
   }
@@ -251,7 +255,7 @@ export class Subscriptions {
   #dropMembers(route: Route, streams: readonly Stream[]): Promise<void> {
     route.setMembers(route.members.filter(({ stream }) => !streams.includes(stream)));
     for (const stream of streams) stream.routes.splice(stream.routes.indexOf(route), 1);
-    if (route.members.length > 0) return Promise.resolve();
+    if (route.members.length > 0 || (!this.#online && route.unsubscribing?.list)) return Promise.resolve();
     if (!route.onBroker) {
       this.intake.router.forget(route);
       return Promise.resolve();
@@ -263,7 +267,7 @@ export class Subscriptions {
         else resolve();
       };
       const slot = new Slot(stopWaiting);
-      this.exchange.add(this.#unsubscribing(route, stopWaiting, stopWaiting));
+      route.unsubscribing = this.exchange.add(this.#unsubscribing(route, stopWaiting, stopWaiting));
       if (this.#online) this.#leaving.push(slot);
       else resolve();
       this.context.wake();

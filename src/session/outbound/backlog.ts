@@ -129,7 +129,7 @@ export class Backlog {
     this.#unsynced.remove(entry);
     this.#countOnDisk(1, entry.size);
     if (!entry.hasCaller) {
-      this.fate.unloaded(entry);
+      this.fate.cannotExpire(entry);
       return;
     }
     entry.ensureExtras().countedSize = entry.size;
@@ -177,7 +177,7 @@ export class Backlog {
     entry.seq = seq;
     if (expiresAt !== 0) {
       entry.ensureExtras().expiresAt = this.context.clock.now() + expiresAt - this.context.clock.wall();
-      this.fate.loaded(entry);
+      this.fate.mayExpire(entry);
     }
     return entry;
   }

@@ -10,9 +10,9 @@ export interface Fate {
   delivered(entry: Entry, result: PublishResult | undefined): void;
   failed(entry: Entry, code: MqttError['code'], message: string, details?: MqttErrorDetails): void;
   /** It is in memory and unsent, so it can expire. */
-  loaded(entry: Entry): void;
+  mayExpire(entry: Entry): void;
   /** It has been sent, or is on disk only, so it does not expire here. */
-  unloaded(entry: Entry): void;
+  cannotExpire(entry: Entry): void;
   /** There may be room in the queue now, or something to send. */
   changed(): void;
 }

@@ -92,7 +92,7 @@ export class Outbox implements Fate {
       extras.signal = signal;
       extras.stopWatchingSignal = onAbort(signal, abort);
     }
-    this.loaded(entry);
+    this.mayExpire(entry);
     this.queue.add(entry);
     return promise;
   }
@@ -121,13 +121,13 @@ export class Outbox implements Fate {
     this.#remove(entry);
   }
 
-  loaded(entry: Entry): void {
+  mayExpire(entry: Entry): void {
     if (!entry.extras) return;
     this.#expiries ??= new Expiries(this.context.clock, (expired) => this.failed(expired, 'expired', EXPIRED));
     this.#expiries.add(entry);
   }
 
-  unloaded(entry: Entry): void {
+  cannotExpire(entry: Entry): void {
     this.#expiries?.delete(entry);
   }
 

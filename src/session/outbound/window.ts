@@ -78,7 +78,7 @@ export class Window {
     entry.packetId = flight.packetId;
     entry.stage = flight.released ? 'released' : 'sent';
     entry.hasLeft = true;
-    this.fate.unloaded(entry);
+    this.fate.cannotExpire(entry);
   }
 
   /** `leftBroker` is the last broker, if this one is another or has lost the session. */
@@ -102,7 +102,7 @@ export class Window {
     this.#writingEnds = [];
     for (const entry of unwritten) {
       entry.hasLeft = false;
-      this.fate.loaded(entry);
+      this.fate.mayExpire(entry);
     }
     this.#due.merge(unwritten, seqOf);
     this.#due.merge(this.#sent.toArray(), seqOf);
@@ -266,7 +266,7 @@ export class Window {
       outlet.publish(entry, entry.packetId, dup, this.#secondsLeft(entry));
       entry.stage = entry.qos === 0 ? 'queued' : 'sent';
       entry.hasLeft = true;
-      if (entry.extras) this.fate.unloaded(entry);
+      if (entry.extras) this.fate.cannotExpire(entry);
     }
     if (entry.qos > 0) {
       this.#sent.insert(entry, seqOf);
