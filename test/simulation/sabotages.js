@@ -56,8 +56,8 @@ export const SABOTAGES = [
   },
   {
     name: 'a timer left behind by close()',
-    file: 'src/session/inbound/intake.ts',
-    from: 'this.#blockage.stop();',
+    file: 'src/base/stall-watch.ts',
+    from: 'this.#alarm.clear();',
     to: '',
   },
 ];
