@@ -1,8 +1,9 @@
 import { MAX_PACKET_ID } from '../wire/packets.js';
+import { IdTable } from './id-table.js';
 
 /** The packet ids in use, each with its holder. PUBLISH and SUBSCRIBE share them [MQTT-2.2.1-3]. */
 export class PacketIds {
-  readonly #holders = new Map<number, object>();
+  readonly #holders = new IdTable<object>();
   #last = 0;
 
   constructor() {
@@ -21,7 +22,7 @@ export class PacketIds {
   /** One must be free. Ids come round in turn, so a late ack is unlikely to meet a new holder. */
   take(holder: object): number {
     do this.#last = this.#last === MAX_PACKET_ID ? 1 : this.#last + 1;
-    while (this.#holders.has(this.#last));
+    while (this.#holders.get(this.#last));
     this.#holders.set(this.#last, holder);
     return this.#last;
   }

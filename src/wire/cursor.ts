@@ -12,12 +12,17 @@ export class Cursor {
   buffer = NO_BYTES;
   offset = 0;
   end = 0;
+  /** A place in `buffer` that the reader wants to look back at, or -1. */
+  bookmark = -1;
   /** A copy of part of `buffer`, and where in it that starts. */
   #excerpt = NO_BYTES;
   #excerptStart = 0;
 
   point(buffer: Buffer, start: number, end: number): void {
-    if (buffer !== this.buffer) this.#excerpt = NO_BYTES;
+    if (buffer !== this.buffer) {
+      this.#excerpt = NO_BYTES;
+      this.bookmark = -1;
+    }
     this.buffer = buffer;
     this.offset = start;
     this.end = end;
@@ -108,16 +113,13 @@ export class Cursor {
     return copy;
   }
 
-  /** Steps over the next string if it is exactly the ASCII `text`, which spares decoding it. */
-  skipIfText(text: string): boolean {
+  /** Steps over the next string if it has the same bytes as the one at `earlier`, which spares decoding it. */
+  skipIfSameAs(earlier: number): boolean {
     const { buffer, offset } = this;
-    const { length } = text;
-    if (this.end - offset < length + 2 || ((buffer[offset] << 8) | buffer[offset + 1]) !== length) return false;
-    for (let i = length - 1; i >= 0; i--) {
-      const code = text.charCodeAt(i);
-      if (code >= 0x80 || buffer[offset + 2 + i] !== code) return false;
-    }
-    this.offset += length + 2;
+    const length = 2 + ((buffer[earlier] << 8) | buffer[earlier + 1]);
+    if (this.end - offset < length) return false;
+    for (let i = length - 1; i >= 0; i--) if (buffer[offset + i] !== buffer[earlier + i]) return false;
+    this.offset += length;
     return true;
   }
 }

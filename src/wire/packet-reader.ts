@@ -39,7 +39,7 @@ export class PacketReader {
   #readPublish(header: number, body: Cursor): PublishPacket {
     const qos = (header >> 1) & 3;
     if (qos === 3) throw malformed('PUBLISH has QoS 3');
-    const topic = body.skipIfText(this.#lastTopic) ? this.#lastTopic : this.#readTopic(body);
+    const topic = body.bookmark >= 0 && body.skipIfSameAs(body.bookmark) ? this.#lastTopic : this.#readTopic(body);
     const packetId = qos === 0 ? 0 : body.packetId();
     const properties = readProperties(body, 'publish');
     if (topic === '' && properties.topicAlias === undefined) throw illegal('PUBLISH has no topic and no alias');
@@ -56,9 +56,11 @@ export class PacketReader {
   }
 
   #readTopic(body: Cursor): string {
+    body.bookmark = body.offset;
     const topic = body.text();
     if (hasWildcard(topic)) throw new PacketError(ReasonCode.TopicNameInvalid, 'a PUBLISH topic holds a wildcard');
-    return (this.#lastTopic = topic);
+    // The same string as before compares faster wherever it goes.
+    return topic === this.#lastTopic ? this.#lastTopic : (this.#lastTopic = topic);
   }
 }
 

@@ -2,6 +2,7 @@ import { List, Slot } from '../../base/list.js';
 import type { PublishPacket } from '../../wire/packets.js';
 import { ReasonCode } from '../../wire/reason-codes.js';
 import type { Outlet } from '../context.js';
+import { IdTable } from '../id-table.js';
 import type { Journal } from '../journal.js';
 import type { Arrival } from './arrival.js';
 import { digestOf } from './digest.js';
@@ -23,7 +24,7 @@ export class Receipt {
 
 /** Acknowledges messages in the order of their arrival [MQTT-4.6.0-2, -3], and knows a resend when it sees one. */
 export class Receipts {
-  readonly #owed = new Map<number, Receipt>();
+  #owed = new IdTable<Receipt>();
   readonly #order = new List<Slot<Receipt>>();
   /** QoS 2 messages that are finished, until their PUBREL: each id with the digest of its message. */
   #received = new Map<number, number>();
@@ -53,7 +54,7 @@ export class Receipts {
     this.#outlet = outlet;
     if (outlet.info.sessionPresent) return;
     // These ids will now be given to other messages.
-    this.#owed.clear();
+    this.#owed = new IdTable();
     for (const id of this.#received.keys()) this.journal?.setReceived(id, undefined);
     this.#received.clear();
   }
