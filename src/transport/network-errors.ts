@@ -8,7 +8,7 @@ const UNTRUSTED =
   "the broker's certificate is not signed by a trusted authority. Pass that authority's certificate as tls.ca";
 const CLIENT_CERTIFICATE_REFUSED = 'the broker refused the client certificate';
 const NO_COMMON_VERSION = 'the broker and the client share no TLS version. Check tls.minVersion and tls.maxVersion';
-const WRONG_PASSPHRASE = 'tls.key is encrypted, and tls.passphrase is missing or wrong';
+export const WRONG_PASSPHRASE = 'tls.key is encrypted, and tls.passphrase is missing or wrong';
 
 const WORDS = new Map<string, string>(
   Object.entries({

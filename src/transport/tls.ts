@@ -4,7 +4,7 @@ import type { ConnectionOptions, TLSSocket } from 'node:tls';
 import { ignore } from '../base/abort.js';
 import { messageOf } from '../base/error.js';
 import { TLS_OPTION_NAMES, type TlsOptions } from '../base/network-options.js';
-import { explained, inWords, isHangUp } from './network-errors.js';
+import { codeOf, explained, inWords, isHangUp, WRONG_PASSPHRASE } from './network-errors.js';
 import { runStep } from './step.js';
 import type { TransportTarget } from './transport.js';
 
@@ -36,13 +36,15 @@ function createSocket(tls: TlsModule, stream: Duplex, { address, tls: options = 
     const settings = { ...given(options), ...names(address.host, options.servername), ...guardedCallbacks(options) };
     return tls.connect({ ...settings, socket: stream }).on('error', ignore);
   } catch (error) {
-    throw explained(error, `the tls options cannot be used: ${optionsProblem(error)}`);
+    throw explained(error, `the tls options cannot be used: ${optionsProblem(error, options)}`);
   }
 }
 
 /** Node's errors about a PKCS #12 file have no code of their own. */
-function optionsProblem(error: unknown): string {
+function optionsProblem(error: unknown, { passphrase, key }: TlsOptions): string {
   const message = messageOf(error);
+  // One wrong passphrase in 256 decrypts the key to garbage with valid padding.
+  if (key && passphrase && codeOf(error) === 'ERR_OSSL_UNSUPPORTED') return WRONG_PASSPHRASE;
   if (message.includes('mac verify failure')) return 'tls.passphrase does not open tls.pfx';
   if (message.includes('Unsupported PKCS12')) return 'tls.pfx uses a retired cipher. Export it again with AES';
   return inWords(error);

@@ -1,5 +1,6 @@
 import { createPrivateKey, randomBytes } from 'node:crypto';
 import http from 'node:http';
+import { createSecureContext } from 'node:tls';
 import { inspect } from 'node:util';
 import { describe, expect, test } from '@jest/globals';
 import { platform } from '../../src/transport/platform.js';
@@ -136,6 +137,21 @@ describe('TLS options', () => {
     expect(message).toMatch(words);
     expect(message).not.toMatch(/hush/);
     expect(server.sockets).toEqual([]);
+  });
+
+  test('with a wrong passphrase are explained also when it happens to decrypt to valid padding', async () => {
+    const errorFor = (passphrase) => {
+      try {
+        return createSecureContext({ key: encryptedKey, passphrase });
+      } catch ({ code }) {
+        return code;
+      }
+    };
+    let passphrase = '0';
+    while (errorFor(passphrase) === 'ERR_OSSL_BAD_DECRYPT') passphrase = String(Number(passphrase) + 1);
+    const server = await serve('mqtts', echo);
+    const error = await failureOf(server.url, { tls: { cert: client.cert, key: encryptedKey, passphrase } });
+    expect(error.message).toMatch(/passphrase is missing or wrong/);
   });
 
   test.each([
