@@ -17,6 +17,7 @@ const { values: flags } = parseArgs({
   },
 });
 if (flags.write && flags.only) throw new Error('--write needs every job, so leave out --only');
+const GROWTH_ROUNDS = 3;
 const pathOf = (relative) => fileURLToPath(new URL(relative, import.meta.url));
 const servers = await startServers();
 
@@ -29,9 +30,9 @@ async function runOnce(client, job) {
 }
 
 /** The contestants take turns, so that a change in the machine's mood hits them all alike. */
-async function interleave(job, contestants, run) {
+async function interleave(job, contestants, run, rounds = Number(flags.rounds)) {
   const figures = new Map(contestants.map((contestant) => [contestant, []]));
-  for (let round = 0; round < Number(flags.rounds); round++) {
+  for (let round = 0; round < rounds; round++) {
     for (const contestant of contestants) figures.get(contestant).push(await run(contestant));
   }
   const median = (list) => list.sort((a, b) => a - b)[list.length >> 1];
@@ -48,7 +49,7 @@ try {
   for (const job of jobs.filter(isWanted))
     rows.push(await interleave(job, job.clients, (client) => runOnce(client, job)));
   for (const job of growthJobs.filter(isWanted)) {
-    growthRows.push(await interleave(job, job.sizes, (size) => runOnce('holdfast', { ...job, size })));
+    growthRows.push(await interleave(job, job.sizes, (size) => runOnce('holdfast', { ...job, size }), GROWTH_ROUNDS));
   }
 } finally {
   servers.stop();

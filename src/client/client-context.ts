@@ -12,6 +12,8 @@ const OFFLINE_CODES: readonly MqttError['code'][] = ['aborted', 'timeout', 'clos
 export class ClientContext implements Context {
   readonly clock = systemClock;
   readonly log: Log;
+  /** A whole queue can fail alike in one tick, and an error costs more than ten messages. So they share it. */
+  #lastError: MqttError | undefined;
 
   constructor(
     readonly settings: ClientSettings,
@@ -21,8 +23,13 @@ export class ClientContext implements Context {
   }
 
   explain(code: MqttError['code'], message: string, details?: MqttErrorDetails): MqttError {
-    const why = OFFLINE_CODES.includes(code) ? this.engine.shutdown.whyOffline : undefined;
-    return new MqttError(code, why === undefined ? message : `${message}: not connected (${why})`, details);
+    if (!OFFLINE_CODES.includes(code)) return new MqttError(code, message, details);
+    const why = this.engine.shutdown.whyOffline;
+    if (why !== undefined) message += `: not connected (${why})`;
+    const last = this.#lastError;
+    if (last?.message === message && last.delivery === details?.delivery && last.cause === details?.cause) return last;
+    if (!last) this.clock.afterTick(() => (this.#lastError = undefined));
+    return (this.#lastError = new MqttError(code, message, details));
   }
 
   /** Makes the error for a call whose signal has aborted. */

@@ -144,8 +144,9 @@ export class Link implements ChannelOwner, HealthOwner {
     const { unreadBytes } = this.channel;
     this.#read();
     // An empty chunk is part of a WebSocket frame.
-    this.#health.heard(chunk.length === 0 || this.channel.unreadBytes === unreadBytes);
-    this.wake();
+    const isMidPacket = chunk.length === 0 || this.channel.unreadBytes === unreadBytes;
+    this.#health.heard(isMidPacket);
+    if (!isMidPacket) this.wake();
   }
 
   drained(showsLife: boolean): void {
