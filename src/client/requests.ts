@@ -3,7 +3,7 @@ import { Alarm } from '../base/clock.js';
 import { invalidArgument, type MqttError } from '../base/error.js';
 import type { ConnectionInfo, Context } from '../session/context.js';
 import { Stream } from '../session/inbound/stream.js';
-import type { Entry } from '../session/outbound/entry.js';
+import { deliveryOf, type Entry } from '../session/outbound/entry.js';
 import type { Session } from '../session/session.js';
 import { asBuffer } from '../wire/bytes.js';
 import { NEVER_EXPIRES, type PublishPacket } from '../wire/packets.js';
@@ -62,7 +62,7 @@ export class Requests {
     if (this.#pending.has(key)) throw invalidArgument('another request with this correlationData is still waiting');
 
     const failure = (code: MqttError['code'], message: string, cause?: unknown): MqttError =>
-      context.explain(code, message, { delivery: entry.hasLeft ? 'unknown' : 'not-sent', cause });
+      context.explain(code, message, { delivery: deliveryOf(entry), cause });
     const timedOut = (): MqttError => failure('timeout', `the request got no reply in ${timeoutMs} ms`);
 
     return abortable(signal, failure.bind(undefined, 'aborted', 'request aborted'), (settler) => {

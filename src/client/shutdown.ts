@@ -1,6 +1,7 @@
 import { ignore } from '../base/abort.js';
 import { Alarm } from '../base/clock.js';
 import { messageOf, MqttError, type Delivery } from '../base/error.js';
+import { deliveryOf } from '../session/outbound/entry.js';
 import { closeCall, type CloseCall } from './checks/calls.js';
 import type { Engine } from './engine.js';
 
@@ -85,7 +86,7 @@ export class Shutdown {
     const { session, presence, requests } = this.engine;
     session.outbox.refuse(() => this.#errorFor('publish', 'not-sent'));
     presence.close(this.#error ?? this.#errorFor('ready'));
-    requests?.close(({ hasLeft }) => this.#errorFor('request', hasLeft ? 'unknown' : 'not-sent'));
+    requests?.close((entry) => this.#errorFor('request', deliveryOf(entry)));
     session.subscriptions.close(this.#errorFor('subscribe'), !session.outbox.isEmpty);
     session.intake.close(endSession);
   }

@@ -53,7 +53,7 @@ export class Rotation {
   /** Like `failed`, but to the broker's own suggestion if that may be followed. Only the first in a row goes at once. */
   redirected(serverReference: string, from: BrokerAddress = this.current.address): number | undefined {
     const { current } = this;
-    const address = this.settings.followRedirects ? redirectTarget(from, serverReference) : undefined;
+    const address = redirectTarget(from, serverReference);
     if (!address || ++this.#redirects > MOST_REDIRECTS) return this.failed();
     this.attempt++;
     this.#redirect = { ...current, address };

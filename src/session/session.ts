@@ -80,7 +80,7 @@ export class Session {
     this.outbox.window.attach(outlet, hasMoved ? (previous ?? broker) : undefined);
     this.#abandoned.attach(outlet);
     this.intake.attach(outlet);
-    this.subscriptions.attach(standing, sessionPresent);
+    this.subscriptions.attach(standing);
     return !sessionPresent && previous !== undefined;
   }
 

@@ -78,14 +78,14 @@ export class Subscriptions {
     await Promise.all(answers);
   }
 
-  attach(standing: Standing, sessionPresent: boolean): void {
+  attach(standing: Standing): void {
     this.#online = true;
     if (standing === 'kept') return;
     const { router } = this.intake;
-    if (!sessionPresent) router.unnamed = undefined;
+    if (standing === 'lost') router.unnamed = undefined;
     const live = router.all().filter(({ members }) => members.some(({ established }) => established));
     this.exchange.restore(live.map((route) => this.#restoring(route, standing)));
-    if (standing !== 'elsewhere' || !sessionPresent) return;
+    if (standing !== 'elsewhere') return;
     // This broker may have an older session of ours, which never heard that these have ended.
     for (const route of router.retired) this.exchange.add(this.#unsubscribing(route, ignore, ignore));
   }

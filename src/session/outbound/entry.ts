@@ -1,5 +1,5 @@
 import { ignore } from '../../base/abort.js';
-import type { MqttError } from '../../base/error.js';
+import type { Delivery, MqttError } from '../../base/error.js';
 import { List, type Linked } from '../../base/list.js';
 import type { OutgoingMessage } from '../../wire/packet-buffer.js';
 import type { QoS } from '../../wire/packets.js';
@@ -99,6 +99,11 @@ export class Entry implements OutgoingMessage, Linked<Entry> {
     rejection.catch(ignore);
     this.resolve(rejection);
   }
+}
+
+/** What to tell the caller of a message that is given up. */
+export function deliveryOf(entry: Entry): Delivery {
+  return entry.hasLeft ? 'unknown' : 'not-sent';
 }
 
 export function seqOf(entry: Entry): number {

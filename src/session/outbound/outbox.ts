@@ -5,7 +5,7 @@ import type { Journal } from '../journal.js';
 import type { PacketIds } from '../packet-ids.js';
 import type { Snapshot, Totals } from '../storage.js';
 import type { AbandonedIds } from './abandoned-ids.js';
-import type { Entry, PublishResult } from './entry.js';
+import { deliveryOf, type Entry, type PublishResult } from './entry.js';
 import { Expiries } from './expiries.js';
 import type { Fate } from './fate.js';
 import { Flushes } from './flushes.js';
@@ -206,8 +206,4 @@ export class Outbox implements Fate {
     entry.list?.remove(entry);
     this.changed();
   }
-}
-
-function deliveryOf(entry: Entry): Delivery {
-  return entry.hasLeft ? 'unknown' : 'not-sent';
 }

@@ -163,7 +163,8 @@ export class Window {
     } else if (type === 'puback') {
       this.fate.delivered(entry, resultOf(packet));
     } else {
-      if (resultOf(packet) !== SUCCESS) entry.ensureExtras().result = resultOf(packet);
+      const result = resultOf(packet);
+      if (result !== SUCCESS) entry.ensureExtras().result = result;
       this.#release(entry);
     }
     return true;
