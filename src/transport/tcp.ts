@@ -3,6 +3,7 @@ import { ignore, unlessAborted } from '../base/abort.js';
 import { hostAndPort, isSecure, isWebSocket } from '../base/broker-url.js';
 import { AddressOrder } from './address-order.js';
 import { codeOf, explained, inWords } from './network-errors.js';
+import { connectPlain } from './plain-socket.js';
 import { abortError, runStep } from './step.js';
 import type { TransportTarget } from './transport.js';
 
@@ -13,11 +14,6 @@ interface Failure {
   readonly endpoint: string;
   readonly error: Error;
 }
-
-/** The event of a plain MQTT socket in place of 'data'. All of them read into one buffer, which spares an allocation a read. */
-export const LENT_DATA = Symbol('lent data');
-const READ_BYTES = 64 * 1024;
-let readBuffer: Buffer | undefined;
 
 const addressOrder = new AddressOrder();
 
@@ -74,7 +70,7 @@ function race<Candidate extends net.NetConnectOpts>(
       clearTimeout(timer);
       const candidate = waiting.shift();
       if (!candidate || signal.aborted) return;
-      const socket = isSecure(address) || isWebSocket(address) ? net.connect(candidate) : connectLending(candidate);
+      const socket = isSecure(address) || isWebSocket(address) ? net.connect(candidate) : connectPlain(candidate);
       const onError = (error: Error): void => {
         running.delete(socket);
         failures.push({ endpoint: endpointOf(candidate), error });
@@ -97,16 +93,6 @@ function race<Candidate extends net.NetConnectOpts>(
       for (const socket of running) socket.destroy();
     };
   });
-}
-
-function connectLending(candidate: net.NetConnectOpts): net.Socket {
-  const buffer = (readBuffer ??= Buffer.allocUnsafeSlow(READ_BYTES));
-  const callback = (length: number): boolean => {
-    socket.emit(LENT_DATA, buffer.subarray(0, length));
-    return true;
-  };
-  const socket = net.connect({ ...candidate, onread: { buffer, callback } });
-  return socket;
 }
 
 function endpointOf(candidate: net.NetConnectOpts): string {

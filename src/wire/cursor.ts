@@ -134,11 +134,15 @@ export class Cursor {
     const { buffer, offset } = this;
     if (this.end - offset < length) return false;
     const words = (this.#words ??= new DataView(buffer.buffer, buffer.byteOffset, buffer.length));
-    let left = length;
-    for (; left >= 4; left -= 4) {
-      if (words.getInt32(offset + left - 4, true) !== words.getInt32(earlier + left - 4, true)) return false;
+    if (length < 4) {
+      for (let at = 0; at < length; at++) if (buffer[offset + at] !== buffer[earlier + at]) return false;
+    } else {
+      // From the end, where topics tend to differ. The first word may overlap the second.
+      for (let at = length - 4; at > 0; at -= 4) {
+        if (words.getInt32(offset + at, true) !== words.getInt32(earlier + at, true)) return false;
+      }
+      if (words.getInt32(offset, true) !== words.getInt32(earlier, true)) return false;
     }
-    while (left-- > 0) if (buffer[offset + left] !== buffer[earlier + left]) return false;
     this.offset += length;
     return true;
   }

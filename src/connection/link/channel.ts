@@ -44,10 +44,11 @@ export class Channel {
     this.writer.buffer.version = version;
     transport.listen({
       data: (chunk, isLent) => {
-        if (this.#closing) return;
+        if (this.#closing) return undefined;
         this.#reader.push(chunk, isLent);
         this.owner?.readable(chunk);
         if (isLent) this.#reader.giveBack();
+        return this.#reader.unfilled;
       },
       drain: () => {
         const showsLife = this.writer.drained();
@@ -74,7 +75,7 @@ export class Channel {
   /** Throws a `PacketError` for bad input. */
   next(): Packet | undefined {
     const packet = this.#reader.next();
-    if (packet && this.#tracing)
+    if (this.#tracing && packet)
       this.context.log.trace(describePacket(packet), `received ${packet.type.toUpperCase()}`);
     return packet;
   }
