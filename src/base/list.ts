@@ -21,8 +21,8 @@ export class List<T extends Linked<T>> {
   insert(item: T, rank: (item: T) => number): void {
     item.list?.remove(item);
     const own = rank(item);
-    let previous = this.first && own < rank(this.first) ? undefined : this.last;
-    while (previous && rank(previous) > own) previous = previous.previous;
+    let previous = this.first !== undefined && own < rank(this.first) ? undefined : this.last;
+    while (previous !== undefined && rank(previous) > own) previous = previous.previous;
     this.link(item, previous);
   }
 
@@ -41,10 +41,10 @@ export class List<T extends Linked<T>> {
 
   remove(item: T): void {
     const { previous, next } = item;
-    if (previous) previous.next = next;
-    else this.first = next;
-    if (next) next.previous = previous;
-    else this.last = previous;
+    if (previous === undefined) this.first = next;
+    else previous.next = next;
+    if (next === undefined) this.last = previous;
+    else next.previous = previous;
     item.list = item.previous = item.next = undefined;
     this.size--;
   }
@@ -70,14 +70,14 @@ export class List<T extends Linked<T>> {
   }
 
   protected link(item: T, previous: T | undefined): void {
-    const next = previous ? previous.next : this.first;
+    const next = previous === undefined ? this.first : previous.next;
     item.list = this;
     item.previous = previous;
     item.next = next;
-    if (previous) previous.next = item;
-    else this.first = item;
-    if (next) next.previous = item;
-    else this.last = item;
+    if (previous === undefined) this.first = item;
+    else previous.next = item;
+    if (next === undefined) this.last = item;
+    else next.previous = item;
     this.size++;
   }
 }
@@ -88,7 +88,11 @@ export class Slot<T> implements Linked<Slot<T>> {
   previous: Slot<T> | undefined = undefined;
   next: Slot<T> | undefined = undefined;
 
-  constructor(readonly value: T) {}
+  readonly value: T;
+
+  constructor(value: T) {
+    this.value = value;
+  }
 
   leave(): void {
     this.list?.remove(this);

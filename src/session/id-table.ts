@@ -13,12 +13,14 @@ export class IdTable<T> {
   }
 
   set(id: number, value: T): void {
-    let place = id & (this.#ids.length - 1);
-    while (this.#ids[place] !== 0 && this.#ids[place] !== id) {
+    const place = id & (this.#ids.length - 1);
+    const occupant = this.#ids[place];
+    if (occupant !== 0 && occupant !== id) {
       this.#grow();
-      place = id & (this.#ids.length - 1);
+      this.set(id, value);
+      return;
     }
-    if (this.#ids[place] === 0) this.size++;
+    if (occupant === 0) this.size++;
     this.#ids[place] = id;
     this.#values[place] = value;
   }

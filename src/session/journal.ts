@@ -42,6 +42,11 @@ export interface PageRequest extends PageSize {
   loaded(messages: StoredMessage[], throughSeq: number | undefined): void;
 }
 
+interface Waiter {
+  readonly subject: number | string;
+  readonly callback: () => void;
+}
+
 class Batch {
   added: StoredMessage[] = [];
   readonly removed = new Set<number>();
@@ -50,7 +55,7 @@ class Batch {
   noteChanged = false;
   /** False while it holds only changes that can wait. */
   isDue = false;
-  callbacks: (() => void)[] = [];
+  waiters: Waiter[] = [];
 }
 
 /** The one user of the store. Changes gather while a write is under way, and are synced together by the next. */
@@ -129,9 +134,12 @@ export class Journal {
     this.#change().noteChanged = true;
   }
 
-  /** Calls back once every change made so far is on disk, however many tries that takes. */
-  afterSync(callback: () => void): void {
-    this.#change().callbacks.push(callback);
+  /**
+   * Calls back once every change made so far is on disk, however many tries that takes. While the disk fails, each new
+   * link would add more, so then only the latest callback for each `subject` is kept.
+   */
+  afterSync(subject: Waiter['subject'], callback: () => void): void {
+    this.#change().waiters.push({ subject, callback });
   }
 
   read(page: PageRequest): void {
@@ -241,13 +249,13 @@ export class Journal {
       await this.storage.commit(changes);
     } catch (error) {
       if (isDiskFull(error) && (await this.#commitInExchange(batch, changes))) return;
-      if (await this.#commitWithoutMessages(changes)) for (const callback of batch.callbacks) callback();
+      if (await this.#commitWithoutMessages(changes)) for (const { callback } of batch.waiters) callback();
       else this.#keepForRetry(batch);
       this.listener.failed(added, this.#logged(error));
       return;
     }
     this.listener.synced(added);
-    for (const callback of batch.callbacks) callback();
+    for (const { callback } of batch.waiters) callback();
   }
 
   /** The old messages are given up only once the new ones are on disk. New ones that they cannot pay for go next time. */
@@ -265,7 +273,7 @@ export class Journal {
     const next = this.#change();
     next.added = [...later.filter(({ seq }) => !changes.removed.has(seq)), ...next.added];
     this.listener.synced(added);
-    for (const callback of batch.callbacks) callback();
+    for (const { callback } of batch.waiters) callback();
     return true;
   }
 
@@ -287,7 +295,7 @@ export class Journal {
     const newer = this.#batch ?? new Batch();
     failed.added = newer.added;
     failed.noteChanged ||= newer.noteChanged;
-    failed.callbacks = failed.callbacks.concat(newer.callbacks);
+    failed.waiters = latestOfEach([...failed.waiters, ...newer.waiters]);
     for (const seq of newer.removed) failed.removed.add(seq);
     for (const [seq, flight] of newer.flights) failed.flights.set(seq, flight);
     for (const [id, digest] of newer.received) failed.received.set(id, digest);
@@ -302,6 +310,11 @@ export class Journal {
     this.context.log.error({ code: error.code, err: error }, error.message);
     return error;
   }
+}
+
+function latestOfEach(waiters: readonly Waiter[]): Waiter[] {
+  const latest = new Map(waiters.map((waiter) => [waiter.subject, waiter]));
+  return waiters.filter((waiter) => latest.get(waiter.subject) === waiter);
 }
 
 export function sizeOf({ topic, payload, properties }: StoredMessage): number {

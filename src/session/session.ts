@@ -154,7 +154,7 @@ export class Session implements ManagedSession {
       published: this.outbox.published,
       received: this.intake.received,
     };
-    if (previous !== broker) this.outbox.window.brokerChanged();
+    this.outbox.window.numbering.attach(broker, previous !== broker);
     const hasMoved = trust === 'lost' || trust === 'elsewhere';
     this.#poison.attach(outlet);
     this.outbox.budget.isOnFallback = isFallback;
@@ -197,11 +197,11 @@ export class Session implements ManagedSession {
 
   /** Resends go first, but for subscriptions that were made before them. Checks go last, and so delay no message. */
   send(): void {
+    this.outbox.changed();
     const outlet = this.#outlet;
     if (!outlet || this.#poison.trial?.hasPassed === false) return;
     const { window, queue } = this.outbox;
     const exchange = this.#exchange;
-    queue.refill();
     if (!this.#poison.isIsolating || !this.#isolation.sendOne(outlet)) {
       const { allowance } = this.#poison;
       if (exchange.unsent > 0) {

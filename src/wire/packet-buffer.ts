@@ -1,5 +1,5 @@
 import { NO_BYTES, utf8Length, varintBytes, writeText, writeUint16, writeVarint } from './bytes.js';
-import type { AckType, Packet, ProtocolVersion, QoS } from './packets.js';
+import type { AckPacket, AckType, Packet, ProtocolVersion, QoS } from './packets.js';
 import { encodeMessageProperties, MESSAGE_EXPIRY, REASON_STRING, TOPIC_ALIAS } from './properties.js';
 import { encodeControl } from './write-control.js';
 
@@ -32,19 +32,15 @@ export function publishSize(
   version: ProtocolVersion = 5,
 ): number {
   const propertyBytes = (message.properties?.length ?? 0) + extraPropertyBytes;
-  const length = bodyLength(message, message.topicBytes, propertyBytes, version);
+  const length = headLength(message.qos, message.topicBytes, propertyBytes, version) + message.payload.length;
   return 1 + varintBytes(length) + length;
 }
 
-function bodyLength(
-  message: OutgoingMessage,
-  topicBytes: number,
-  propertyBytes: number,
-  version: ProtocolVersion,
-): number {
-  const idBytes = message.qos === 0 ? 0 : 2;
+/** The length of the variable header: all that lies between the packet's length and its payload. */
+function headLength(qos: QoS, topicBytes: number, propertyBytes: number, version: ProtocolVersion): number {
+  const idBytes = qos === 0 ? 0 : 2;
   const blockBytes = version === 4 ? 0 : varintBytes(propertyBytes) + propertyBytes;
-  return 2 + topicBytes + idBytes + blockBytes + message.payload.length;
+  return 2 + topicBytes + idBytes + blockBytes;
 }
 
 /** Encodes packets one after another, so that many leave in one write. */
@@ -88,7 +84,7 @@ export class PacketBuffer {
       case 'pubrec':
       case 'pubrel':
       case 'pubcomp':
-        this.ack(packet.type, packet.packetId, packet.reasonCode, packet.properties.reasonString);
+        this.#ackWithReason(packet);
         break;
       default:
         this.bytes(encodeControl(packet, this.version));
@@ -110,13 +106,14 @@ export class PacketBuffer {
     const topicBytes = hasTopic ? message.topicBytes : 0;
     const propertyBytes =
       (properties?.length ?? 0) + (expirySeconds === NO_EXPIRY ? 0 : EXPIRY_BYTES) + (alias === 0 ? 0 : ALIAS_BYTES);
-    const length = bodyLength(message, topicBytes, propertyBytes, version);
-    const isLarge = payload.length >= LARGE_PAYLOAD;
-    const chunk = this.#reserve(5 + length - (isLarge ? payload.length : 0));
+    const payloadBytes = payload.length;
+    const headBytes = headLength(qos, topicBytes, propertyBytes, version);
+    const isLarge = payloadBytes >= LARGE_PAYLOAD;
+    const chunk = this.#reserve(5 + headBytes + (isLarge ? 0 : payloadBytes));
 
     let at = this.#offset;
     chunk[at] = 0x30 | (dup ? 8 : 0) | (qos << 1) | (message.retain ? 1 : 0);
-    at = writeVarint(chunk, at + 1, length);
+    at = writeVarint(chunk, at + 1, headBytes + payloadBytes);
     at = hasTopic ? this.#writeTopic(chunk, at, message) : writeUint16(chunk, at, 0);
     if (qos !== 0) at = writeUint16(chunk, at, packetId);
     if (version === 5) {
@@ -129,7 +126,7 @@ export class PacketBuffer {
         chunk[at] = TOPIC_ALIAS;
         at = writeUint16(chunk, at + 1, alias);
       }
-      if (properties) {
+      if (properties !== undefined) {
         chunk.set(properties, at);
         at += properties.length;
       }
@@ -138,31 +135,21 @@ export class PacketBuffer {
       this.#offset = at;
       this.#seal();
       this.#sealed.push(payload);
-      this.#sealedBytes += payload.length;
+      this.#sealedBytes += payloadBytes;
     } else {
       chunk.set(payload, at);
-      this.#offset = at + payload.length;
+      this.#offset = at + payloadBytes;
     }
   }
 
-  ack(type: AckType, packetId: number, reasonCode = 0, reasonString?: string): void {
-    if (this.version === 4) {
-      reasonCode = 0;
-      reasonString = undefined;
-    }
-    const textBytes = reasonString === undefined ? 0 : utf8Length(reasonString);
-    const propertyBytes = reasonString === undefined ? 0 : 3 + textBytes;
-    const length = propertyBytes > 0 ? 3 + varintBytes(propertyBytes) + propertyBytes : reasonCode === 0 ? 2 : 3;
-    const chunk = this.#reserve(5 + length);
-    chunk[this.#offset] = ACK_HEADERS[type];
-    let at = writeUint16(chunk, writeVarint(chunk, this.#offset + 1, length), packetId);
-    if (length > 2) chunk[at++] = reasonCode;
-    if (reasonString !== undefined) {
-      at = writeVarint(chunk, at, propertyBytes);
-      chunk[at] = REASON_STRING;
-      at = writeText(chunk, at + 1, reasonString, textBytes);
-    }
-    this.#offset = at;
+  ack(type: AckType, packetId: number, reasonCode = 0): void {
+    const hasCode = reasonCode !== 0 && this.version === 5;
+    const chunk = this.#reserve(5);
+    const at = this.#offset;
+    chunk[at] = ACK_HEADERS[type];
+    chunk[at + 1] = hasCode ? 3 : 2;
+    this.#offset = writeUint16(chunk, at + 2, packetId);
+    if (hasCode) chunk[this.#offset++] = reasonCode;
   }
 
   /** A packet that is already encoded. */
@@ -171,9 +158,26 @@ export class PacketBuffer {
     this.#offset += packet.length;
   }
 
+  #ackWithReason({ type, packetId, reasonCode, properties: { reasonString } }: AckPacket): void {
+    if (reasonString === undefined || this.version === 4) {
+      this.ack(type, packetId, reasonCode);
+      return;
+    }
+    const textBytes = utf8Length(reasonString);
+    const propertyBytes = 3 + textBytes;
+    const length = 3 + varintBytes(propertyBytes) + propertyBytes;
+    const chunk = this.#reserve(5 + length);
+    chunk[this.#offset] = ACK_HEADERS[type];
+    let at = writeUint16(chunk, writeVarint(chunk, this.#offset + 1, length), packetId);
+    chunk[at] = reasonCode;
+    at = writeVarint(chunk, at + 1, propertyBytes);
+    chunk[at] = REASON_STRING;
+    this.#offset = writeText(chunk, at + 1, reasonString, textBytes);
+  }
+
   #writeTopic(chunk: Buffer, at: number, { topic, topicBytes }: OutgoingMessage): number {
     const isRepeat = topic === this.#lastTopic;
-    if (isRepeat && this.#encodedTopic) {
+    if (isRepeat && this.#encodedTopic !== undefined) {
       chunk.set(this.#encodedTopic, at);
       return at + 2 + topicBytes;
     }
@@ -183,9 +187,12 @@ export class PacketBuffer {
     return end;
   }
 
-  /** A batch tends to be as large as the last, so that is the first guess. An idle buffer holds no memory. */
   #reserve(bytes: number): Buffer {
-    if (this.#offset + bytes <= this.#chunk.length) return this.#chunk;
+    return this.#offset + bytes <= this.#chunk.length ? this.#chunk : this.#grow(bytes);
+  }
+
+  /** A batch tends to be as large as the last, so that is the first guess. An idle buffer holds no memory. */
+  #grow(bytes: number): Buffer {
     const guess = Math.max(SMALLEST_CHUNK, Math.min(this.#lastBatchBytes + 16, LARGEST_FIRST_CHUNK));
     const grown = Buffer.allocUnsafe(Math.max(guess, this.#offset * 2 + bytes));
     if (this.#offset > 0) this.#chunk.copy(grown, 0, 0, this.#offset);

@@ -43,7 +43,9 @@ export class Link implements ChannelOwner, LivenessOwner {
   readonly #liveness: Liveness;
   #reauthentication: Reauthentication | undefined;
 
-  #state: 'idle' | 'awake' | 'ended' = 'idle';
+  /** Whether a burst of work is due, or under way. */
+  #isAwake = false;
+  #hasEnded = false;
   /** Where on this link the latest ping ended, and the latest that is known to have been answered. */
   #pingEnd = 0;
   #answeredPingEnd = 0;
@@ -98,8 +100,8 @@ export class Link implements ChannelOwner, LivenessOwner {
 
   /** Makes sure that what is pending is dealt with before the tick is over, in one write. */
   wake(): void {
-    if (this.#state !== 'idle') return;
-    this.#state = 'awake';
+    if (this.#isAwake || this.#hasEnded) return;
+    this.#isAwake = true;
     if (this.#writesWithoutYield < WRITES_BEFORE_YIELD) {
       this.context.clock.afterTick(this.#work);
     } else {
@@ -220,12 +222,8 @@ export class Link implements ChannelOwner, LivenessOwner {
     else this.#giveUp('connection-lost', words);
   }
 
-  get #hasEnded(): boolean {
-    return this.#state === 'ended';
-  }
-
   /** A full inbox stops the reading, unless that could leave this client and the broker waiting for each other. */
-  get #shouldPause(): boolean {
+  #shouldPause(): boolean {
     const channel = this.#channel;
     if (!this.session.wantsPause) return false;
     return channel.canPause && !channel.end && !channel.writer.isBackedUp && !this.#reauthentication?.awaitsBroker;
@@ -244,7 +242,7 @@ export class Link implements ChannelOwner, LivenessOwner {
       this.#reported = channel.writer.written;
       if (wrote && session.written(this.#reported) > 0) this.#writesWithoutYield++;
     }
-    this.#state = 'idle';
+    this.#isAwake = false;
     this.#review();
   };
 
@@ -262,12 +260,12 @@ export class Link implements ChannelOwner, LivenessOwner {
     const channel = this.#channel;
     try {
       while (!this.#hasEnded) {
-        if (this.#shouldPause) {
+        if (this.#shouldPause()) {
           channel.setPaused(true);
           return;
         }
         const packet = channel.next();
-        if (!packet) break;
+        if (packet === undefined) break;
         this.#handle(packet);
       }
     } catch (thrown) {
@@ -337,7 +335,7 @@ export class Link implements ChannelOwner, LivenessOwner {
   }
 
   #stop(error: MqttError, byPeer: boolean): LinkOutcome {
-    this.#state = 'ended';
+    this.#hasEnded = true;
     this.#cancelYield?.();
     this.#liveness.stop();
     const { reasonCode, reasonString, broker } = error;

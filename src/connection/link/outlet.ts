@@ -42,9 +42,9 @@ export class LinkOutlet implements Outlet {
 
   publish(message: OutgoingMessage, packetId: number, dup: boolean, expirySeconds: number): void {
     // ejabberd and paho's broker skip a duplicate before they read its alias.
-    const aliases = this.#aliases && !dup && this.#isWorthAnAlias(message) ? this.#aliases : undefined;
+    const aliases = this.#aliases !== undefined && !dup && this.#isWorthAnAlias(message) ? this.#aliases : undefined;
     const known = aliases?.find(message.topic) ?? 0;
-    const alias = known === 0 && aliases ? aliases.assign(message.topic) : known;
+    const alias = known === 0 && aliases !== undefined ? aliases.assign(message.topic) : known;
     if (known !== 0) this.hasReliedOnAlias = true;
     this.#writer.buffer.publish(message, packetId, dup, expirySeconds, alias, known === 0);
     this.link.wake();

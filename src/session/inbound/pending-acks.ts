@@ -80,8 +80,8 @@ export class PendingAcks {
   isResend(packet: PublishPacket): boolean {
     if (packet.dup) this.#resends.markedResend();
     const known = this.#byId.get(packet.packetId);
-    const message = known ? this.#sameAs(known, packet) : this.#acknowledgedAtQos2(packet);
-    if (!message) {
+    const message = known === undefined ? this.#acknowledgedAtQos2(packet) : this.#sameAs(known, packet);
+    if (message === undefined) {
       if (!packet.dup) this.#resends.newMessage();
       return false;
     }
@@ -96,7 +96,7 @@ export class PendingAcks {
     const superseded = this.#byId.get(message.packetId);
     this.#byId.set(message.packetId, message);
     this.#order.push(message);
-    if (!superseded) return;
+    if (superseded === undefined) return;
     superseded.list?.remove(superseded);
     this.#sendReady();
   }
@@ -132,7 +132,7 @@ export class PendingAcks {
       return;
     }
     this.journal.setReceived(packetId, undefined);
-    this.journal.afterSync(() => {
+    this.journal.afterSync(`PUBCOMP ${packetId}`, () => {
       if (this.#outlet === outlet) outlet.ack('pubcomp', packetId, reasonCode);
     });
   }
@@ -170,14 +170,15 @@ export class PendingAcks {
     if (!this.journal) return;
     message.ack = 'storing';
     this.journal.setReceived(message.packetId, message.digest);
-    this.journal.afterSync(() => {
+    this.journal.afterSync(`PUBREC ${message.packetId}`, () => {
       message.ack = 'ready';
       this.#sendReady();
     });
   }
 
   #sendReady(): void {
-    for (let message = this.#order.first; message?.ack === 'ready'; message = this.#order.first) {
+    for (let message = this.#order.first; message !== undefined; message = this.#order.first) {
+      if (message.ack !== 'ready') return;
       if (message.qos === 2 && this.#awaitingPubrel.get(message.packetId) !== message.digest) {
         this.#remember(message);
         continue;

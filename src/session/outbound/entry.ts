@@ -135,14 +135,14 @@ export class Entry implements OutgoingMessage, Linked<Entry> {
   /** It is in the queue, and with a store on disk. That is all that `enqueue()` waits for. */
   queued(): void {
     if (this.enqueued) this.settle(undefined);
-    if (!this.extras) return;
+    if (this.extras === undefined) return;
     this.extras.displaced = undefined;
     for (const follower of this.extras.followers ?? []) follower.queued();
   }
 
   resolve(outcome: PublishResult | undefined): void {
     this.settle(outcome);
-    if (!this.extras) return;
+    if (this.extras === undefined) return;
     this.extras.tellSettled();
     for (const follower of this.extras.followers ?? []) follower.resolve(outcome);
   }

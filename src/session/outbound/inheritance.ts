@@ -53,7 +53,7 @@ export async function inherit({ totals, flights, note }: Snapshot, heirs: Heirs)
   }
   // Nobody is left to hear the reply to these.
   for (const entry of requests) {
-    window.abandon(entry, note?.broker ?? '');
+    window.numbering.abandon(entry, note?.broker ?? '');
     settlement.delivered(entry, undefined);
   }
   for (const { backlog } of queue.lanes) backlog?.start();

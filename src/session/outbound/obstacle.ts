@@ -5,12 +5,15 @@ import { decodeMessageProperties, optionsOfMqtt5 } from '../../wire/properties.j
 import type { Abilities, BrokerLimits, Context } from '../context.js';
 import type { Entry } from './entry.js';
 
+/** The most that a PUBLISH adds to a topic, payload and properties: the header, two lengths and a packet id. */
+const MOST_FRAMING_BYTES = 5 + 2 + 4 + 2;
+
 export type Obstacle = [code: MqttError['code'], words: string];
 
 /** The error for a message that no connection of this client can take, which need not wait for one. */
 export function impossibility(entry: Entry, context: Context): MqttError | undefined {
   const { length } = entry.payload;
-  if (length <= MAX_VARINT && !entry.properties) return undefined;
+  if (length <= MAX_VARINT && entry.properties === undefined) return undefined;
   const found: Obstacle | undefined =
     length > MAX_VARINT
       ? ['too-large', `the payload is ${length} bytes long, and MQTT allows at most 256 MiB`]
@@ -20,7 +23,7 @@ export function impossibility(entry: Entry, context: Context): MqttError | undef
 
 /** A trace context is left out without a word, if the client has added it or may have in an earlier process. */
 export function needsProperties(entry: Entry, abilities: Abilities, { observer }: Context): Obstacle | undefined {
-  if (abilities.properties || !entry.properties) return undefined;
+  if (entry.properties === undefined || abilities.properties) return undefined;
   const properties = decodeMessageProperties(entry.properties);
   const traceFields = observer?.traceFields() ?? (entry.hasCaller ? [] : ['traceparent', 'tracestate']);
   const userProperties = properties.userProperties?.filter(([name]) => !traceFields.includes(name));
@@ -37,6 +40,7 @@ export function obstacle(entry: Entry, limits: BrokerLimits): Obstacle | undefin
   if (entry.retain && !limits.retainAvailable) {
     return ['unsupported', 'the broker does not keep retained messages: publish without retain'];
   }
+  if (entry.extras === undefined && entry.size + MOST_FRAMING_BYTES <= limits.maxPacketBytes) return undefined;
   const size = publishSize(entry, entry.extras && entry.extras.expiresAt < Infinity ? EXPIRY_BYTES : 0);
   if (size <= limits.maxPacketBytes) return undefined;
   return [

@@ -121,19 +121,19 @@ export class Outbox implements Settlement {
     const successor = entry.list && entry.extras?.isSuperseded ? this.queue.replaceable.get(entry.topic) : undefined;
     // A caller cannot be left to wait for a message that is held, or on disk only.
     if (!successor || (entry.isAwaited && this.queue.isShelved(successor))) return;
-    this.window.abandon(entry, broker);
+    this.window.numbering.abandon(entry, broker);
     this.replaced(entry, successor);
   }
 
   add(entry: Entry, signal: AbortSignal | undefined): Promise<unknown> {
     const promise = entry.promise();
     const refusal = this.#refusal?.() ?? impossibility(entry, this.context);
-    if (refusal) {
+    if (refusal !== undefined) {
       this.#tell(entry, refusal);
       return promise;
     }
     entry.seq = ++this.#lastSeq;
-    if (signal) {
+    if (signal !== undefined) {
       const abort = (): void => this.withdraw(entry, 'aborted', 'publish aborted', signal.reason);
       if (signal.aborted) {
         abort();
@@ -167,10 +167,11 @@ export class Outbox implements Settlement {
   }
 
   delivered(entry: Entry, result: PublishResult | undefined): void {
-    if (result && entry.seq > 0) this.published++;
-    if (result && this.#outlet) this.#admission.setLinkAtWork(true);
+    const hasPassed = result !== undefined;
+    if (hasPassed && entry.seq > 0) this.published++;
+    if (hasPassed && this.#outlet !== undefined) this.#admission.setLinkAtWork(true);
     entry.resolve(result);
-    this.#remove(entry, result ? 'passed' : 'otherwise');
+    this.#remove(entry, hasPassed ? 'passed' : 'otherwise');
   }
 
   failed(entry: Entry, code: Code, message: string, details?: MqttErrorDetails): void {
@@ -214,7 +215,7 @@ export class Outbox implements Settlement {
   }
 
   mayExpire(entry: Entry): void {
-    if (entry.extras) this.#expiries.add(entry);
+    if (entry.extras !== undefined) this.#expiries.add(entry);
   }
 
   cannotExpire(entry: Entry): void {
@@ -334,13 +335,16 @@ export class Outbox implements Settlement {
   }
 
   #remove(entry: Entry, how: Parameters<Queue['remove']>[1]): void {
-    if (entry.extras) this.#expiries.delete(entry);
-    if (entry.extras?.replaces) this.#flushes.settled(entry);
-    if (!entry.list) return;
+    if (entry.extras !== undefined) {
+      this.#expiries.delete(entry);
+      this.#flushes.settled(entry);
+    }
+    if (entry.list === undefined) return;
     this.window.forgetId(entry);
     this.queue.remove(entry, how);
     entry.list.remove(entry);
-    this.changed();
+    // Messages pass many at a time, and the link then asks for more. `Session.send` does this once for them all.
+    if (how !== 'passed') this.changed();
   }
 }
 

@@ -70,6 +70,7 @@ export class Queue {
 
   /** Whether this message waits for the store, and for no other message. */
   goesOnceSynced(entry: Entry): boolean {
+    if (this.journal === undefined) return false;
     const { backlog, ready, holds } = this.laneOf(entry);
     const leadsItsLane = backlog?.unsynced.first === entry && ready.size === 0 && !backlog.spilled;
     return leadsItsLane && holds.isEmpty && !this.urgent.hasUpTo(entry.seq - 1);
@@ -92,10 +93,10 @@ export class Queue {
     entry.list?.remove(entry);
     this.messages++;
     this.bytes += entry.size;
-    if (backlog) backlog.add(entry);
-    else ready.push(entry);
+    if (backlog === undefined) ready.push(entry);
+    else backlog.add(entry);
     if (entry.extras?.replaces) this.noteReplaceable(entry);
-    if (backlog) return;
+    if (backlog !== undefined) return;
     entry.queued();
     this.context.wake();
   }
@@ -126,7 +127,7 @@ export class Queue {
       if (backlog && entry.list === backlog.shells && entry.seq <= backlog.loadedSeq) holds.forget(entry);
       else holds.settled(entry, how === 'unwritten' ? 'otherwise' : how);
     }
-    if (!this.journal) return;
+    if (this.journal === undefined) return;
     this.stamps.forget(entry);
     if (how === 'unwritten') this.journal.removeUnwritten(entry.seq);
     else if (how === 'passed' && entry.qos < 2) this.journal.removeLater(entry.seq);
@@ -150,7 +151,7 @@ export class Queue {
 
   #nextOf({ ready, offered, holds }: Lane): Entry | undefined {
     if (offered.size > 0) return undefined;
-    for (let entry = ready.first; entry && !holds.isEmpty; entry = ready.first) {
+    for (let entry = ready.first; !holds.isEmpty && entry; entry = ready.first) {
       const hold = holds.holdFor(entry);
       if (!hold) break;
       this.taken.forgetId(entry);

@@ -9,15 +9,14 @@ import type { PacketIds } from '../packet-ids.js';
 import { reasonInWords } from '../refusal.js';
 import type { Flight } from '../storage.js';
 import type { AbandonedIds } from './abandoned-ids.js';
-import { Entry, EntryList, SUCCESS, type PublishResult, type Stage } from './entry.js';
+import { EntryList, SUCCESS, type Entry, type PublishResult } from './entry.js';
+import { Numbering } from './numbering.js';
 import { RateLimit } from './rate-limit.js';
 import { remedyFor } from './refusals.js';
 import { EXPIRED, MEMORY_BOUNDS, type Settlement } from './settlement.js';
 import { needsProperties, obstacle } from './obstacle.js';
 import { windowSize, type WindowSize } from './window-size.js';
 
-/** Kept free, so that a SUBSCRIBE never waits behind a full window. */
-const SPARE_IDS = 1;
 /** With a store, how many messages may wait at once for their packet ids to be synced. */
 const MOST_NUMBERING = 2_000;
 const MOST_REFUSED_IDS = 10;
@@ -33,8 +32,9 @@ export interface Source {
   passed(entry: Entry): void;
 }
 
-/** The messages that are under way: it gives them packet ids, sends and resends them, and takes the broker's answers. */
+/** The messages that are under way: it sends and resends them in order, and takes the broker's answers. */
 export class Window {
+  readonly numbering: Numbering;
   /** Topics for which the broker has hung up. Their messages go alone, so that one more close tells. */
   readonly guiltyTopics = new RecentSet<string>(MOST_GUILTY_TOPICS);
   /** To be sent on this link: those that an earlier link left unfinished, and those that wait for the store. */
@@ -50,22 +50,21 @@ export class Window {
   readonly #rateLimit: RateLimit | undefined;
   #size: WindowSize = { all: 0, withQos2: 0 };
   #turns = 0;
-  /** Changes of broker that are not on disk yet. After a crash, the next process must know which broker holds a QoS 2 id. */
-  #unsyncedMoves = 0;
   #outlet: Outlet | undefined;
   /** How much of this link's output the broker has shown that it has read. */
   #confirmed = 0;
   /** By packet id, where in that output the latest packet of each message ends. */
-  readonly #ends = new IdTable<number>();
+  #ends = new IdTable<number>();
 
   constructor(
     private readonly context: Context,
-    private readonly ids: PacketIds,
-    private readonly abandoned: AbandonedIds,
+    ids: PacketIds,
+    abandoned: AbandonedIds,
     private readonly journal: Journal | undefined,
     private readonly settlement: Settlement,
     private readonly source: Source,
   ) {
+    this.numbering = new Numbering(ids, abandoned, journal, (entry) => this.#released(entry));
     this.#rateLimit = context.settings.queue.maxPerSecond < Infinity ? new RateLimit(context) : undefined;
   }
 
@@ -134,10 +133,7 @@ export class Window {
   /** Takes over a message that an earlier process may have sent. */
   adopt(entry: Entry, flight: Flight): void {
     this.takeAmongAdopted([entry]);
-    this.ids.inherit(flight.packetId, entry);
-    entry.packetId = flight.packetId;
-    entry.stage = flight.released ? 'released' : 'sent';
-    entry.hasLeft = true;
+    this.numbering.inherit(entry, flight);
   }
 
   /** The messages of an earlier process go in the order of their calls. */
@@ -149,17 +145,11 @@ export class Window {
     }
   }
 
-  brokerChanged(): void {
-    if (!this.journal) return;
-    this.#unsyncedMoves++;
-    this.journal.noteChanged();
-    this.journal.afterSync(() => this.#unsyncedMoves--);
-  }
-
   /** `leftBroker` is the last broker, if this one is another or has lost the session. */
   attach(outlet: Outlet, leftBroker: string | undefined, birth: Entry | undefined): void {
     this.#outlet = outlet;
     this.#confirmed = 0;
+    this.#ends = new IdTable();
     this.#size = windowSize(outlet, this.context.settings);
     if (birth) this.#due.insert(birth, turnOf);
     if (leftBroker === undefined) return;
@@ -167,9 +157,9 @@ export class Window {
     const trustsPubrec = outlet.abilities.sessionExpiry && outlet.info.sessionExpirySeconds > 0;
     for (const entry of this.#due.toArray()) {
       if (entry.stage === 'queued' || entry.stage === 'numbering' || entry.stage === 'numbered') continue;
-      if (entry.qos === 2) this.abandoned.add(entry.packetId, leftBroker);
+      this.numbering.abandon(entry, leftBroker);
       if (outlet.info.sessionPresent) continue;
-      if (entry.stage === 'sent' || !trustsPubrec) this.#renumber(entry);
+      if (entry.stage === 'sent' || !trustsPubrec) this.numbering.renumber(entry);
       else this.settlement.delivered(entry, entry.extras?.result ?? SUCCESS);
     }
   }
@@ -189,7 +179,7 @@ export class Window {
     const { first } = this.#due;
     if (first?.seq === 0) {
       // The next link has a birth message of its own.
-      this.abandon(first, broker);
+      this.numbering.abandon(first, broker);
       this.settlement.delivered(first, undefined);
     }
     this.#returnUnsent(true);
@@ -202,17 +192,18 @@ export class Window {
     if (takesNew && this.#due.size > 0 && this.source.hasUrgent()) this.#returnUnsent(false);
     if (takesNew && this.journal) this.#numberAhead(outlet, Math.min(receiveMaximum, allowance));
     while (outlet.hasRoom && this.#sent.size < allowance) {
-      const entry = this.#due.first ?? (takesNew && !this.journal ? this.source.next(this.#sent.size) : undefined);
-      if (!entry || entry.stage === 'numbering' || entry.stage === 'releasing') return;
+      const entry =
+        this.#due.first ?? (takesNew && this.journal === undefined ? this.source.next(this.#sent.size) : undefined);
+      if (entry === undefined || entry.stage === 'numbering' || entry.stage === 'releasing') return;
       if (entry.extras?.request?.mustWait()) return;
       if (entry.stage !== 'released' && !this.#canGo(entry, outlet)) continue;
       const most = entry.qos === 2 || this.#sent.first?.qos === 2 ? withQos2 : receiveMaximum;
       if (entry.qos > 0 && (this.#sent.size >= most || this.#mustWaitForSuspect(entry))) return;
       if (entry.qos > 0 && entry.stage === 'queued') {
-        if (!this.#number(entry)) return;
+        if (!this.numbering.number(entry)) return;
         if (this.journal) continue;
       }
-      if (entry.qos === 2 && entry.stage !== 'released' && this.#unsyncedMoves > 0) return;
+      if (entry.qos === 2 && entry.stage !== 'released' && this.numbering.isMoveUnstored) return;
       if (entry.stage !== 'released' && this.#rateLimit?.take() === false) return;
       this.#transmit(entry, outlet);
     }
@@ -220,7 +211,7 @@ export class Window {
 
   /** A message that will be sent as soon as it is on disk gets its packet id in the same write, which saves a sync. */
   numberEarly(entry: Entry): void {
-    if (this.#outlet && entry.qos > 0 && this.#due.size === 0) this.#number(entry);
+    if (this.#outlet && entry.qos > 0 && this.#due.size === 0) this.numbering.number(entry);
   }
 
   /** The broker has refused it, so it is as good as unsent. So are those that were about to follow it. */
@@ -243,7 +234,7 @@ export class Window {
   written(position: number): number {
     const ends = this.#writingEnds;
     let count = 0;
-    for (let entry = this.#writing.first; entry && ends[count] <= position; entry = this.#writing.first) {
+    for (let entry = this.#writing.first; entry !== undefined && ends[count] <= position; entry = this.#writing.first) {
       this.settlement.delivered(entry, SUCCESS);
       count++;
     }
@@ -254,9 +245,9 @@ export class Window {
   /** Returns whether it was an answer that some message was waiting for. */
   answer(packet: AckPacket, outlet: Outlet): boolean {
     const { type, packetId, reasonCode } = packet;
-    const entry = this.ids.holder(packetId);
-    if (!(entry instanceof Entry)) {
-      if (type === 'pubcomp') this.abandoned.completed(packetId, outlet.info.broker);
+    const entry = this.numbering.holderOf(packetId);
+    if (entry === undefined) {
+      if (type === 'pubcomp') this.numbering.completed(packetId, undefined);
       // The broker holds this id, perhaps for an earlier process, until it hears PUBREL.
       if (type === 'pubrec' && !isFailure(reasonCode)) {
         outlet.ack('pubrel', packetId, ReasonCode.PacketIdentifierNotFound);
@@ -266,7 +257,7 @@ export class Window {
     if (entry.list === this.#sent) this.#confirmed = Math.max(this.#confirmed, this.#ends.get(packetId) ?? 0);
     if (type === 'pubcomp') {
       if (entry.stage !== 'released') return false;
-      if (entry.seq === 0) this.abandoned.clear(packetId, outlet.info.broker);
+      this.numbering.completed(packetId, entry);
       this.settlement.delivered(entry, reasonCode === 0 ? (entry.extras?.result ?? SUCCESS) : resultOf(packet));
     } else if (entry.stage !== 'sent') {
       return false;
@@ -281,23 +272,15 @@ export class Window {
       const result = resultOf(packet);
       if (result !== SUCCESS) entry.ensureExtras().result = result;
       this.#passed(entry);
-      this.#release(entry);
+      this.numbering.release(entry);
     }
     return true;
-  }
-
-  /** A message is given up although the broker may hold its id. */
-  abandon(entry: Entry, broker: string): void {
-    if (entry.qos === 2 && entry.hasLeft && entry.packetId !== 0) this.abandoned.add(entry.packetId, broker);
   }
 
   forgetId(entry: Entry): void {
     if (entry.packetId === 0) return;
     this.#ends.delete(entry.packetId);
-    this.abandoned.handBack(entry.packetId);
-    if (entry.seq > 0) this.journal?.setFlight(entry.seq, undefined);
-    entry.packetId = 0;
-    entry.stage = 'queued';
+    this.numbering.forget(entry);
   }
 
   /** The store cannot be written. QoS 1 can do without it; returns the QoS 2 messages, which have to wait. */
@@ -314,7 +297,7 @@ export class Window {
       const entry = this.source.next(underWay);
       if (!entry || (underWay >= windowSize && (entry.qos > 0 || this.#due.size > 0))) return;
       if (!this.#canGo(entry, outlet)) continue;
-      if (entry.qos > 0 && entry.stage === 'queued' && !this.#number(entry)) return;
+      if (entry.qos > 0 && entry.stage === 'queued' && !this.numbering.number(entry)) return;
       entry.turn = ++this.#turns;
       this.#due.push(entry);
     }
@@ -343,7 +326,7 @@ export class Window {
   /** If it cannot, it is no longer next. */
   #canGo(entry: Entry, outlet: Outlet): boolean {
     const { extras } = entry;
-    if (extras && !entry.hasLeft) {
+    if (extras !== undefined && !entry.hasLeft) {
       if (extras.expiresAt <= this.context.clock.now()) {
         this.settlement.failed(entry, 'expired', EXPIRED);
         return false;
@@ -351,53 +334,14 @@ export class Window {
       if (extras.request) entry.properties = extras.request.properties();
     }
     const found = obstacle(entry, outlet.info.limits) ?? needsProperties(entry, outlet.abilities, this.context);
-    if (!found) return true;
-    this.abandon(entry, outlet.info.broker);
+    if (found === undefined) return true;
+    this.numbering.abandon(entry, outlet.info.broker);
     this.settlement.refused(entry, { code: found[0], message: found[1], broker: outlet.info.broker });
     return false;
   }
 
-  #number(entry: Entry): boolean {
-    if (this.ids.free <= SPARE_IDS) return false;
-    entry.packetId = this.ids.take(entry);
-    this.#advance(entry, 'numbering', 'numbered');
-    return true;
-  }
-
-  /** To be sent as a new message. If no other id is free it keeps its own, which this session has never seen. */
-  #renumber(entry: Entry): void {
-    if (entry.extras) entry.extras.resent = false;
-    if (this.ids.free > SPARE_IDS) {
-      this.#ends.delete(entry.packetId);
-      this.abandoned.handBack(entry.packetId);
-      entry.packetId = this.ids.take(entry);
-    }
-    this.#advance(entry, 'numbering', 'numbered');
-  }
-
-  #release(entry: Entry): void {
-    this.#advance(entry, 'releasing', 'released');
-  }
-
-  /** With a store, a step is taken only once a crash could not undo it. */
-  #advance(entry: Entry, waiting: Stage, reached: Stage): void {
-    if (!this.journal || (entry.seq === 0 && entry.qos < 2)) {
-      this.#reach(entry, reached);
-      return;
-    }
-    const { packetId } = entry;
-    entry.stage = waiting;
-    // The birth message is not stored, but the next process must know that the broker may hold its id.
-    if (entry.seq > 0) this.journal.setFlight(entry.seq, { packetId, released: reached === 'released' });
-    else if (this.#outlet) this.abandoned.add(packetId, this.#outlet.info.broker);
-    this.journal.afterSync(() => {
-      if (entry.stage === waiting && entry.packetId === packetId) this.#reach(entry, reached);
-    });
-  }
-
-  #reach(entry: Entry, stage: Stage): void {
-    entry.stage = stage;
-    if (stage !== 'released' || entry.list !== this.#sent || !this.#outlet) return;
+  #released(entry: Entry): void {
+    if (entry.list !== this.#sent || this.#outlet === undefined) return;
     this.#outlet.ack('pubrel', entry.packetId);
     this.#ends.set(entry.packetId, this.#outlet.position);
   }
@@ -412,7 +356,7 @@ export class Window {
       outlet.publish(entry, entry.packetId, dup, this.#secondsLeft(entry));
       entry.stage = entry.qos === 0 ? 'queued' : 'sent';
       entry.hasLeft = true;
-      if (entry.extras) this.settlement.cannotExpire(entry);
+      if (entry.extras !== undefined) this.settlement.cannotExpire(entry);
     }
     if (entry.qos > 0) {
       this.#ends.set(entry.packetId, outlet.position);
@@ -424,7 +368,7 @@ export class Window {
   }
 
   #secondsLeft({ extras }: Entry): number {
-    if (!extras || extras.expiresAt === Infinity) return NO_EXPIRY;
+    if (extras === undefined || extras.expiresAt === Infinity) return NO_EXPIRY;
     const seconds = Math.ceil((extras.expiresAt - this.context.clock.now()) / 1000);
     return Math.min(Math.max(1, seconds), extras.expirySeconds);
   }
@@ -433,12 +377,12 @@ export class Window {
     if (remedyFor(reasonCode) === 'renumber') {
       const extras = entry.ensureExtras();
       if (entry.qos === 2 && (extras.resent || entry.list === this.#due)) {
-        this.#release(entry); // It is our own first copy that holds the id.
+        this.numbering.release(entry); // It is our own first copy that holds the id.
         return;
       }
       if (++extras.idsRefused < MOST_REFUSED_IDS) {
-        this.ids.jump();
-        this.#renumber(entry);
+        this.#ends.delete(entry.packetId);
+        this.numbering.renumberFarAway(entry);
         this.#due.insert(entry, turnOf);
         return;
       }

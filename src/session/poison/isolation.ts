@@ -66,7 +66,7 @@ export class Isolation {
     const { reasonCode, reasonString, broker } = end.error;
     const details = { reasonCode, reasonString, broker };
     if (verdict === 'message' && entry) {
-      window.abandon(entry, broker ?? '');
+      window.numbering.abandon(entry, broker ?? '');
       outbox.refused(entry, { code: 'poison', message: `the message cannot be sent: ${EXPLANATION}`, ...details });
     }
     letGo();
