@@ -803,3 +803,24 @@ test('a message in flight stays replaced if its successor fails after it may hav
 
   expect([link.take('publish'), client.stats().queued]).toEqual([[], 0]);
 });
+
+test('a copy that a refused subscribe() passes on is not acknowledged while only a later copy waits to be read', async () => {
+  const [first, second] = [await leftBehind('a'), await leftBehind('a/#')];
+  const { client, link } = await connected({}, { sessionPresent: true });
+  await link.send(message(1, { properties: first }), message(1, { packetId: 2, properties: second }));
+  const [refused, both] = [track(client.subscribe('a')), track(client.subscribe(['a', 'a/#']))];
+  await settle();
+  const [{ packetId }, ...others] = link.take('subscribe');
+
+  await link.send({ type: 'suback', packetId, reasonCodes: [0x97] });
+  await link.acknowledge(...others);
+  const early = acks(link);
+  const reader = loop(both.value);
+  await settle();
+
+  expect([refused.state, early]).toEqual(['rejected', []]);
+  expect([reader.numbers, acks(link)]).toEqual([
+    [1, 1],
+    [1, 2],
+  ]);
+});

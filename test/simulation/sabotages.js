@@ -50,7 +50,7 @@ export const SABOTAGES = [
   },
   {
     name: 'PUBREL before the store knows of it',
-    file: 'src/session/outbound/window.ts',
+    file: 'src/session/outbound/numbering.ts',
     from: "released: reached === 'released'",
     to: 'released: false',
   },
@@ -83,6 +83,12 @@ export const SABOTAGES = [
     file: 'src/session/inbound/router.ts',
     from: 'known.length === 0 && unclaimed.isHeld(identifier)',
     to: 'known.length === 0 && table.matching(topic).length === 0 && unclaimed.isHeld(identifier)',
+  },
+  {
+    name: 'a routing that outlives a change of the filters',
+    file: 'src/session/inbound/router.ts',
+    from: 'usual.revision === revision &&',
+    to: 'usual.revision >= 0 &&',
   },
   {
     name: 'a failed subscribe() that discards what it held',
@@ -153,7 +159,7 @@ export const SABOTAGES = [
   {
     name: 'properties left out in silence on MQTT 3.1.1',
     file: 'src/session/outbound/obstacle.ts',
-    from: 'abilities.properties || !entry.properties',
+    from: 'entry.properties === undefined || abilities.properties',
     to: 'true',
   },
   {

@@ -29,11 +29,11 @@ export class MessageLoop implements AsyncIterableIterator<Message, undefined> {
       inbox.startReading(this.#stream, 'loop');
       this.#state = 'reading';
     }
-    if (this.#heldBefore) for (const held of this.#takeHeld()) inbox.acknowledge(held);
-    if (this.#held) inbox.acknowledge(this.#held);
+    if (this.#heldBefore !== undefined) for (const held of this.#takeHeld()) inbox.acknowledge(held);
+    if (this.#held !== undefined) inbox.acknowledge(this.#held);
     this.#held = undefined;
     const entry = inbox.take(this.#stream);
-    return entry ? Promise.resolve(this.#yielding(entry)) : this.#wait();
+    return entry === undefined ? this.#wait() : Promise.resolve(this.#yielding(entry));
   }
 
   return(): Promise<IteratorResult<Message, undefined>> {
@@ -50,7 +50,7 @@ export class MessageLoop implements AsyncIterableIterator<Message, undefined> {
   #yielding(entry: InboxEntry): IteratorResult<Message, undefined> {
     // At QoS 0, nobody waits for the acknowledgement.
     if (entry.owner.ack === 'auto' && entry.message.qos > 0) {
-      if (this.#held) (this.#heldBefore ??= []).push(this.#held);
+      if (this.#held !== undefined) (this.#heldBefore ??= []).push(this.#held);
       this.#held = entry;
     }
     return { done: false, value: messageFor(this.#host, entry) };

@@ -14,6 +14,8 @@ export class InboxBudget {
   bytes = 0;
   /** Rises each time that a message leaves the inbox's own allowance. */
   drained = 0;
+  /** Whether that allowance is used up. */
+  isFull = false;
   #inboxMessages = 0;
   #inboxBytes = 0;
   #retainedBytes = 0;
@@ -33,10 +35,6 @@ export class InboxBudget {
     private readonly onRoom: (message: InboundMessage) => void,
     private readonly allWaiting: () => InboundMessage[],
   ) {}
-
-  get isFull(): boolean {
-    return this.#inboxMessages >= this.bounds.maxMessages || this.#inboxBytes >= this.bounds.maxBytes;
-  }
 
   get isHalfEmpty(): boolean {
     return this.#inboxMessages <= this.bounds.maxMessages / 2 && this.#inboxBytes <= this.bounds.maxBytes / 2;
@@ -87,6 +85,7 @@ export class InboxBudget {
     if (message.allowance === 'inbox') {
       this.#inboxMessages += sign;
       this.#inboxBytes += sign * message.size;
+      this.isFull = this.#inboxMessages >= this.bounds.maxMessages || this.#inboxBytes >= this.bounds.maxBytes;
       if (sign < 0) this.drained++;
     } else if (message.allowance === 'retained') {
       this.#retainedBytes += sign * (message.size + OVERHEAD_BYTES);

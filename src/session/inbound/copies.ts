@@ -1,13 +1,13 @@
 import type { PublishPacket } from '../../wire/packets.js';
 import { contentDigestOf } from '../digest.js';
 import type { Filter, Member, Replay } from '../subscriptions/filter.js';
-import type { Stream } from './message.js';
+import type { InboundMessage, Stream } from './message.js';
 
 /** How many retained messages are remembered for each SUBSCRIBE, to tell whose replay the next one is. */
 const MOST_REPLAYED = 1_024;
 
 /** Changes to what is remembered. They are made only if the message is let in: a skipped one comes again. */
-export type Notes = (() => void)[];
+export type Notes = ((message: InboundMessage) => void)[];
 
 /** The last message of a subscription that has several filters. */
 interface Last {
@@ -15,7 +15,7 @@ interface Last {
   /** The filters by which copies of it have come. */
   readonly filters: Filter<Stream>[];
   /** The copy that was taken. */
-  readonly packet: PublishPacket;
+  readonly message: InboundMessage;
 }
 
 /** Recognises a message that a subscription has had already: by another of its filters, or in an earlier replay. */
@@ -54,19 +54,22 @@ export class Copies {
       .map(({ subscriber }) => subscriber);
   }
 
-  /** Some brokers send one copy for each filter that matches, one right after the other. */
-  isAnotherCopy(packet: PublishPacket, filter: Filter<Stream>, stream: Stream, notes: Notes): boolean {
+  /**
+   * Some brokers send one copy for each filter that matches, one right after the other. Acknowledgements keep their order,
+   * so a later copy can be let go: its own waits for that of the first. An earlier one that is routed again cannot.
+   */
+  isAnotherCopy(packet: PublishPacket, seq: number, filter: Filter<Stream>, stream: Stream, notes: Notes): boolean {
     if (stream.memberships.length === 1 || filter.mayBeShared) return false;
     const digest = contentDigestOf(packet) * (packet.retain ? -1 : 1);
     const last = this.#last.get(stream);
-    const isCopy = last?.digest === digest && !last.filters.includes(filter);
-    notes.push(() => {
+    const isCopy = last?.digest === digest && last.message.seq <= seq && !last.filters.includes(filter);
+    notes.push((message) => {
       // The same packet may name several of the filters.
       const now = this.#last.get(stream);
       if (now && (isCopy || now !== last)) now.filters.push(filter);
-      else this.#last.set(stream, { digest, filters: [filter], packet });
+      else this.#last.set(stream, { digest, filters: [filter], message });
       // The first copy now stands for this one too, in case the `subscribe()` fails and it is routed again.
-      if (isCopy && filter.members.length === 1) addIdentifier(last.packet, filter.identifier);
+      if (isCopy && filter.members.length === 1) addIdentifier(last.message.packet, filter.identifier);
     });
     return isCopy;
   }

@@ -4,7 +4,15 @@ import { Slot } from '../../base/list.js';
 import type { AckMode, Context } from '../context.js';
 import { InboxBudget } from './budget.js';
 import type { DiscardReason, Losses } from './losses.js';
-import { arrivalOrder, InboxEntry, Stream, TRANSITIONS, type InboundMessage, type WaitingReader } from './message.js';
+import {
+  arrivalOrder,
+  EntryState,
+  InboxEntry,
+  Stream,
+  TRANSITIONS,
+  type InboundMessage,
+  type WaitingReader,
+} from './message.js';
 import type { PendingAcks } from './pending-acks.js';
 import { leftByLoopWarning } from './warnings.js';
 
@@ -96,21 +104,17 @@ export class Inbox {
   /** Hands over the next message of this stream, if one waits. */
   take(stream: Stream): InboxEntry | undefined {
     const entry = stream === this.clientStream ? this.#nextForClient() : stream.waiting.first;
-    if (entry) this.handOver(entry);
+    if (entry !== undefined) this.handOver(entry);
     return entry;
   }
 
   /** For an entry that waits, wherever it is in its stream. */
   handOver(entry: InboxEntry): void {
     const { message, owner } = entry;
-    this.#leaveStream(entry, owner.ack === 'on-arrival' ? 'done' : TRANSITIONS.handOver[entry.state]);
-    if (owner.readFrom === this.clientStream) {
-      message.takenByClient = true;
-      for (let other = message.firstEntry; other; other = other.sibling) {
-        if (this.#waitsForClient(other)) this.discard(message, [other], 'duplicate');
-      }
-    }
-    this.#update(message);
+    this.#leaveStream(entry, owner.ack === 'on-arrival' ? EntryState.Done : TRANSITIONS.handOver[entry.state]);
+    if (owner.readFrom === this.clientStream) this.#takeForClient(message);
+    const keepsItsRoom = message.qos > 0 && message.isCounted && entry.state === EntryState.HandedOver;
+    if (!keepsItsRoom || message.isUnclaimed) this.#update(message);
   }
 
   /** For a stream that has nothing to take. The reader gives up with `stopWaiting`. */
@@ -147,7 +151,7 @@ export class Inbox {
 
   acknowledge(entry: InboxEntry): void {
     const state = TRANSITIONS.acknowledge[entry.state];
-    if (!state) return;
+    if (state === undefined) return;
     entry.state = state;
     this.#update(entry.message);
   }
@@ -236,7 +240,7 @@ export class Inbox {
 
   #place(entry: InboxEntry): void {
     const { owner, message } = entry;
-    if (owner.ack === 'on-arrival' && message.allowance !== 'overflow') entry.state = 'waiting-acknowledged';
+    if (owner.ack === 'on-arrival' && message.allowance !== 'overflow') entry.state = EntryState.WaitingAcknowledged;
     if (message.takenByClient && owner.readFrom === this.clientStream) this.discard(message, [entry], 'duplicate');
     else this.#offer(entry);
   }
@@ -245,17 +249,24 @@ export class Inbox {
     const { owner } = entry;
     if (this.#watchers.size > 0) this.#tellWatchers();
     const reader = owner.readFrom.readers.first;
-    if (reader) {
+    if (reader !== undefined) {
       this.stopWaiting(reader);
       this.handOver(entry);
       reader.value.give(entry);
       return;
     }
     const { waiting } = owner;
-    if (waiting.last && waiting.last.message.seq > entry.message.seq) waiting.insert(entry, arrivalOrder);
+    if (waiting.last !== undefined && waiting.last.message.seq > entry.message.seq) waiting.insert(entry, arrivalOrder);
     else waiting.push(entry);
     if (waiting.first === entry) this.#rank(owner);
     this.#update(entry.message);
+  }
+
+  #takeForClient(message: InboundMessage): void {
+    message.takenByClient = true;
+    for (let other = message.firstEntry; other; other = other.sibling) {
+      if (this.#waitsForClient(other)) this.discard(message, [other], 'duplicate');
+    }
   }
 
   #nextForClient(): InboxEntry | undefined {
@@ -270,12 +281,12 @@ export class Inbox {
     return entry.list !== undefined && entry.owner.readFrom === this.clientStream;
   }
 
-  #leaveStream(entry: InboxEntry, state: InboxEntry['state'] | undefined): void {
+  #leaveStream(entry: InboxEntry, state: EntryState | undefined): void {
     const { owner } = entry;
     entry.state = state ?? entry.state;
-    if (!entry.list) return;
+    if (entry.list === undefined) return;
     owner.waiting.remove(entry);
-    if (owner.heapIndex >= 0 || owner.ending) this.#rank(owner);
+    if (owner.heapIndex >= 0 || owner.ending !== undefined) this.#rank(owner);
   }
 
   /** Call when the first message of a stream has changed, or who reads it. */

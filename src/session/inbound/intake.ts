@@ -11,18 +11,12 @@ import { Losses } from './losses.js';
 import { InboundMessage, type Stream } from './message.js';
 import type { PendingAcks } from './pending-acks.js';
 import { Refetch } from './refetch.js';
-import { Router, type Routing } from './router.js';
+import { Router, routingTo, type Routing } from './router.js';
 import { Unclaimed } from './unclaimed.js';
 
-const UNREADABLE: Routing = {
-  owners: [],
-  reason: 'protocol-error',
-  isForReplies: false,
-  heldFor: undefined,
-  notes: [],
-};
-const TOO_LARGE: Routing = { ...UNREADABLE, reason: 'too-large' };
-const REPLIED: Routing = { ...UNREADABLE, reason: 'duplicate' };
+const UNREADABLE = routingTo([], 'protocol-error');
+const TOO_LARGE = routingTo([], 'too-large');
+const REPLIED = routingTo([], 'duplicate');
 
 /** Takes each PUBLISH from the link to the inbox, and moves waiting messages when subscriptions come and go. */
 export class Intake implements SubscriptionListener<Stream> {
@@ -85,18 +79,18 @@ export class Intake implements SubscriptionListener<Stream> {
       return;
     }
 
-    let routing = packet.topicProblem ? UNREADABLE : packet.oversize ? TOO_LARGE : this.#router.route(packet);
+    let routing = this.#routingOf(packet);
     if (routing.isForReplies) routing = this.#serveRequests(packet, routing);
     const { owners } = routing;
     const message = new InboundMessage(packet, this.received + 1);
     const mustSkip = qos > 0 && this.#isSkipping;
     const allowance = mustSkip ? undefined : owners.length > 0 ? this.backpressure.admit(message, owners) : 'inbox';
-    if (!allowance && qos > 0) {
+    if (allowance === undefined && qos > 0) {
       this.#skip(packet);
       return;
     }
     this.received++;
-    if (!allowance) {
+    if (allowance === undefined) {
       inbox.discard(message, [], 'inbox-full');
       return;
     }
@@ -163,6 +157,11 @@ export class Intake implements SubscriptionListener<Stream> {
     return this.#isSessionKept && !this.#endsSession;
   }
 
+  #routingOf(packet: PublishPacket): Routing {
+    if (packet.topicProblem !== undefined) return UNREADABLE;
+    return packet.oversize === undefined ? this.#router.route(packet) : TOO_LARGE;
+  }
+
   /** Replies never enter the inbox. Returns what is left for the other owners. */
   #serveRequests(packet: PublishPacket, routing: Routing): Routing {
     const wasReply = routing.owners.filter(({ takeReply }) => takeReply?.(packet)).length > 0;
@@ -177,8 +176,8 @@ export class Intake implements SubscriptionListener<Stream> {
     if (inbox.isClosed) return;
     for (const message of [...new Set(messages)].sort((a, b) => a.seq - b.seq)) {
       const entries = message.entries();
-      const holders = new Set(entries.map(({ owner }) => owner));
-      const routing = this.#router.route(message.packet, holders);
+      const holders = message.owners();
+      const routing = this.#router.route(message.packet, message);
       const owners = routing.owners.filter((owner) => !owner.isForReplies);
       const newcomers = owners.filter((owner) => !holders.has(owner));
       const vacated = entries.filter(
@@ -195,9 +194,9 @@ export class Intake implements SubscriptionListener<Stream> {
   }
 
   #follow(message: InboundMessage, { notes, heldFor }: Routing): void {
-    if (notes.length > 0) for (const note of notes) note();
-    if (heldFor) this.#unclaimed.add(message, heldFor);
-    else this.#unclaimed.delete(message);
+    if (notes.length > 0) for (const note of notes) note(message);
+    if (heldFor === undefined) this.#unclaimed.delete(message);
+    else this.#unclaimed.add(message, heldFor);
   }
 
   #skip(packet: PublishPacket): void {

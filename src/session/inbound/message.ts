@@ -2,26 +2,36 @@
 import type { MqttError } from '../../base/error.js';
 import type { HeapItem } from '../../base/heap.js';
 import { List, type Linked, type Slot } from '../../base/list.js';
-import type { PublishPacket, QoS } from '../../wire/packets.js';
+import type { PublishPacket, QoS, UserProperty } from '../../wire/packets.js';
 import type { AckMode } from '../context.js';
 import type { Member, Subscriber } from '../subscriptions/filter.js';
 
-/**
- * `'waiting'`: in its stream. `'handed-over'`: the program has it, and has not acknowledged it.
- * `'waiting-acknowledged'`: in its stream, and acknowledged already, as with `ack: 'on-arrival'`.
- * `'left-to-broker'`: the client closed first, so no other subscription can have it acknowledged either.
- */
-export type EntryState = 'waiting' | 'waiting-acknowledged' | 'handed-over' | 'done' | 'left-to-broker';
+/** Numbers, since each message has its state looked at many times, and they compare faster than strings. */
+export const EntryState = {
+  /** In its stream. */
+  Waiting: 1,
+  /** In its stream, and acknowledged already, as with `ack: 'on-arrival'`. */
+  WaitingAcknowledged: 2,
+  /** The program has it, and has not acknowledged it. */
+  HandedOver: 3,
+  Done: 4,
+  /** The client closed first, so no other subscription can have it acknowledged either. */
+  LeftToBroker: 5,
+} as const;
+
+export type EntryState = (typeof EntryState)[keyof typeof EntryState];
+
+const { Waiting, WaitingAcknowledged, HandedOver, Done, LeftToBroker } = EntryState;
 
 type Transition = Partial<Record<EntryState, EntryState>>;
 
 /** What each event does to an entry. In a state that is not listed, it does nothing. */
 export const TRANSITIONS = {
-  handOver: { waiting: 'handed-over', 'waiting-acknowledged': 'done' } as Transition,
-  acknowledge: { waiting: 'waiting-acknowledged', 'handed-over': 'done' } as Transition,
-  putBack: { 'handed-over': 'waiting' } as Transition,
-  discard: { waiting: 'done', 'waiting-acknowledged': 'done' } as Transition,
-  close: { waiting: 'left-to-broker', 'waiting-acknowledged': 'left-to-broker' } as Transition,
+  handOver: { [Waiting]: HandedOver, [WaitingAcknowledged]: Done } as Transition,
+  acknowledge: { [Waiting]: WaitingAcknowledged, [HandedOver]: Done } as Transition,
+  putBack: { [HandedOver]: Waiting } as Transition,
+  discard: { [Waiting]: Done, [WaitingAcknowledged]: Done } as Transition,
+  close: { [Waiting]: LeftToBroker, [WaitingAcknowledged]: LeftToBroker } as Transition,
 };
 
 /** Which of the inbox's bounds a message counts against. */
@@ -33,6 +43,9 @@ export class InboundMessage implements Linked<InboundMessage> {
   previous: InboundMessage | undefined = undefined;
   next: InboundMessage | undefined = undefined;
 
+  packet: PublishPacket;
+  /** Its place in the order of arrival. */
+  readonly seq: number;
   readonly qos: QoS;
   readonly packetId: number;
   /** Its topic, payload and properties, in bytes. */
@@ -51,15 +64,13 @@ export class InboundMessage implements Linked<InboundMessage> {
   /** The client's own stream hands it over once, however many unread subscriptions it matches. */
   takenByClient = false;
 
-  constructor(
-    public packet: PublishPacket,
-    /** Its place in the order of arrival. */
-    readonly seq: number,
-  ) {
+  constructor(packet: PublishPacket, seq: number) {
     const { userProperties, correlationData, responseTopic, contentType } = packet.properties;
     let size = packet.topic.length + packet.payload.length;
     size += (correlationData?.length ?? 0) + (responseTopic?.length ?? 0) + (contentType?.length ?? 0);
-    if (userProperties) for (const pair of userProperties) size += 5 + pair[0].length + pair[1].length;
+    if (userProperties !== undefined) size += sizeOfAll(userProperties);
+    this.packet = packet;
+    this.seq = seq;
     this.size = size;
     this.qos = packet.qos;
     this.packetId = packet.packetId;
@@ -67,14 +78,16 @@ export class InboundMessage implements Linked<InboundMessage> {
 
   /** Whether every subscription has acknowledged it. */
   get isAcknowledged(): boolean {
-    for (let entry = this.firstEntry; entry; entry = entry.sibling) if (!entry.isAcknowledged) return false;
+    for (let entry = this.firstEntry; entry !== undefined; entry = entry.sibling) {
+      if (!entry.isAcknowledged) return false;
+    }
     return true;
   }
 
   /** It takes room while it waits, and while the broker waits for the program to acknowledge it. */
   get takesRoom(): boolean {
-    for (let entry = this.firstEntry; entry; entry = entry.sibling) {
-      if (entry.isWaiting || (this.qos > 0 && entry.state === 'handed-over')) return true;
+    for (let entry = this.firstEntry; entry !== undefined; entry = entry.sibling) {
+      if (entry.isWaiting || (this.qos > 0 && entry.state === EntryState.HandedOver)) return true;
     }
     return false;
   }
@@ -83,6 +96,10 @@ export class InboundMessage implements Linked<InboundMessage> {
     const entries: InboxEntry[] = [];
     for (let entry = this.firstEntry; entry; entry = entry.sibling) entries.push(entry);
     return entries;
+  }
+
+  owners(): Set<Stream> {
+    return new Set(this.entries().map(({ owner }) => owner));
   }
 
   removeEntry(entry: InboxEntry): void {
@@ -98,24 +115,25 @@ export class InboxEntry implements Linked<InboxEntry> {
   previous: InboxEntry | undefined = undefined;
   next: InboxEntry | undefined = undefined;
 
-  state: EntryState = 'waiting';
+  readonly message: InboundMessage;
+  readonly owner: Stream;
+  state: EntryState = EntryState.Waiting;
   sibling: InboxEntry | undefined;
 
-  constructor(
-    readonly message: InboundMessage,
-    readonly owner: Stream,
-  ) {
+  constructor(message: InboundMessage, owner: Stream) {
+    this.message = message;
+    this.owner = owner;
     this.sibling = message.firstEntry;
     message.firstEntry = this;
   }
 
   /** Also true while it is about to be put into its stream. */
   get isWaiting(): boolean {
-    return this.state === 'waiting' || this.state === 'waiting-acknowledged';
+    return this.state === EntryState.Waiting || this.state === EntryState.WaitingAcknowledged;
   }
 
   get isAcknowledged(): boolean {
-    return this.state === 'done' || this.state === 'waiting-acknowledged';
+    return this.state === EntryState.Done || this.state === EntryState.WaitingAcknowledged;
   }
 }
 
@@ -166,6 +184,10 @@ export class Stream implements Subscriber<Stream>, HeapItem {
     (this.#warnings ??= new Set()).add(kind);
     return true;
   }
+}
+
+function sizeOfAll(userProperties: readonly UserProperty[]): number {
+  return userProperties.reduce((sum, pair) => sum + 5 + pair[0].length + pair[1].length, 0);
 }
 
 export function arrivalOrder({ message }: InboxEntry): number {

@@ -1,9 +1,9 @@
-import type { PublishPacket } from '../../wire/packets.js';
+import { NO_PROPERTIES, type PublishPacket } from '../../wire/packets.js';
 import type { FilterTable } from '../subscriptions/filter-table.js';
 import type { Filter } from '../subscriptions/filter.js';
 import { Copies, type Notes } from './copies.js';
 import type { DiscardReason } from './losses.js';
-import type { Stream } from './message.js';
+import type { InboundMessage, Stream } from './message.js';
 import type { Unclaimed } from './unclaimed.js';
 
 const NONE: readonly never[] = [];
@@ -35,8 +35,8 @@ interface Match {
 /** The one place that says whose a received message is, for a new one and a waiting one alike. */
 export class Router {
   #copies: Copies | undefined;
-  /** That of the last message which had only one filter. */
-  #usual: Routing | undefined;
+  /** The last message that had only one filter. Messages in a row tend to share their topic and properties. */
+  readonly #usual = { topic: '', properties: NO_PROPERTIES, revision: -1, routing: routingTo(NONE) };
 
   constructor(
     private readonly table: FilterTable<Stream>,
@@ -44,19 +44,26 @@ export class Router {
     private readonly clientStream: Stream,
   ) {}
 
-  /** It changes nothing but to start the hold of an identifier. `holders` have an entry, if the message is not new. */
-  route(packet: PublishPacket, holders?: ReadonlySet<Stream>): Routing {
-    const only = holders ? undefined : this.#onlyFilter(packet);
-    if (!only) return this.#routeWithCare(packet, holders);
-    const owners = only.subscribers;
-    if (this.#usual?.owners === owners) return this.#usual;
-    return (this.#usual = { owners, isForReplies: false, reason: 'duplicate', heldFor: undefined, notes: NONE });
+  /** It changes nothing but to start the hold of an identifier. `waiting` is the message, if it is not new. */
+  route(packet: PublishPacket, waiting?: InboundMessage): Routing {
+    if (waiting !== undefined || packet.retain) return this.#routeWithCare(packet, waiting);
+    const { topic, properties } = packet;
+    const usual = this.#usual;
+    const { revision } = this.table;
+    if (usual.revision === revision && usual.properties === properties && usual.topic === topic) return usual.routing;
+    const owners = this.#onlyFilter(packet)?.subscribers;
+    if (!owners) return this.#routeWithCare(packet, undefined);
+    usual.topic = topic;
+    usual.properties = properties;
+    usual.revision = revision;
+    if (usual.routing.owners !== owners) usual.routing = routingTo(owners);
+    return usual.routing;
   }
 
-  #routeWithCare(packet: PublishPacket, holders: ReadonlySet<Stream> | undefined): Routing {
+  #routeWithCare(packet: PublishPacket, waiting: InboundMessage | undefined): Routing {
     const match = this.#match(packet);
     const notes: Notes = [];
-    const owners = this.#subscriptionsOf(packet, match, holders, notes);
+    const owners = this.#subscriptionsOf(packet, match, waiting, notes);
     const isForReplies = owners.some((owner) => owner.isForReplies);
     const filters = [...match.named, ...match.inferred];
     const isSubscribed = filters.some((filter) => filter.subscribers.some((one) => !one.isForReplies));
@@ -81,10 +88,10 @@ export class Router {
   }
 
   /** The usual case: a live message for one established filter, whose subscriptions have no other. */
-  #onlyFilter({ topic, retain, properties }: PublishPacket): Filter<Stream> | undefined {
+  #onlyFilter({ topic, properties }: PublishPacket): Filter<Stream> | undefined {
     const { table } = this;
     const identifiers = properties.subscriptionIdentifiers;
-    if (retain || (identifiers && (identifiers.length > 1 || table.unnamed.size > 0))) return undefined;
+    if (identifiers && (identifiers.length > 1 || table.unnamed.size > 0)) return undefined;
     if (table.matchingUndotted(topic).length > 0) return undefined;
     const filters = identifiers ? table.withIdentifier(identifiers[0]) : table.matching(topic);
     if (filters.length !== 1) return undefined;
@@ -131,12 +138,9 @@ export class Router {
     return match;
   }
 
-  #subscriptionsOf(
-    packet: PublishPacket,
-    match: Match,
-    holders: ReadonlySet<Stream> | undefined,
-    notes: Notes,
-  ): Stream[] {
+  #subscriptionsOf(packet: PublishPacket, match: Match, waiting: InboundMessage | undefined, notes: Notes): Stream[] {
+    const holders = waiting?.owners();
+    const seq = waiting?.seq ?? Infinity;
     const copies = (this.#copies ??= new Copies());
     const owners = new Set<Stream>();
     for (const filter of [...match.named, ...match.inferred]) {
@@ -149,12 +153,16 @@ export class Router {
       }
       const mayBeCopy = isNamed && (!isReplay || holders);
       for (const stream of streams) {
-        if (!mayBeCopy || holders?.has(stream) || !copies.isAnotherCopy(packet, filter, stream, notes))
+        if (!mayBeCopy || holders?.has(stream) || !copies.isAnotherCopy(packet, seq, filter, stream, notes))
           owners.add(stream);
       }
     }
     return [...owners];
   }
+}
+
+export function routingTo(owners: readonly Stream[], reason: DiscardReason = 'duplicate'): Routing {
+  return { owners, isForReplies: false, reason, heldFor: undefined, notes: NONE };
 }
 
 function hasMembers({ members }: Filter<Stream>): boolean {

@@ -1,5 +1,5 @@
 import { TopicTree } from '../../wire/topic-tree.js';
-import { Filter } from './filter.js';
+import { Filter, type Member } from './filter.js';
 
 /** How many ended filters are remembered, to recognise their late messages. */
 const MOST_ENDED = 1_024;
@@ -9,14 +9,20 @@ const NONE: readonly never[] = [];
 export class FilterTable<S> {
   /** Filters that have no members. A broker may still deliver what it had queued for them. */
   readonly ended = new Set<Filter<S>>();
-  /** Filters that a message may be for although it names only others, as when they were subscribed without an identifier. */
-  readonly unnamed = new Set<Filter<S>>();
+  /** Rises with each change that could give a message to other subscribers than before. */
+  revision = 0;
+  readonly #unnamed = new Set<Filter<S>>();
   readonly #byText = new Map<string, Filter<S>>();
   readonly #byIdentifier = new Map<number, readonly Filter<S>[]>();
   readonly #byTopic = new TopicTree<Filter<S>>();
   #byUndottedTopic: TopicTree<Filter<S>> | undefined;
   #lastTopic: string | undefined;
   #lastMatches: readonly Filter<S>[] = NONE;
+
+  /** Filters that a message may be for although it names only others, as when they were subscribed without an identifier. */
+  get unnamed(): ReadonlySet<Filter<S>> {
+    return this.#unnamed;
+  }
 
   all(): Filter<S>[] {
     return [...this.#byText.values()];
@@ -49,9 +55,25 @@ export class FilterTable<S> {
     }
     this.ended.delete(filter);
     this.#lastTopic = undefined;
+    this.revision++;
     for (const pattern of filter.patterns) this.#byTopic.add(pattern, filter);
     for (const pattern of filter.undottedPatterns) (this.#byUndottedTopic ??= new TopicTree()).add(pattern, filter);
     return filter;
+  }
+
+  setMembers(filter: Filter<S>, members: readonly Member<S>[]): void {
+    filter.members = members;
+    filter.subscribers = members.map(({ subscriber }) => subscriber);
+    this.revision++;
+  }
+
+  sentWithoutIdentifier(filter: Filter<S>): void {
+    this.#unnamed.add(filter);
+    this.revision++;
+  }
+
+  sessionLost(): void {
+    this.#unnamed.clear();
   }
 
   /** The broker no longer has it. Once it is unsubscribed, only a message that names it counts as its own. */
@@ -67,7 +89,7 @@ export class FilterTable<S> {
     if (this.#byText.get(filter.text) !== filter) return;
     this.#stopMatching(filter);
     this.#byText.delete(filter.text);
-    this.unnamed.delete(filter);
+    this.#unnamed.delete(filter);
     const others = this.withIdentifier(filter.identifier).filter((other) => other !== filter);
     if (others.length > 0) this.#byIdentifier.set(filter.identifier, others);
     else this.#byIdentifier.delete(filter.identifier);

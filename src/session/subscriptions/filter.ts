@@ -43,6 +43,7 @@ export class Filter<S> {
   readonly patterns: readonly string[];
   readonly isShared: boolean;
   state: FilterState = 'subscribed';
+  /** Only the table changes these two. */
   members: readonly Member<S>[] = [];
   subscribers: readonly S[] = [];
   granted: QoS = 0;
@@ -52,7 +53,7 @@ export class Filter<S> {
   isGranted = false;
   /** Set while the broker may lack it. `'with-replay'` if the broker is known to have lost it. */
   restore: 'with-replay' | 'if-new' | undefined;
-  #lastMatch: string | undefined;
+  #lastMatch = '';
 
   constructor(readonly text: string) {
     const { group, pattern } = splitShare(text);
@@ -78,11 +79,6 @@ export class Filter<S> {
   /** RabbitMQ delivers a message that was published to `a.b` as `a/b`. These match such topics. */
   get undottedPatterns(): string[] {
     return this.patterns.filter((pattern) => pattern.includes('.')).map((pattern) => pattern.replaceAll('.', '/'));
-  }
-
-  setMembers(members: readonly Member<S>[]): void {
-    this.members = members;
-    this.subscribers = members.map(({ subscriber }) => subscriber);
   }
 
   matches(topic: string): boolean {

@@ -87,7 +87,7 @@ export class Restorer<S> {
       userProperties,
       request: () => ({ ...request, qos: filter.highestQos, retainHandling }),
       sent: (limits) => {
-        if (!limits.subscriptionIdentifiersAvailable) this.table.unnamed.add(filter);
+        if (!limits.subscriptionIdentifiersAvailable) this.table.sentWithoutIdentifier(filter);
       },
       succeeded: (reasonCode) => {
         filter.granted = reasonCode as QoS;

@@ -81,7 +81,7 @@ export class Subscriptions<S extends Subscriber<S>> {
       const filter = this.table.open(request.filter);
       const member: Member<S> = { subscriber, filter, request, userProperties, established: false, replay: undefined };
       filter.state = 'subscribed';
-      filter.setMembers([...filter.members, member]);
+      this.table.setMembers(filter, [...filter.members, member]);
       subscriber.memberships.push(member);
       call.changes.set(filter, this.exchange.add(this.#subscribing(member)));
     }
@@ -127,7 +127,7 @@ export class Subscriptions<S extends Subscriber<S>> {
 
   attach(trust: SessionTrust, abilities: Abilities): void {
     this.#online = true;
-    if (trust === 'lost') this.table.unnamed.clear();
+    if (trust === 'lost') this.table.sessionLost();
     this.#restorer?.attach(trust, abilities);
     if (trust !== 'elsewhere') return;
     // This broker may have an older session of ours, which never heard that these have ended.
@@ -176,7 +176,7 @@ export class Subscriptions<S extends Subscriber<S>> {
       }),
       sent: (limits) => {
         filter.onBroker = true;
-        if (!limits.subscriptionIdentifiersAvailable) this.table.unnamed.add(filter);
+        if (!limits.subscriptionIdentifiersAvailable) this.table.sentWithoutIdentifier(filter);
         if (request.retainHandling !== 2) member.replay ??= { isExpected: true };
       },
       succeeded: (reasonCode) => {
@@ -277,7 +277,10 @@ export class Subscriptions<S extends Subscriber<S>> {
 
   /** If that leaves no member, the filter takes on `state`, and the broker is told. */
   #removeMembers(filter: Filter<S>, subscribers: readonly S[], state: FilterState): Promise<void> {
-    filter.setMembers(filter.members.filter(({ subscriber }) => !subscribers.includes(subscriber)));
+    this.table.setMembers(
+      filter,
+      filter.members.filter(({ subscriber }) => !subscribers.includes(subscriber)),
+    );
     for (const { memberships } of subscribers) {
       const index = memberships.findIndex((member) => member.filter === filter);
       memberships.splice(index, 1);
