@@ -184,9 +184,8 @@ export class Inbound {
         this.#handoversFor(record, one).length > 0 ||
         toCome.some((other) => this.claims.askingFor(other.delivery).includes(one));
       const owed = this.claims.owed(arrival);
-      // It came again after the broker had revoked the subscription, and went to another.
-      const cameTooLate = ({ causes }) => causes.size > 0 && record.arrivals.length > 1 && record.handovers.length > 0;
-      const missed = owed.find((one) => !isServed(one) && !cameTooLate(one));
+      const wentToOther = (one) => cameAfterRevocation(record, one) && record.handovers.length > 0;
+      const missed = owed.find((one) => !isServed(one) && !wentToOther(one));
       if (missed) this.#fail('nothing is lost', record, `never reached ${missed.name}`);
       if (record.handovers.length + owed.length + toCome.length === 0 && !this.claims.mayBeDiscarded(arrival)) {
         this.#fail('nothing is lost', record, 'was neither read nor reported');
@@ -229,8 +228,7 @@ export class Inbound {
     const owed = isOneOfReplays ? [] : this.claims.owed(arrival);
     for (const source of [...owed, ...takers]) {
       if (source.state === 'ended' || this.#mayFinishOnArrival(arrival, source)) continue;
-      // It came again after the broker had revoked the subscription.
-      const mayTake = (one) => one.source === this.program.rest || record.arrivals.length > 1;
+      const mayTake = (one) => one.source === this.program.rest || cameAfterRevocation(record, source);
       const wasTakenByOther = record.handovers.some((one) => mayTake(one) && isDone(one));
       if ((record.isReported || wasTakenByOther) && source.causes.size > 0) continue;
       if (!this.#handoversFor(record, source).some(isDone)) return source.name;
@@ -346,6 +344,11 @@ export class Inbound {
   #fail(rule, { message }, what) {
     this.world.fail(rule, `${message.label} ${what}`);
   }
+}
+
+/** Whether the message came again once the broker had revoked this subscription, which was then no owner of it. */
+function cameAfterRevocation({ arrivals }, source) {
+  return source.causes.size > 0 && arrivals.length > 1 && !arrivals.at(-1).owners.includes(source);
 }
 
 function isOver(arrival) {

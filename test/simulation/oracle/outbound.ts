@@ -297,7 +297,8 @@ export class Outbound {
       if (program.state !== 'dead' || isKept) continue;
       message.isWrittenOff = true;
       // A failing disk may have let go of what it replaces, and the kill then took the `dropped` event.
-      if (!message.isResolved && wasDiskBehind && disk.hasEverFailed) message.isLostWithDisk = true;
+      const hasMetFailure = wasDiskBehind && disk.failedInTurn >= message.madeInTurn;
+      if (!message.isResolved && hasMetFailure) message.isLostWithDisk = true;
     }
     if (!disk && program.state === 'closed') this.checkNoneLost();
   }

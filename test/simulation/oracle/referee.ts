@@ -4,6 +4,8 @@ import { NOT_NOW } from './refusals.js';
 
 /** Refusals of a filter that may mean "not now". */
 const PASSING_REFUSALS = [0x80, 0x83, 0x91, 0x97];
+/** Only a payload of this size is written apart from the rest of its packet. */
+const LARGE_PAYLOAD = 32 * 1024;
 
 /** Judges one link from the client's end, where it knows just what the client can know: what it has written and read. */
 export class Referee {
@@ -142,8 +144,9 @@ export class Referee {
     const unreleased = [...this.carried].filter(({ sent }) => this.#toRelease.includes(sent.packetId));
     if (isNotNow) this.world.outbound.turnedAway([...all, ...unreleased].map(({ label }) => label));
     // A large suspect may have been cut short, and then no packet was seen.
-    if (all.length === 0 && this.#pings > 0 && this.link.wasBackedUp) {
-      for (const { label, sent } of this.world.outbound.all()) if (sent) this.world.outbound.strike(label, true);
+    if (all.length === 0 && this.#pings > 0 && this.link.isMidPacket) {
+      const large = this.world.outbound.all().filter(({ sent, payload }) => sent && payload.length >= LARGE_PAYLOAD);
+      for (const { label } of large) this.world.outbound.strike(label, true);
     }
     if (this.isLeft || outstanding.length !== 1 || (isNotNow && !this.#hasDelivered)) return;
     const [{ type, label, filters }] = outstanding;

@@ -6,7 +6,8 @@ import { Random } from '../random.js';
 export class Disk {
   messages = new Map();
   isOpen = false;
-  hasEverFailed = false;
+  /** The turn of the latest write that failed. */
+  failedInTurn = -1;
   /** How many messages fit. Past that, it takes new ones only in exchange for as many bytes of old ones. */
   capacity = Infinity;
   wasFull = false;
@@ -33,6 +34,10 @@ export class Disk {
       commit: (changes) => this.#commit(copyOf(changes)),
       close: () => this.#later(() => void (this.isOpen = false)),
     });
+  }
+
+  get hasEverFailed() {
+    return this.failedInTurn >= 0;
   }
 
   /** Whether the client may know something that the disk does not. */
@@ -100,7 +105,8 @@ export class Disk {
       if (isGrowing && changes.totals.messages > this.capacity) {
         this.world.trace?.('disk: full');
         this.world.count('writes to a full disk');
-        this.wasFull = this.hasEverFailed = this.#lastWriteFailed = this.#wasRefusedAsFull = true;
+        this.wasFull = this.#lastWriteFailed = this.#wasRefusedAsFull = true;
+        this.failedInTurn = this.world.loop.turn;
         return Promise.reject(Object.assign(new MqttError('store-failed', 'the disk is full'), { [DISK_FULL]: true }));
       }
       this.#lastWriteFailed = this.fault !== undefined && this.fault.writes-- > 0;
@@ -110,7 +116,7 @@ export class Disk {
       if (!this.#lastWriteFailed) return undefined;
       if (this.fault.lands) this.#strays = changes.added.map(({ seq }) => seq);
       this.world.trace?.('disk: the write fails');
-      this.hasEverFailed = true;
+      this.failedInTurn = this.world.loop.turn;
       return Promise.reject(
         Object.assign(new MqttError('store-failed', 'the disk is full'), { [DISK_FULL]: this.fault.isFull }),
       );

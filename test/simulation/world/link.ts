@@ -77,6 +77,11 @@ export class Link {
     return this.#reader.version;
   }
 
+  /** Whether the client has written part of a packet. */
+  get isMidPacket() {
+    return this.#parsedBytes < this.#writtenBytes;
+  }
+
   freeze(ms) {
     this.up.freeze(ms);
     this.down.freeze(ms);
