@@ -1,6 +1,6 @@
 import { NO_BYTES, utf8Length, varintBytes, writeText, writeUint16, writeVarint } from './bytes.js';
-import type { AckPacket, AckType, Packet, ProtocolVersion, QoS } from './packets.js';
-import { encodeMessageProperties, MESSAGE_EXPIRY, REASON_STRING, TOPIC_ALIAS } from './properties.js';
+import type { AckType, Packet, ProtocolVersion, QoS } from './packets.js';
+import { encodeMessageProperties, MESSAGE_EXPIRY, TOPIC_ALIAS } from './properties.js';
 import { encodeControl } from './write-control.js';
 
 /** A message, in the form that is quickest to send more than once. */
@@ -84,7 +84,8 @@ export class PacketBuffer {
       case 'pubrec':
       case 'pubrel':
       case 'pubcomp':
-        this.#ackWithReason(packet);
+        if (packet.properties.reasonString === undefined) this.ack(packet.type, packet.packetId, packet.reasonCode);
+        else this.bytes(encodeControl(packet, this.version));
         break;
       default:
         this.bytes(encodeControl(packet, this.version));
@@ -156,23 +157,6 @@ export class PacketBuffer {
   bytes(packet: Uint8Array): void {
     this.#reserve(packet.length).set(packet, this.#offset);
     this.#offset += packet.length;
-  }
-
-  #ackWithReason({ type, packetId, reasonCode, properties: { reasonString } }: AckPacket): void {
-    if (reasonString === undefined || this.version === 4) {
-      this.ack(type, packetId, reasonCode);
-      return;
-    }
-    const textBytes = utf8Length(reasonString);
-    const propertyBytes = 3 + textBytes;
-    const length = 3 + varintBytes(propertyBytes) + propertyBytes;
-    const chunk = this.#reserve(5 + length);
-    chunk[this.#offset] = ACK_HEADERS[type];
-    let at = writeUint16(chunk, writeVarint(chunk, this.#offset + 1, length), packetId);
-    chunk[at] = reasonCode;
-    at = writeVarint(chunk, at + 1, propertyBytes);
-    chunk[at] = REASON_STRING;
-    this.#offset = writeText(chunk, at + 1, reasonString, textBytes);
   }
 
   #writeTopic(chunk: Buffer, at: number, { topic, topicBytes }: OutgoingMessage): number {

@@ -27,7 +27,6 @@ const CONTENT_TYPE = 0x03;
 const RESPONSE_TOPIC = 0x08;
 const CORRELATION_DATA = 0x09;
 const SUBSCRIPTION_IDENTIFIER = 0x0b;
-export const REASON_STRING = 0x1f;
 export const TOPIC_ALIAS = 0x23;
 const USER_PROPERTY = 0x26;
 
@@ -65,7 +64,7 @@ define(0x18, 'willDelayInterval', 'uint32', 'will');
 define(0x19, 'requestResponseInformation', 'flag', 'connect');
 define(0x1a, 'responseInformation', 'text', 'connack');
 define(0x1c, 'serverReference', 'text', 'connack', 'disconnect');
-define(REASON_STRING, 'reasonString', 'text', ...ANSWERS);
+define(0x1f, 'reasonString', 'text', ...ANSWERS);
 define(0x21, 'receiveMaximum', 'uint16', ...HANDSHAKE);
 define(0x22, 'topicAliasMaximum', 'uint16', ...HANDSHAKE);
 define(TOPIC_ALIAS, 'topicAlias', 'uint16', 'publish');

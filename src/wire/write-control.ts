@@ -1,7 +1,7 @@
-/** Writes every packet but PUBLISH and its acknowledgements. This is the only module that knows mqtt-packet. */
+/** Writes every packet but PUBLISH and its plain acknowledgements. This is the only module that knows mqtt-packet. */
 import writeToStream from 'mqtt-packet/writeToStream.js';
 import { asBuffer, checkFieldLength, NO_BYTES, utf8Length, varintBytes, writeVarint } from './bytes.js';
-import type { ConnectPacket, ControlPacket, Properties, ProtocolVersion } from './packets.js';
+import type { AckPacket, ConnectPacket, ControlPacket, Properties, ProtocolVersion } from './packets.js';
 import { isFailure, ReasonCode } from './reason-codes.js';
 import { returnCodeOf } from './return-codes.js';
 
@@ -11,7 +11,7 @@ const PASSWORD_FLAG = 0x40;
 // Its cache of numbers takes 68 ms and 9 MB to fill, and only pays for PUBLISH.
 writeToStream.cacheNumbers = false;
 
-export function encodeControl(packet: ControlPacket, version: ProtocolVersion = 5): Buffer {
+export function encodeControl(packet: ControlPacket | AckPacket, version: ProtocolVersion = 5): Buffer {
   checkFields(packet);
   // Its DISCONNECT has no reason, and discards the will. To leave for any other reason, one just closes.
   if (version === 4 && packet.type === 'disconnect' && packet.reasonCode !== ReasonCode.Success) return NO_BYTES;
@@ -42,7 +42,7 @@ function checkFields(value: unknown): void {
   else if (typeof value === 'object' && value !== null) Object.values(value).forEach(checkFields);
 }
 
-function fieldsOf(packet: ControlPacket, version: ProtocolVersion): object {
+function fieldsOf(packet: ControlPacket | AckPacket, version: ProtocolVersion): object {
   if (!('properties' in packet)) return {};
   const properties = convert(packet.properties);
   switch (packet.type) {
@@ -82,7 +82,7 @@ function fieldsOf(packet: ControlPacket, version: ProtocolVersion): object {
         properties,
       };
     default:
-      return { ...packet, properties };
+      return { ...packet, messageId: 'packetId' in packet ? packet.packetId : undefined, properties };
   }
 }
 

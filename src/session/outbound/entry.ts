@@ -3,7 +3,7 @@ import type { Delivery, MqttError } from '../../base/error.js';
 import { List, type Linked } from '../../base/list.js';
 import { NO_BYTES } from '../../wire/bytes.js';
 import type { OutgoingMessage } from '../../wire/packet-buffer.js';
-import type { QoS } from '../../wire/packets.js';
+import type { AckPacket, QoS } from '../../wire/packets.js';
 
 /** The broker's answer to a publish that succeeded. */
 export interface PublishResult {
@@ -13,6 +13,11 @@ export interface PublishResult {
 }
 
 export const SUCCESS: PublishResult = Object.freeze({ reasonCode: 0 });
+
+export function resultOf({ reasonCode, properties: { reasonString } }: AckPacket): PublishResult {
+  if (reasonString !== undefined) return { reasonCode, reasonString };
+  return reasonCode === 0 ? SUCCESS : { reasonCode };
+}
 
 /**
  * How far a message has come with its present packet id. The two stages that end in "-ing" wait for the store:

@@ -9,7 +9,7 @@ import type { PacketIds } from '../packet-ids.js';
 import { reasonInWords } from '../refusal.js';
 import type { Flight } from '../storage.js';
 import type { AbandonedIds } from './abandoned-ids.js';
-import { EntryList, SUCCESS, type Entry, type PublishResult } from './entry.js';
+import { EntryList, resultOf, SUCCESS, type Entry } from './entry.js';
 import { Numbering } from './numbering.js';
 import { RateLimit } from './rate-limit.js';
 import { remedyFor } from './refusals.js';
@@ -395,9 +395,4 @@ export class Window {
 
 function turnOf({ turn }: Entry): number {
   return turn;
-}
-
-function resultOf({ reasonCode, properties: { reasonString } }: AckPacket): PublishResult {
-  if (reasonString !== undefined) return { reasonCode, reasonString };
-  return reasonCode === 0 ? SUCCESS : { reasonCode };
 }
