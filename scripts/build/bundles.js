@@ -2,7 +2,7 @@
  * Each entry becomes one file with no chunks. Node loads that fastest, and any bundler can put it into a worker.
  * What entries share is copied into each, so they must share state through `Symbol.for` alone.
  */
-import { existsSync } from 'node:fs';
+import { existsSync, readFileSync } from 'node:fs';
 import { relative, resolve } from 'node:path';
 import { build } from 'esbuild';
 
@@ -33,7 +33,7 @@ const BROWSER = {
   // React Native's Babel preset refuses them.
   supported: { 'class-static-blocks': false },
   inject: ['src/browser/symbols.ts', 'src/browser/text.ts'],
-  plugins: [browserVariants()],
+  plugins: [browserVariants(), withoutReasonTables()],
 };
 
 export const BROWSER_CLIENT = {
@@ -124,6 +124,18 @@ function wsServerAnywhere() {
     setup(plugin) {
       const path = resolve(shim('ws-server.js'));
       plugin.onResolve({ filter: /^ws$/ }, ({ importer }) => (importer === path ? null : { path }));
+    },
+  };
+}
+
+/** Only mqtt-packet's parser reads these tables, and esbuild cannot tell that of a CommonJS module. */
+function withoutReasonTables() {
+  return {
+    name: 'without-reason-tables',
+    setup(plugin) {
+      plugin.onLoad({ filter: /mqtt-packet[\\/]constants\.js$/ }, ({ path }) => ({
+        contents: readFileSync(path, 'utf8').replace(/^protocol\.MQTT5_\w+_CODES = \{[^}]*\}/gm, ''),
+      }));
     },
   };
 }
