@@ -61,7 +61,7 @@ export class Router {
   }
 
   #routeWithCare(packet: PublishPacket, waiting: InboundMessage | undefined): Routing {
-    const match = this.#match(packet);
+    const match = this.#match(packet, waiting);
     const notes: Notes = [];
     const owners = this.#subscriptionsOf(packet, match, waiting, notes);
     const isForReplies = owners.some((owner) => owner.isForReplies);
@@ -103,7 +103,10 @@ export class Router {
     return filters[0];
   }
 
-  #match({ topic, properties: { subscriptionIdentifiers } }: PublishPacket): Match {
+  #match(
+    { topic, properties: { subscriptionIdentifiers } }: PublishPacket,
+    waiting: InboundMessage | undefined,
+  ): Match {
     const { table, unclaimed } = this;
     const match: Match = { named: [], inferred: [], heldFor: [], goesByTopic: !subscriptionIdentifiers };
     /** Filters that are named, though the topic does not match them: the broker may have rewritten them. */
@@ -124,7 +127,9 @@ export class Router {
       filters.filter((filter) => {
         if (subscriptionIdentifiers || filter.state !== 'abandoned')
           return !subscriptionIdentifiers || hasMembers(filter);
-        if (unclaimed.isHeld(filter.identifier)) match.heldFor.push(filter.identifier);
+        // Holding a live message for a filter that the broker lacks would only stall the subscription that it is for.
+        const isForAnother = !filter.onBroker && !waiting?.isUnclaimed && filters.some(isBeingServed);
+        if (!isForAnother && unclaimed.isHeld(filter.identifier)) match.heldFor.push(filter.identifier);
         return false;
       });
     let inferred = goesByTopic || table.unnamed.size > 0 ? usable(table.matching(topic)) : [];
@@ -167,6 +172,10 @@ export function routingTo(owners: readonly Stream[], reason: DiscardReason = 'du
 
 function hasMembers({ members }: Filter<Stream>): boolean {
   return members.length > 0;
+}
+
+function isBeingServed({ members }: Filter<Stream>): boolean {
+  return members.some(({ established, subscriber }) => established && !subscriber.isForReplies);
 }
 
 function isOnlyForReplies({ subscribers }: Filter<Stream>): boolean {

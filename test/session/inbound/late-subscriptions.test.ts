@@ -112,12 +112,38 @@ describe.each([
     expect([reader.numbers, acks(link), dropped(broker)]).toEqual([range(1, 3), range(1, 3), []]);
   });
 
+  test('are let go at once by client.unsubscribe()', async () => {
+    const { broker, client, link } = await failed('aborted', '#');
+    void client.unsubscribe('a');
+    await settle();
+    await link.acknowledge(...link.take('unsubscribe'));
+    expect([acks(link), dropped(broker)]).toEqual([range(1, 3), []]);
+  });
+
   test('are reported if there is no next try', async () => {
     const { broker, link } = await failed('aborted', 'elsewhere');
     await advance(30_000);
     expect([acks(link), dropped(broker)]).toEqual([range(1, 3), range(1, 3).map((n) => [n, 'unclaimed'])]);
   });
 });
+
+test.each(['refused', 'aborted before it left'])(
+  'without identifiers, a subscribe() that is %s holds up no other subscription',
+  async (failure) => {
+    const { client, link } = await connected({}, NO_IDENTIFIERS);
+    const reader = loop((await subscribed(client, link, 'a')).subscription);
+    const stop = new AbortController();
+    const call = track(client.subscribe('#', { signal: stop.signal }));
+    if (failure !== 'refused') stop.abort();
+    await settle();
+    const refusals = link.take('subscribe').map(({ packetId }) => ({ type: 'suback', packetId, reasonCodes: [0x87] }));
+
+    await link.send(message(1));
+    await link.send(...refusals, message(2));
+
+    expect([call.state, reader.numbers, acks(link)]).toEqual(['rejected', [1, 2], [1, 2]]);
+  },
+);
 
 test.each(['', '/#'])(
   'each of many subscribe() calls over a backlog looks only at its own messages (%s)',
