@@ -30,12 +30,14 @@ export class Relay {
     this.#holding = false;
   }
 
-  data(chunk: Uint8Array, isLent = false): Uint8Array | undefined {
-    if (this.#ended) return undefined;
-    if (this.#listener && !this.#holding && !this.#held) return this.#listener.data(chunk, isLent);
-    const kept = isLent ? new Uint8Array(chunk) : chunk;
-    this.#report((listener) => listener.data(kept));
-    return undefined;
+  data(chunk: Uint8Array, isLent = false): void {
+    if (this.#ended) return;
+    if (this.#listener && !this.#holding && !this.#held) {
+      this.#listener.data(chunk, isLent);
+    } else {
+      const kept = isLent ? new Uint8Array(chunk) : chunk;
+      this.#report((listener) => listener.data(kept));
+    }
   }
 
   drain(): void {

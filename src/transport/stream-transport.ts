@@ -1,7 +1,7 @@
 import type { Duplex } from 'node:stream';
 import { DuplexTransport } from './duplex-transport.js';
 import { explained, HUNG_UP_AFTER_TLS, isHangUp } from './network-errors.js';
-import { onPlainData } from './plain-socket.js';
+import { LENT_DATA } from './tcp.js';
 
 /** MQTT's bytes straight on a stream: TCP, TLS, a Unix socket, or whatever `dial` gave. */
 export class StreamTransport extends DuplexTransport {
@@ -18,7 +18,7 @@ export class StreamTransport extends DuplexTransport {
       this.#mayRefuseCertificate = false;
       this.relay.data(chunk);
     });
-    onPlainData(stream, (chunk, isLent) => this.relay.data(chunk, isLent));
+    stream.on(LENT_DATA, (chunk: Uint8Array) => this.relay.data(chunk, true));
     if (stream.destroyed || stream.readableEnded) this.#onEnd(stream.errored ?? undefined);
   }
 

@@ -3,7 +3,6 @@ import { ignore, unlessAborted } from '../base/abort.js';
 import { hostAndPort, isSecure, isWebSocket } from '../base/broker-url.js';
 import { AddressOrder } from './address-order.js';
 import { codeOf, explained, inWords } from './network-errors.js';
-import { connectPlain } from './plain-socket.js';
 import { abortError, runStep } from './step.js';
 import type { TransportTarget } from './transport.js';
 
@@ -14,6 +13,11 @@ interface Failure {
   readonly endpoint: string;
   readonly error: Error;
 }
+
+/** The event of a plain MQTT socket in place of 'data'. All of them read into one buffer, which spares an allocation a read. */
+export const LENT_DATA = Symbol('lent data');
+const READ_BYTES = 64 * 1024;
+let readBuffer: Buffer | undefined;
 
 const addressOrder = new AddressOrder();
 
@@ -70,7 +74,7 @@ function race<Candidate extends net.NetConnectOpts>(
       clearTimeout(timer);
       const candidate = waiting.shift();
       if (!candidate || signal.aborted) return;
-      const socket = isSecure(address) || isWebSocket(address) ? net.connect(candidate) : connectPlain(candidate);
+      const socket = isSecure(address) || isWebSocket(address) ? net.connect(candidate) : connectLending(candidate);
       const onError = (error: Error): void => {
         running.delete(socket);
         failures.push({ endpoint: endpointOf(candidate), error });
@@ -93,6 +97,20 @@ function race<Candidate extends net.NetConnectOpts>(
       for (const socket of running) socket.destroy();
     };
   });
+}
+
+/**
+ * The buffer must never change. Node lets a callback choose the next one, but after an uncaught exception it fills one
+ * buffer and reports the other.
+ */
+function connectLending(candidate: net.NetConnectOpts): net.Socket {
+  const buffer = (readBuffer ??= Buffer.allocUnsafeSlow(READ_BYTES));
+  const callback = (length: number): boolean => {
+    socket.emit(LENT_DATA, buffer.subarray(0, length));
+    return true;
+  };
+  const socket = net.connect({ ...candidate, onread: { buffer, callback } });
+  return socket;
 }
 
 function endpointOf(candidate: net.NetConnectOpts): string {

@@ -5,10 +5,8 @@ export interface TransportListener {
   /**
    * The chunk is the listener's to keep, unless it `isLent`: then it is overwritten once this returns. Its edges mean
    * nothing. An empty one is a sign of life: part of a WebSocket frame has come.
-   *
-   * It may return memory in which it wants the next bytes. A transport that can will read them straight into that.
    */
-  data(chunk: Uint8Array, isLent?: boolean): Uint8Array | undefined;
+  data(chunk: Uint8Array, isLent?: boolean): void;
   /**
    * The link has room again, after a `write` that returned false. In Node, all that was written has left the process.
    * TLS completes no write at once, so there a drain in the same turn of the event loop says nothing about the peer.

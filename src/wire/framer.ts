@@ -6,12 +6,10 @@ import { ReasonCode } from './reason-codes.js';
 const LONGEST_HEADER = 5;
 /** The longest topic and a packet id. */
 const LONGEST_PUBLISH_START = 2 + 65_535 + 2;
-/** A smaller rest is better read along with the packets behind it. */
-const LARGE_REST = 32 * 1024;
 
 /**
  * Cuts a stream of bytes into packets. The reader pulls, so it can stop between any two.
- * A packet that lies within one chunk is read in place; one that spans chunks is copied once at most.
+ * A packet that lies within one chunk is read in place; one that spans chunks is copied once.
  */
 export class Framer {
   /** The first byte of the packet that `next()` found. */
@@ -39,13 +37,6 @@ export class Framer {
     return this.#pendingBytes;
   }
 
-  /** The rest of a large packet, if all that has come of it is in place. */
-  get unfilled(): Uint8Array | undefined {
-    const packet = this.#partial;
-    if (packet === undefined || this.#pendingBytes > this.#filled) return undefined;
-    return packet.length - this.#filled >= LARGE_REST ? packet.subarray(this.#filled) : undefined;
-  }
-
   /** A chunk that `isLent` will be overwritten after the next call of `giveBack`. */
   push(chunk: Uint8Array, isLent: boolean): void {
     this.#lentMemory = isLent ? chunk.buffer : undefined;
@@ -66,7 +57,7 @@ export class Framer {
 
   /** Moves to the next packet, or returns false if it has not all come. Throws a `PacketError` for a bad length. */
   next(): boolean {
-    if (this.#partial !== undefined) return this.#assemble(this.#partial);
+    if (this.#partial) return this.#assemble(this.#partial);
     if (this.#toSkip > 0 && !this.#skip()) return this.#rest();
     if (this.#chunk.length - this.#offset < LONGEST_HEADER) this.#topUp();
 
@@ -135,11 +126,8 @@ export class Framer {
 
   #assemble(packet: Buffer): boolean {
     for (;;) {
-      const chunk = this.#chunk;
-      const end = Math.min(chunk.length, this.#offset + packet.length - this.#filled);
-      const isInPlace =
-        chunk.buffer === packet.buffer && chunk.byteOffset + this.#offset === packet.byteOffset + this.#filled;
-      this.#filled += isInPlace ? end - this.#offset : chunk.copy(packet, this.#filled, this.#offset, end);
+      const end = Math.min(this.#chunk.length, this.#offset + packet.length - this.#filled);
+      this.#filled += this.#chunk.copy(packet, this.#filled, this.#offset, end);
       this.#offset = end;
       if (this.#filled === packet.length) break;
       const next = this.#later.shift();

@@ -61,11 +61,6 @@ export class PacketReader {
     return this.#framer.pendingBytes;
   }
 
-  /** Where the next bytes will be put, if many are awaited. Those that are read straight into it are not copied. */
-  get unfilled(): Uint8Array | undefined {
-    return this.#framer.unfilled;
-  }
-
   /** The reader keeps `chunk`, so the caller must not change it afterwards. A chunk that `isLent` it keeps until `giveBack`. */
   push(chunk: Uint8Array, isLent = false): void {
     this.#framer.push(chunk, isLent);

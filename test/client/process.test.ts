@@ -118,3 +118,30 @@ test("no publish that nobody awaits is an unhandled rejection, but for 'invalid-
     warned: ['unsupported', 'too-large', 'queue-full', 'expired', 'closed', 'closed'],
   });
 });
+
+// After such an exception, Node's sockets go on with the read buffer that they had before it.
+test('a large message stays whole in a program that survives uncaught exceptions', async () => {
+  const large = bytesOf({ type: 'publish', topic: 'large', payload: Buffer.alloc(100_000, 'whole ') });
+  const small = bytesOf({ type: 'publish', topic: 'small', payload: Buffer.alloc(0) });
+  const parts = [
+    bytesOf({ type: 'connack' }),
+    Buffer.concat([small, large.subarray(0, 30_000)]),
+    large.subarray(30_000),
+  ];
+  const { port } = await serve('mqtt', (socket) =>
+    socket.on('data', () => parts.length && socket.write(parts.shift())),
+  );
+  const { stdout } = await run(
+    { brokers: `mqtt://127.0.0.1:${port}`, logger: false },
+    `process.on('uncaughtException', (error) => console.log(error.message));
+    const client = await connect(options);
+    const askForMore = () => client.publish('more', '', { qos: 0 });
+    askForMore();
+    await client.receive();
+    process.nextTick(() => { throw new Error('survived'); });
+    setImmediate(askForMore);
+    console.log((await client.receive()).payload.equals(Buffer.alloc(100_000, 'whole ')));
+    await client.close({ timeoutMs: 0 });`,
+  );
+  expect(stdout).toBe('survived\ntrue\n');
+});

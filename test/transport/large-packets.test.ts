@@ -4,7 +4,7 @@ import { startBroker } from '../../src/testing/index.js';
 
 const SIZES = [300_000, 10, 70_000, 1_000_000, 33_000, 65_536, 5, 200_000];
 
-// The clients of a process share one read buffer, and each reads the rest of a large packet into memory of its own.
+// The clients of a process share one read buffer.
 test.each([
   ['with room to spare', {}],
   ['with an inbox so small that they pause', { maxBytes: 100_000 }],

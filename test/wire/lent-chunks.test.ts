@@ -45,43 +45,6 @@ test('packets stay whole though every read overwrites the same buffer, wherever 
   });
 });
 
-test('a large packet can be read straight into its own memory, wherever the reader pauses', () => {
-  let inPlace = 0;
-  const staysWhole = (sizes, reads) => {
-    const sent = sizes.map((size, index) => {
-      const payload = Buffer.alloc(size, `payload ${index}`);
-      return { type: 'publish', topic: 't', payload, qos: 0, retain: false, dup: false, packetId: 0, properties: {} };
-    });
-    const stream = Buffer.concat(sent.map((packet) => encodePacket(packet)));
-    const [reader, shared, got] = [new PacketReader(1 << 20), Buffer.allocUnsafeSlow(20_000), []];
-    const take = (most) => {
-      for (let packet; most-- > 0 && (packet = reader.next());) got.push(packet);
-    };
-    for (let at = 0, turn = 0, buffer = shared; at < stream.length; turn++) {
-      const [bytes, most, takenLater] = reads[turn % reads.length];
-      const length = stream.copy(buffer, 0, at, at + bytes);
-      at += length;
-      reader.push(buffer.subarray(0, length), buffer === shared);
-      take(most);
-      if (buffer === shared) reader.giveBack();
-      else inPlace++;
-      shared.fill(0xee);
-      buffer = reader.unfilled ?? shared;
-      take(takenLater);
-    }
-    take(Infinity);
-    const differing = sent.filter(({ payload }, index) => !payload.equals(got[index].payload));
-    expect([got.length, differing.length, reader.pendingBytes]).toEqual([sent.length, 0, 0]);
-  };
-  const most = fc.constantFrom(0, 1, Infinity);
-  const sizes = fc.array(fc.constantFrom(10, 40_000, 150_000), { maxLength: 5 });
-  const reads = fc.array(fc.tuple(fc.constantFrom(700, 9_000, 200_000), most, most), { minLength: 1 });
-
-  fc.assert(fc.property(sizes, reads, staysWhole), { seed: 1, numRuns: 100 });
-
-  expect(inPlace).toBeGreaterThan(100);
-});
-
 test('a topic is told from the one before it by any one byte, at any length', () => {
   const topics = [];
   for (let length = 1; length <= 14; length++) {

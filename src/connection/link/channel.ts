@@ -44,11 +44,10 @@ export class Channel {
     this.writer.buffer.version = version;
     transport.listen({
       data: (chunk, isLent) => {
-        if (this.#closing) return undefined;
+        if (this.#closing) return;
         this.#reader.push(chunk, isLent);
         this.owner?.readable(chunk);
         if (isLent) this.#reader.giveBack();
-        return this.#reader.unfilled;
       },
       drain: () => {
         const showsLife = this.writer.drained();
