@@ -16,7 +16,8 @@ interface Failure {
 
 /** The event of a plain MQTT socket in place of 'data'. All of them read into one buffer, which spares an allocation a read. */
 export const LENT_DATA = Symbol('lent data');
-const READ_BYTES = 64 * 1024;
+/** Four times Node's own size, for fewer reads of a large message. At 1 MiB it is slower again. */
+const READ_BYTES = 256 * 1024;
 let readBuffer: Buffer | undefined;
 
 const addressOrder = new AddressOrder();
