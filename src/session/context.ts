@@ -132,7 +132,7 @@ export interface Awaited {
   readonly packet: 'PUBLISH' | 'PUBREL' | 'SUBSCRIBE' | 'UNSUBSCRIBE' | 'PINGREQ' | 'AUTH';
   /** What it is about, which stays the same when it is sent again: a message's number, or a filter. */
   readonly subject: number | string;
-  /** Tells apart two packets about the same filter. */
+  /** Tells apart two packets about the same subject. */
   readonly packetId: number;
 }
 

@@ -5,6 +5,7 @@ import { IdTable } from './id-table.js';
 export class PacketIds {
   readonly #holders = new IdTable<object>();
   #last = 0;
+  #hasInherited = false;
 
   constructor() {
     this.jump();
@@ -31,9 +32,12 @@ export class PacketIds {
     this.#holders.set(id, holder);
   }
 
-  /** For an id that an earlier process took. The turn goes on from there, so that it is the last to be used again. */
+  /** For an id that an earlier process took. The turn goes on from the latest of them, so that they are the last to be used again. */
   inherit(id: number, holder: object): void {
-    this.#holders.set((this.#last = id), holder);
+    const isLater = ((id - this.#last) & MAX_PACKET_ID) < MAX_PACKET_ID / 2;
+    if (isLater || !this.#hasInherited) this.#last = id;
+    this.#hasInherited = true;
+    this.hold(id, holder);
   }
 
   holder(id: number): object | undefined {

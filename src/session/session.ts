@@ -229,8 +229,10 @@ export class Session implements ManagedSession {
     const awaited: Awaited[] = [];
     const entry = this.outbox.window.oldest;
     const sent = this.#exchange.oldest(this.#poison.isIsolating);
-    if (entry)
-      awaited.push({ packet: entry.stage === 'released' ? 'PUBREL' : 'PUBLISH', subject: entry.seq, packetId: 0 });
+    if (entry) {
+      const { stage, seq, packetId } = entry;
+      awaited.push({ packet: stage === 'released' ? 'PUBREL' : 'PUBLISH', subject: seq, packetId });
+    }
     // While reading is paused, the answer to a check may be waiting in the socket.
     if (sent && !this.wantsPause) {
       const { kind, filter } = sent.change;

@@ -824,3 +824,55 @@ test('a copy that a refused subscribe() passes on is not acknowledged while only
     [1, 2],
   ]);
 });
+
+test('no inherited packet id is used again at once, in whatever order the ids were given out', async () => {
+  const db = new MemoryLevel();
+  const first = await connected({ store: levelStore(db) });
+  await first.link.cut();
+  const calls = [first.client.enqueue('t', 'ordinary'), first.client.enqueue('t', 'urgent', { urgent: true })];
+  await Promise.all([...calls, advance(100)]);
+  await first.broker.accept({ sessionPresent: true });
+  await advance(100);
+  const sent = first.broker.link.take('publish');
+  await Promise.all([first.client.close({ timeoutMs: 0 }), advance(1000)]);
+  const { client, link } = await connected({ store: levelStore(db) }, { sessionPresent: true });
+  await advance(100);
+  await link.acknowledge(...link.take('publish'));
+
+  await Promise.all([client.enqueue('t', 'new'), advance(100)]);
+
+  expect(sent.map(({ text }) => text)).toEqual(['urgent', 'ordinary']);
+  expect(link.take('publish').map(({ packetId }) => packetId)).toEqual([(sent[1].packetId % 65_535) + 1]);
+});
+
+test('a message that is sent again under another id gets the whole of ackTimeoutMs', async () => {
+  const { client, link } = await connected({ ackTimeoutMs: 2000 });
+  const call = track(client.publish('t', ''));
+  await advance(1500);
+  await link.send({ type: 'puback', packetId: link.take('publish')[0].packetId, reasonCode: 0x91 });
+
+  await advance(1500);
+  const { state } = client;
+  await link.acknowledge(...link.take('publish'));
+
+  expect([state, client.stats().reconnects, call.state]).toEqual(['connected', 0, 'resolved']);
+});
+
+test("a publish() that was sent and then replaced does not fail as 'not-sent'", async () => {
+  const { broker, client } = await connected({ keepAliveSeconds: 0 }, { receiveMaximum: 1 });
+  const replaced = track(client.publish('t', 'old', { replace: true }));
+  await settle();
+  track(client.publish('other', 'witness'));
+  track(client.publish('t', 'new', { replace: true }));
+  for (let closes = 1; closes <= 3; closes++) {
+    await advance(10);
+    await broker.link.send({ type: 'disconnect', reasonCode: 0x97 });
+    await broker.accept({ sessionPresent: true, receiveMaximum: 1 });
+  }
+  await advance(2000);
+  const { queued } = client.stats();
+
+  await Promise.all([client.close({ timeoutMs: 0 }), advance(1000)]);
+
+  expect([queued, replaced.error.delivery]).toEqual([2, 'unknown']);
+});

@@ -63,6 +63,8 @@ export class Extras {
   supersedes: Entry | undefined;
   /** It has taken the place of another, and so cannot be withdrawn. */
   hasReplaced = false;
+  /** One of those had left, and its caller will be told what becomes of this one. */
+  hasReplacedSent = false;
   /** How many messages had been delivered when the first of those before it was replaced. */
   waitsSincePublished: number | undefined;
   /** The messages that it has replaced, and whose callers wait for it now. */
@@ -176,6 +178,7 @@ export class Entry implements OutgoingMessage, Linked<Entry> {
     for (const follower of ours.followers ?? []) follower.follow(followers);
     if (replaced.hasCaller) replaced.follow(followers);
     ours.followers = followers;
+    ours.hasReplacedSent ||= deliveryOf(replaced) === 'unknown';
     theirs.followers = theirs.displaced = undefined;
     replaced.payload = NO_BYTES;
   }
@@ -209,9 +212,13 @@ export class Entry implements OutgoingMessage, Linked<Entry> {
   }
 }
 
-/** What to tell the caller of a message that is given up. */
+export function hasEverLeft(entry: Entry): boolean {
+  return entry.hasLeft || entry.extras?.hadLeft === true;
+}
+
+/** What to tell the callers of a message that is given up. */
 export function deliveryOf(entry: Entry): Delivery {
-  return entry.hasLeft || entry.extras?.hadLeft ? 'unknown' : 'not-sent';
+  return hasEverLeft(entry) || entry.extras?.hasReplacedSent ? 'unknown' : 'not-sent';
 }
 
 export function seqOf(entry: Entry): number {

@@ -1,7 +1,7 @@
 import type { Context } from '../context.js';
 import type { Journal } from '../journal.js';
 import type { Shelf } from './backlog.js';
-import { deliveryOf, type Entry, type Extras } from './entry.js';
+import { hasEverLeft, type Entry, type Extras } from './entry.js';
 import { Lane } from './lane.js';
 import type { Settlement } from './settlement.js';
 import { ExpiryStamps } from './stamps.js';
@@ -144,7 +144,7 @@ export class Queue {
     extras.supersedes = undefined;
     if (this.replaceable.get(entry.topic) !== entry) return;
     this.replaceable.delete(entry.topic);
-    if (deliveryOf(entry) !== 'not-sent' || !supersedes?.list) return;
+    if (hasEverLeft(entry) || !supersedes?.list) return;
     supersedes.ensureExtras().isSuperseded = false;
     this.replaceable.set(entry.topic, supersedes);
   }

@@ -319,6 +319,8 @@ export class Inbound {
     if (earlier.some(({ isPutBack }) => isPutBack)) return;
     // The client's stream merges subscriptions, each of which may bring its own copy at its own time.
     if (isRest && record.arrivals.some(({ delivery }) => delivery !== record.arrivals[0].delivery)) return;
+    // It gets a subscription's messages only once that `subscribe()` has resolved.
+    if (isRest && record.arrivals.some(({ owners }) => owners.some(({ wasOvertaken }) => wasOvertaken))) return;
     // What was kept for a subscription that never came goes by topic, behind what others have had meanwhile.
     const wasKeptInVain = ({ isStray, owners, heirs }) =>
       (isStray || owners.some(hasFailed)) && !owners.includes(source) && !heirs.includes(source);

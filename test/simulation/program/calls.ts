@@ -64,6 +64,9 @@ export const CALLS = {
         source.handle = handle;
         source.causes.delete('not now');
         claims.subscribed(source);
+        for (const earlier of subscriptions.slice(0, subscriptions.indexOf(source))) {
+          if (earlier.state === 'pending') earlier.wasOvertaken = true;
+        }
         if (source.state === 'pending') source.state = 'live';
         if (!listens && (reader || world.isHealed)) startReader(program, source, world.isHealed ? {} : reader);
       },

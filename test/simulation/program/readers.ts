@@ -8,6 +8,8 @@ export class Source {
   state = 'live';
   /** The codes of the errors that the brokers have given it cause to fail with. */
   causes = new Set();
+  /** Whether a later `subscribe()` resolved before its own. */
+  wasOvertaken = false;
   firstReadTurn = Infinity;
   readers = 0;
   /** Those of them that take a handler. */
