@@ -33,7 +33,7 @@ const BROWSER = {
   // React Native's Babel preset refuses them.
   supported: { 'class-static-blocks': false },
   inject: ['src/browser/symbols.ts', 'src/browser/text.ts'],
-  plugins: [browserVariants(), withoutReasonTables()],
+  plugins: [browserVariants(), withoutParserTables()],
 };
 
 export const BROWSER_CLIENT = {
@@ -129,12 +129,14 @@ function wsServerAnywhere() {
 }
 
 /** Only mqtt-packet's parser reads these tables, and esbuild cannot tell that of a CommonJS module. */
-function withoutReasonTables() {
+function withoutParserTables() {
+  // A table, with the loop that fills it if there is one.
+  const tables = /^protocol\.(MQTT5_\w+_CODES|requiredHeaderFlags\w*|propertiesCodes) = \{[^}]*\}(\nfor [^]*?^\})?/gm;
   return {
-    name: 'without-reason-tables',
+    name: 'without-parser-tables',
     setup(plugin) {
       plugin.onLoad({ filter: /mqtt-packet[\\/]constants\.js$/ }, ({ path }) => ({
-        contents: readFileSync(path, 'utf8').replace(/^protocol\.MQTT5_\w+_CODES = \{[^}]*\}/gm, ''),
+        contents: readFileSync(path, 'utf8').replace(tables, ''),
       }));
     },
   };
