@@ -114,7 +114,7 @@ export class Requests {
       return;
     }
     const topic = pending.chosenTopic ?? this.#defaultTopic();
-    if (topic === undefined || topic === pending.replyTopic) return;
+    if (topic === undefined || (topic === pending.replyTopic && !this.#replyTopics.get(topic)?.stream.ending)) return;
     this.#release(pending.replyTopic);
     pending.replyTopic = undefined;
     try {

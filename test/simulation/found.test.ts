@@ -5,6 +5,7 @@ import { MemoryLevel } from 'memory-level';
 import { levelStore } from '../../src/store/index.js';
 import {
   acks,
+  dropped,
   leftBehind,
   listening,
   loop,
@@ -875,4 +876,44 @@ test("a publish() that was sent and then replaced does not fail as 'not-sent'", 
   await Promise.all([client.close({ timeoutMs: 0 }), advance(1000)]);
 
   expect([queued, replaced.error.delivery]).toEqual([2, 'unknown']);
+});
+
+test('without a session, what does not fit is dropped with no reconnect, which would only replay it', async () => {
+  const options = { sessionExpirySeconds: 0, receiveMaximum: 1, inbox: { maxMessages: 1 } };
+  const { broker, client, link, subscription, identifiers } = await listening(options);
+  track(client.publish('t', 'keeps the client reading'));
+  await link.send(...messages(1, 3, { properties: identifiers }));
+
+  const reader = loop(subscription);
+  await advance(5000);
+
+  expect([reader.numbers, dropped(broker), acks(link)]).toEqual([[1, 2], [[3, 'inbox-full']], [1, 2, 3]]);
+  expect([client.state, client.stats().reconnects]).toEqual(['connected', 0]);
+});
+
+test('a copy that was acknowledged on arrival does not stand for one that a manual subscription is sent', async () => {
+  const [first, second] = [await leftBehind('a'), await leftBehind('a/#')];
+  const options = { ack: 'on-arrival', inbox: { holdUnclaimedMs: 50 } };
+  const { client, link } = await connected(options, { sessionPresent: true });
+  await link.send(message(1, { properties: first }));
+  await advance(100);
+
+  await subscribed(client, link, ['a', 'a/#'], { ack: 'manual' });
+  await link.send(message(1, { packetId: 2, properties: second }));
+
+  expect(acks(link)).toEqual([1]);
+});
+
+test('a request that has not left has its reply topic subscribed again, if the broker has ended that', async () => {
+  const { broker, client, link } = await connected({}, { receiveMaximum: 1 });
+  track(client.publish('t', 'fills the window'));
+  track(client.request('q', ''));
+  await settle();
+  await link.acknowledge(...link.take('subscribe'));
+  const refusing = await broker.reconnect({ sessionPresent: true, receiveMaximum: 1 });
+  await refusing.send({ type: 'suback', packetId: refusing.take('subscribe')[0].packetId, reasonCodes: [0x87] });
+
+  const next = await broker.reconnect({ sessionPresent: true });
+
+  expect(next.take('subscribe').map(({ filters }) => filters[0].filter)).toEqual([`replies/${client.clientId}`]);
 });

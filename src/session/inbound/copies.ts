@@ -56,7 +56,8 @@ export class Copies {
 
   /**
    * Some brokers send one copy for each filter that matches, one right after the other. Acknowledgements keep their order,
-   * so a later copy can be let go: its own waits for that of the first. An earlier one that is routed again cannot.
+   * so a later copy can be let go: its own waits for that of the first. An earlier one that is routed again cannot, and
+   * one that was acknowledged before it came to this subscription stands for no other.
    */
   isAnotherCopy(packet: PublishPacket, seq: number, filter: Filter<Stream>, stream: Stream, notes: Notes): boolean {
     if (stream.memberships.length === 1 || filter.mayBeShared) return false;
@@ -67,7 +68,8 @@ export class Copies {
       // The same packet may name several of the filters.
       const now = this.#last.get(stream);
       if (now && (isCopy || now !== last)) now.filters.push(filter);
-      else this.#last.set(stream, { digest, filters: [filter], message });
+      else if (message.ack === 'pending' || stream.ack === 'on-arrival')
+        this.#last.set(stream, { digest, filters: [filter], message });
       // The first copy now stands for this one too, in case the `subscribe()` fails and it is routed again.
       if (isCopy && filter.members.length === 1) addIdentifier(last.message.packet, filter.identifier);
     });

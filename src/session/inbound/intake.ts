@@ -85,17 +85,17 @@ export class Intake implements SubscriptionListener<Stream> {
     const message = new InboundMessage(packet, this.received + 1);
     const mustSkip = qos > 0 && this.#isSkipping;
     const allowance = mustSkip ? undefined : owners.length > 0 ? this.backpressure.admit(message, owners) : 'inbox';
-    if (allowance === undefined && qos > 0) {
-      this.#skip(packet);
+    if (allowance === undefined && qos > 0 && this.#comesAgain) {
+      this.#skip();
       return;
     }
     this.received++;
+    if (qos > 0) this.acks.add(message);
     if (allowance === undefined) {
       inbox.discard(message, [], 'inbox-full');
       return;
     }
     message.allowance = allowance;
-    if (qos > 0) this.acks.add(message);
     this.#follow(message, routing);
     if (owners.length === 0) {
       inbox.discard(message, [], routing.reason);
@@ -199,7 +199,7 @@ export class Intake implements SubscriptionListener<Stream> {
     else this.#unclaimed.add(message, heldFor);
   }
 
-  #skip(packet: PublishPacket): void {
+  #skip(): void {
     const outlet = this.#outlet;
     if (outlet && !this.#isSkipping) {
       const words = 'the broker sent more than the inbox can hold: the rest will be fetched again when it has room';
@@ -207,7 +207,6 @@ export class Intake implements SubscriptionListener<Stream> {
       this.#refetch = new Refetch(this.context, outlet, this.inbox.budget, this.acks);
     }
     this.#isSkipping = true;
-    if (!this.#comesAgain) this.#losses.report(packet, 'inbox-full');
   }
 
   #isFreedInTime(owner: Stream): boolean {

@@ -166,6 +166,8 @@ export class Inbound {
     const reported = records.filter(({ arrivals }) => arrivals.some(hadCause));
     if (reported.length === 0) this.#fail('errors have a cause', records.at(-1), `was dropped as ${code}`);
     for (const record of reported) record.isReported = true;
+    if (code !== 'inbox-full') return;
+    for (const arrival of reported.flatMap(({ arrivals }) => arrivals.filter(hadCause))) arrival.foundNoRoom = true;
   }
 
   /** What the broker will not send again must have been read, or reported. */
@@ -210,7 +212,7 @@ export class Inbound {
   /** Names someone who must finish with it before it may be acknowledged. */
   #whoIsNotDone(arrival) {
     const { record, delivery } = arrival;
-    if (delivery.wasFinishedBefore || this.#passesForAnother(arrival)) return undefined;
+    if (delivery.wasFinishedBefore || arrival.foundNoRoom || this.#passesForAnother(arrival)) return undefined;
     const isDone = (handover) => this.#isDone(record, handover);
     // With several copies about, a hand-over does not say which of them it was.
     const isOnlyCopy = record.arrivals.every(
