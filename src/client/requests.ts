@@ -142,6 +142,7 @@ export class Requests {
     let known = this.#replyTopics.get(topic);
     if (!known || known.stream.ending) {
       const stream = new Stream(`"${topic}"`, 'on-arrival', (packet) => this.#reply(packet));
+      stream.isPrivate = topic === this.#defaultTopic();
       // At QoS 0, a reply does not count against the Receive Maximum, so most brokers send it at once.
       const request = { filter: topic, qos: 0, noLocal: false, retainAsPublished: false, retainHandling: 2 } as const;
       const reject = (error: Error): void => {

@@ -893,10 +893,11 @@ test('without a session, what does not fit is dropped with no reconnect, which w
 
 test('a copy that was acknowledged on arrival does not stand for one that a manual subscription is sent', async () => {
   const [first, second] = [await leftBehind('a'), await leftBehind('a/#')];
-  const options = { ack: 'on-arrival', inbox: { holdUnclaimedMs: 50 } };
-  const { client, link } = await connected(options, { sessionPresent: true });
+  const { client, link } = await connected({}, { sessionPresent: true });
+  track(client.subscribe('a', { ack: 'on-arrival' }));
+  await settle();
   await link.send(message(1, { properties: first }));
-  await advance(100);
+  await link.send({ type: 'suback', packetId: link.take('subscribe')[0].packetId, reasonCodes: [0x80] });
 
   await subscribed(client, link, ['a', 'a/#'], { ack: 'manual' });
   await link.send(message(1, { packetId: 2, properties: second }));
@@ -916,4 +917,57 @@ test('a request that has not left has its reply topic subscribed again, if the b
   const next = await broker.reconnect({ sessionPresent: true });
 
   expect(next.take('subscribe').map(({ filters }) => filters[0].filter)).toEqual([`replies/${client.clientId}`]);
+});
+
+test("a backlog is acknowledged as its subscription says, though the client's mode is 'on-arrival'", async () => {
+  const [first, second] = [await leftBehind('a'), await leftBehind('a/#')];
+  const { client, link } = await connected({ ack: 'on-arrival' }, { sessionPresent: true });
+  await link.send(message(1, { properties: first }), message(1, { packetId: 2, properties: second }));
+  await advance(100);
+
+  const { subscription } = await subscribed(client, link, ['a', 'a/#'], { ack: 'manual' });
+  const reader = loop(subscription);
+  await advance(100);
+  const early = acks(link);
+  reader.messages[0].ack();
+  await advance(100);
+
+  expect([reader.numbers, early, acks(link)]).toEqual([[1], [], [1, 2]]);
+});
+
+test('a reply topic that the caller chose keeps what is no reply for a later subscription', async () => {
+  const identifiers = await leftBehind('a');
+  const { client, link } = await connected({}, { sessionPresent: true });
+  await link.send(message(1, { qos: 0, properties: identifiers }));
+  track(client.request('q', '', { responseTopic: 'a' }));
+  await settle();
+  await link.acknowledge(...link.take('subscribe'));
+  const late = { ...identifiers, correlationData: Buffer.from('late') };
+  await link.send(message(2, { qos: 0, properties: identifiers }), message(3, { qos: 0, properties: late }));
+
+  const reader = loop((await subscribed(client, link, 'a')).subscription);
+  await settle();
+
+  expect(reader.numbers).toEqual([1, 2]);
+});
+
+test("a publish() that was sent does not fail as 'not-sent' when a later replacement cannot be written", async () => {
+  const db = fillableDatabase();
+  const { broker, client } = await connected({ keepAliveSeconds: 0, store: levelStore(db) }, { receiveMaximum: 1 });
+  const replaced = track(client.publish('t', 'old', { replace: true }));
+  await advance(10);
+  track(client.publish('other', 'witness'));
+  track(client.publish('t', 'new', { replace: true }));
+  for (let closes = 1; closes <= 3; closes++) {
+    await advance(10);
+    await broker.link.send({ type: 'disconnect', reasonCode: 0x97 });
+    await broker.accept({ sessionPresent: true, receiveMaximum: 1 });
+  }
+  await advance(2000);
+
+  db.isFull = true;
+  track(client.publish('t', 'newest', { replace: true }));
+  await advance(10);
+
+  expect(replaced.error).toMatchObject({ code: 'store-failed', delivery: 'unknown' });
 });

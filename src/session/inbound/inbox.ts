@@ -52,7 +52,7 @@ export class Inbox {
     this.budget = new InboxBudget(
       context.settings.inbox,
       (message) => {
-        for (const entry of message.entries()) if (entry.owner.ack === 'on-arrival') this.acknowledge(entry);
+        for (const entry of message.entries()) if (entry.owner.acksOnArrival) this.acknowledge(entry);
       },
       () => [...this.streams].flatMap(({ waiting }) => waiting.toArray().map(({ message }) => message)),
     );
@@ -240,7 +240,7 @@ export class Inbox {
 
   #place(entry: InboxEntry): void {
     const { owner, message } = entry;
-    if (owner.ack === 'on-arrival' && message.allowance !== 'overflow') entry.state = EntryState.WaitingAcknowledged;
+    if (owner.acksOnArrival && message.allowance !== 'overflow') entry.state = EntryState.WaitingAcknowledged;
     if (message.takenByClient && owner.readFrom === this.clientStream) this.discard(message, [entry], 'duplicate');
     else this.#offer(entry);
   }

@@ -164,6 +164,8 @@ export class Stream implements Subscriber<Stream>, HeapItem {
   /** Called when the program has unsubscribed or closed the client. */
   readonly onEnd = new Set<() => void>();
   heapIndex = -1;
+  /** For a reply topic that the client has made up, on which the program can expect nothing else. */
+  isPrivate = false;
   #warnings: Set<string> | undefined;
 
   constructor(
@@ -176,6 +178,11 @@ export class Stream implements Subscriber<Stream>, HeapItem {
 
   get isForReplies(): boolean {
     return this.takeReply !== undefined;
+  }
+
+  /** What waits in the client's own stream may yet go to a subscription, whose mode then counts. */
+  get acksOnArrival(): boolean {
+    return this.ack === 'on-arrival' && this.name !== undefined;
   }
 
   /** Returns true the first time that it is asked about this kind of warning. */

@@ -245,7 +245,7 @@ export class Outbox implements Settlement {
         if (extras?.displaced) {
           this.context.report({ direction: 'out', topic, payload: extras.displaced, error: error('unknown') }, false);
         }
-        this.#tell(entry, error('not-sent'));
+        this.#tell(entry, error(deliveryOf(entry)));
         this.#remove(entry, 'unwritten');
       }
     }

@@ -117,8 +117,11 @@ export class Claims {
     return [...owners, ...heirs].some((source) => {
       const wasPassedOn = ({ owners }) => owners.some(hasFailed);
       const wasHanded = ({ record }) => record.handovers.some((one) => one.source === source);
+      // It has no claim to a copy that follows one at QoS 0, but takes it if an earlier process got that one.
+      const isTakenUnowed = ({ delivery }) => isStillOwed(source, delivery) && followsQos0Copy(source, delivery);
       const isIts = (other) =>
-        other.number < number && ([...other.owners, ...other.heirs].includes(source) || wasPassedOn(other));
+        other.number < number &&
+        ([...other.owners, ...other.heirs].includes(source) || wasPassedOn(other) || isTakenUnowed(other));
       // A copy that was dropped, or passed over and then given up by the broker, is as good as never sent.
       const lacksCopy = ({ record }) =>
         record.isReported ||
@@ -188,9 +191,13 @@ function isMeantFor(source, delivery) {
   if (source.causes.size > 0 || !isStillOwed(source, delivery)) return false;
   // A replay of retained messages is for the subscription whose SUBSCRIBE asked for it, if the packet said which.
   if (delivery.isReplay && (delivery.tag !== source.name || source.retainHandling === 'never')) return false;
-  // A subscription of several filters takes the first copy, so it has no claim to one that follows a QoS 0 copy.
+  return !followsQos0Copy(source, delivery);
+}
+
+/** A subscription of several filters takes the first copy, so it has no claim to one that follows a QoS 0 copy. */
+function followsQos0Copy(source, delivery) {
   const isQos0Copy = (copy) => copy !== delivery && copy.qos === 0 && isStillOwed(source, copy);
-  return delivery.qos === 0 || !delivery.message.copies.some(isQos0Copy);
+  return delivery.qos > 0 && delivery.message.copies.some(isQos0Copy);
 }
 
 /** Its `subscribe()` has rejected. */

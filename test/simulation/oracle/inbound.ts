@@ -259,13 +259,12 @@ export class Inbound {
     return this.program.rest.lingering.includes(handover) && this.claims.matching(message.topic).some(hasTakenOver);
   }
 
-  /** A message that came before its subscription waited under the ack mode of whatever held it then. */
+  /** A message that came before its subscription waited under the ack mode of any other that held it then. */
   #mayFinishOnArrival({ record, owners, number }, source) {
     // A subscription of several filters takes the first copy, and with it the mode that this one waited under.
     const inheritsCopy = record.arrivals.some((other) => other.number < number && other.heirs.includes(source));
     if (owners.includes(source) && source.causes.size === 0 && !inheritsCopy) return source.ack === 'on-arrival';
-    const modes = [this.program.options.ack, ...this.claims.matching(record.message.topic).map(({ ack }) => ack)];
-    return modes.includes('on-arrival');
+    return this.claims.matching(record.message.topic).some(({ ack }) => ack === 'on-arrival');
   }
 
   /** Until a subscription is made and read, the client's stream reads for it. */

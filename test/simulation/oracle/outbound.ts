@@ -118,7 +118,7 @@ export class Outbound {
     if (message.error?.code === 'aborted') referee.released.add(message);
     if ((message.error && !message.mayStay) || message.sent.isRefused) return undefined;
     // A client that was leaving or killed has lost that PUBREC. If it has held the message since, this only frees the id.
-    const { program } = message.sent;
+    const program = message.answeredTo;
     const isForgotten = message.wasAnsweredAfterLeaving || program.hasRenewed || program !== referee.program;
     if (
       isForgotten &&
@@ -132,11 +132,12 @@ export class Outbound {
     return message.label;
   }
 
-  answered(label, { type, reasonCode }, { isLeft }) {
+  answered(label, { type, reasonCode }, { isLeft, program }) {
     const message = this.#messages.get(label);
     if (!message) return;
     message.answers[type] = reasonCode;
     message.wasAnsweredAfterLeaving = isLeft;
+    message.answeredTo = program;
     message.changedAt = this.world.loop.now;
     if (type === 'pubcomp' || (isLeft && reasonCode !== ID_IN_USE)) return;
     if (reasonCode === ID_IN_USE) message.hadIdRefused = true;
@@ -296,8 +297,8 @@ export class Outbound {
       const isKept = disk && message.kind !== 'request' && (isPromised || isOnDisk);
       if (program.state !== 'dead' || isKept) continue;
       message.isWrittenOff = true;
-      // A failing disk may have let go of what it replaces, and the kill then took the `dropped` event.
-      const hasMetFailure = wasDiskBehind && disk.failedInTurn >= message.madeInTurn;
+      // A failing or full disk may have let go of what it replaces, and the kill then took the `dropped` event.
+      const hasMetFailure = wasDiskBehind && Math.max(disk.failedInTurn, disk.exchangedInTurn) >= message.madeInTurn;
       if (!message.isResolved && hasMetFailure) message.isLostWithDisk = true;
     }
     if (!disk && program.state === 'closed') this.checkNoneLost();

@@ -8,6 +8,8 @@ export class Disk {
   isOpen = false;
   /** The turn of the latest write that failed. */
   failedInTurn = -1;
+  /** The turn of the latest write that gave up old messages for new ones. */
+  exchangedInTurn = -1;
   /** How many messages fit. Past that, it takes new ones only in exchange for as many bytes of old ones. */
   capacity = Infinity;
   wasFull = false;
@@ -111,6 +113,7 @@ export class Disk {
       }
       this.#lastWriteFailed = this.fault !== undefined && this.fault.writes-- > 0;
       if (this.#lastWriteFailed && this.fault.lands) this.#landsUnheard(changes);
+      if (this.#wasRefusedAsFull && changes.added.length > 0) this.exchangedInTurn = this.world.loop.turn;
       this.#wasRefusedAsFull = this.#lastWriteFailed && this.fault.isFull;
       if (!this.#lastWriteFailed || this.fault.lands) this.#apply(changes);
       if (!this.#lastWriteFailed) return undefined;
