@@ -28,6 +28,22 @@ function fillableDatabase() {
   return db;
 }
 
+/** A client whose `publish()` was sent, and then replaced by one that is still queued, as the broker kept closing the link. */
+async function sentAndReplaced(options) {
+  const { broker, client } = await connected({ keepAliveSeconds: 0, ...options }, { receiveMaximum: 1 });
+  const replaced = track(client.publish('t', 'old', { replace: true }));
+  await advance(10);
+  track(client.publish('other', 'witness'));
+  track(client.publish('t', 'new', { replace: true }));
+  for (let closes = 1; closes <= 3; closes++) {
+    await advance(10);
+    await broker.link.send({ type: 'disconnect', reasonCode: 0x97 });
+    await broker.accept({ sessionPresent: true, receiveMaximum: 1 });
+  }
+  await advance(2000);
+  return { client, replaced };
+}
+
 test('an UNSUBSCRIBE that was left unanswered is not sent again over a later SUBSCRIBE that was answered', async () => {
   const { broker, client, link } = await connected();
   void client.unsubscribe('a');
@@ -860,17 +876,7 @@ test('a message that is sent again under another id gets the whole of ackTimeout
 });
 
 test("a publish() that was sent and then replaced does not fail as 'not-sent'", async () => {
-  const { broker, client } = await connected({ keepAliveSeconds: 0 }, { receiveMaximum: 1 });
-  const replaced = track(client.publish('t', 'old', { replace: true }));
-  await settle();
-  track(client.publish('other', 'witness'));
-  track(client.publish('t', 'new', { replace: true }));
-  for (let closes = 1; closes <= 3; closes++) {
-    await advance(10);
-    await broker.link.send({ type: 'disconnect', reasonCode: 0x97 });
-    await broker.accept({ sessionPresent: true, receiveMaximum: 1 });
-  }
-  await advance(2000);
+  const { client, replaced } = await sentAndReplaced();
   const { queued } = client.stats();
 
   await Promise.all([client.close({ timeoutMs: 0 }), advance(1000)]);
@@ -953,17 +959,7 @@ test('a reply topic that the caller chose keeps what is no reply for a later sub
 
 test("a publish() that was sent does not fail as 'not-sent' when a later replacement cannot be written", async () => {
   const db = fillableDatabase();
-  const { broker, client } = await connected({ keepAliveSeconds: 0, store: levelStore(db) }, { receiveMaximum: 1 });
-  const replaced = track(client.publish('t', 'old', { replace: true }));
-  await advance(10);
-  track(client.publish('other', 'witness'));
-  track(client.publish('t', 'new', { replace: true }));
-  for (let closes = 1; closes <= 3; closes++) {
-    await advance(10);
-    await broker.link.send({ type: 'disconnect', reasonCode: 0x97 });
-    await broker.accept({ sessionPresent: true, receiveMaximum: 1 });
-  }
-  await advance(2000);
+  const { client, replaced } = await sentAndReplaced({ store: levelStore(db) });
 
   db.isFull = true;
   track(client.publish('t', 'newest', { replace: true }));

@@ -67,7 +67,8 @@ export class Router {
     const isForReplies = owners.some((owner) => owner.isForReplies);
     const filters = [...match.named, ...match.inferred];
     const isSubscribed = filters.some((filter) => filter.subscribers.some((one) => !one.isForReplies));
-    // Reply topics are subscribed at QoS 0, so any other message on one was sent for someone else too.
+    // Reply topics are subscribed at QoS 0, so any other message on one was sent for someone else too. On a topic that the
+    // caller chose, so may one without correlation data.
     const isOnlyReply = packet.qos === 0 && owners.some((one) => one.isPrivate || packet.properties.correlationData);
     // Ending one filter gives no right to discard what the broker also sent for another.
     const isUnsubscribed = (match.goesByTopic ? match.inferred : filters).some(({ state }) => state === 'unsubscribed');
