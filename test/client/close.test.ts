@@ -1,4 +1,6 @@
 import { describe, expect, jest, test } from '@jest/globals';
+import { MemoryLevel } from 'memory-level';
+import { levelStore } from '../../src/store/index.js';
 import { acknowledgeRest, publishAll, range, runUntil, states, texts, types } from '../connection/script.js';
 import { advance, connected, ScriptedBroker, settle, subscribed, track } from '../support/scripted-broker.js';
 import { useVirtualTime } from '../support/scripted-broker.js';
@@ -242,4 +244,41 @@ describe('the DISCONNECT', () => {
     await closing;
     expect(types(link.take())).toEqual(['disconnect']);
   });
+});
+
+test('a flush() that is called while close() waits for the socket is rejected', async () => {
+  const { client, link } = await connected({ store: levelStore(new MemoryLevel()) });
+  link.closesInTurn = false;
+  void client.publish('a', 'stays in the store');
+  await advance(10);
+  void client.close({ timeoutMs: 0 });
+  await advance(10);
+
+  const flushing = track(client.flush());
+  await advance(1000);
+
+  expect(client.state).toBe('closed');
+  expect(flushing.error?.code).toBe('closed');
+});
+
+test('close() settles a publish() whose successor is held on disk', async () => {
+  const { broker, client, link } = await connected({
+    store: levelStore(new MemoryLevel()),
+    queue: { maxRefusedPerHour: 0 },
+  });
+  await Promise.all([client.enqueue('t', 'refused'), advance(10)]);
+  await link.send({ type: 'puback', packetId: link.take('publish')[0].packetId, reasonCode: 0x87 });
+  const publishing = track(client.publish('t', 'old', { replace: true }));
+  await advance(10);
+  await Promise.all([client.enqueue('t', 'new', { replace: true }), advance(10)]);
+  for (let closes = 0; closes < 3; closes++) {
+    await broker.link.send({ type: 'disconnect', reasonCode: 0x97 });
+    await broker.accept({ sessionPresent: true });
+    await advance(10);
+  }
+  await advance(2000);
+
+  await Promise.all([client.close({ timeoutMs: 0 }), advance(1000)]);
+
+  expect(publishing.state).toBe('rejected');
 });

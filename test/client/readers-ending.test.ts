@@ -1,4 +1,5 @@
 /** What becomes of the messages that a reader has in hand when it, its subscription or the client ends. */
+import { getEventListeners } from 'node:events';
 import { beforeAll, describe, expect, jest, test } from '@jest/globals';
 import { acks, dropped, heldHandler, listening, message, messages } from '../session/inbound/support.js';
 import { advance, connected, ScriptedBroker, settle, track, useVirtualTime } from '../support/scripted-broker.js';
@@ -209,4 +210,19 @@ describe('listen()', () => {
     await settle();
     expect([call.state, acks(link), dropped(broker)]).toEqual(['resolved', [], []]);
   });
+});
+
+test('a listen() that has rejected lets go of its signal when the client closes', async () => {
+  const { broker, client, link } = await connected();
+  const { signal } = new AbortController();
+  const listened = track(client.listen('a/#', () => {}, { signal }));
+  await settle();
+  await link.acknowledge(...link.take('subscribe'));
+  await broker.reconnect({ sessionPresent: false, wildcardSubscriptionAvailable: false });
+  await advance(100);
+  expect(listened.error.code).toBe('unsupported');
+
+  await Promise.all([client.close({ timeoutMs: 0 }), advance(1000)]);
+
+  expect(getEventListeners(signal, 'abort')).toEqual([]);
 });

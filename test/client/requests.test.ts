@@ -1,8 +1,27 @@
 import { describe, expect, jest, test } from '@jest/globals';
 import { MemoryLevel } from 'memory-level';
 import { levelStore } from '../../src/store/index.js';
-import { acks, dropped, listening, loop, message, NO_IDENTIFIERS, range, sent } from '../session/inbound/support.js';
-import { advance, connected, ScriptedBroker, settle, track, useVirtualTime } from '../support/scripted-broker.js';
+import {
+  acks,
+  dropped,
+  leftBehind,
+  listening,
+  loop,
+  message,
+  NO_IDENTIFIERS,
+  range,
+  sent,
+} from '../session/inbound/support.js';
+import { fillableDatabase } from '../session/outbound/support.js';
+import {
+  advance,
+  connected,
+  ScriptedBroker,
+  settle,
+  subscribed,
+  track,
+  useVirtualTime,
+} from '../support/scripted-broker.js';
 
 useVirtualTime();
 
@@ -295,4 +314,66 @@ test.each([
   });
   await settle();
   expect(link.take()).toEqual([]);
+});
+
+test('the packet id of a QoS 2 request that an earlier process left with the broker is released', async () => {
+  const db = new MemoryLevel();
+  const first = await connected({ store: levelStore(db) });
+  track(first.client.request('service', 'question', { qos: 2 }));
+  await advance(10);
+  await first.link.acknowledge(...first.link.take('subscribe'));
+  const [{ packetId }] = first.link.take('publish');
+  void first.client.close({ timeoutMs: 0 });
+  await advance(1000);
+
+  const { link } = await connected({ store: levelStore(db) }, { sessionPresent: true });
+  await advance(10);
+
+  expect(link.take()).toMatchObject([{ type: 'pubrel', packetId }]);
+});
+
+test('a request that the store fails is not said to be stored, since no later process would send it', async () => {
+  const db = fillableDatabase();
+  const { client, link } = await connected({ store: levelStore(db) });
+  const requesting = track(client.request('service', 'question', { qos: 2 }));
+  await advance(10);
+  await link.acknowledge(...link.take('subscribe'));
+
+  db.isFull = true;
+  await link.acknowledge(...link.take());
+  await advance(10);
+  db.isFull = false;
+
+  expect(requesting.error?.delivery).not.toBe('stored');
+  expect(link.take('pubrel')).toEqual([]);
+});
+
+test('a request that has not left has its reply topic subscribed again, if the broker has ended that', async () => {
+  const { broker, client, link } = await connected({}, { receiveMaximum: 1 });
+  track(client.publish('t', 'fills the window'));
+  track(client.request('q', ''));
+  await settle();
+  await link.acknowledge(...link.take('subscribe'));
+  const refusing = await broker.reconnect({ sessionPresent: true, receiveMaximum: 1 });
+  await refusing.send({ type: 'suback', packetId: refusing.take('subscribe')[0].packetId, reasonCodes: [0x87] });
+
+  const next = await broker.reconnect({ sessionPresent: true });
+
+  expect(next.take('subscribe').map(({ filters }) => filters[0].filter)).toEqual([`replies/${client.clientId}`]);
+});
+
+test('a reply topic that the caller chose keeps what is no reply for a later subscription', async () => {
+  const identifiers = await leftBehind('a');
+  const { client, link } = await connected({}, { sessionPresent: true });
+  await link.send(message(1, { qos: 0, properties: identifiers }));
+  track(client.request('q', '', { responseTopic: 'a' }));
+  await settle();
+  await link.acknowledge(...link.take('subscribe'));
+  const late = { ...identifiers, correlationData: Buffer.from('late') };
+  await link.send(message(2, { qos: 0, properties: identifiers }), message(3, { qos: 0, properties: late }));
+
+  const reader = loop((await subscribed(client, link, 'a')).subscription);
+  await settle();
+
+  expect(reader.numbers).toEqual([1, 2]);
 });

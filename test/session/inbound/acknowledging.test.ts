@@ -1,5 +1,7 @@
 import { describe, expect, test } from '@jest/globals';
-import { advance, settle, subscribed, useVirtualTime } from '../../support/scripted-broker.js';
+import { MemoryLevel } from 'memory-level';
+import { levelStore } from '../../../src/store/index.js';
+import { advance, connected, settle, subscribed, track, useVirtualTime } from '../../support/scripted-broker.js';
 import { acks, dropped, heldHandler, listening, loop, message, messages, naming, range, sent } from './support.js';
 
 useVirtualTime();
@@ -362,4 +364,91 @@ test('in a long burst, the broker hears of acknowledgements before the reader is
   loop(subscription, () => void heard.push(acks(link).length));
   await link.send(...messages(1, 300));
   expect([[...new Set(heard)], acks(link)]).toEqual([[0, 128, 256], range(1, 300)]);
+});
+
+test('while closing, a finished QoS 2 message is not acknowledged ahead of an earlier one that is passed over', async () => {
+  const db = new MemoryLevel();
+  const [earlier, later] = [1, 2].map((packetId) => ({
+    type: 'publish',
+    topic: 'a',
+    payload: `${packetId}`,
+    qos: 2,
+    packetId,
+  }));
+  const first = await connected({ store: levelStore(db), ack: 'manual' });
+  await first.link.send(earlier, later);
+  await first.client.receive();
+  (await first.client.receive()).ack();
+  void first.client.close();
+  await advance(1000);
+
+  const { client, link } = await connected({ store: levelStore(db) }, { sessionPresent: true });
+  void client.publish('b', 'keeps the link open');
+  void client.close();
+  await link.send(earlier, later);
+  await advance(10);
+
+  expect(link.take('publish', 'pubrec').map(({ type }) => type)).toEqual(['publish']);
+});
+
+test("a share's copy that is never resent is not confused with the copy for another subscription", async () => {
+  const { broker, client, link } = await connected();
+  const share = await subscribed(client, link, '$share/g/a', { ack: 'manual' });
+  const plain = await subscribed(client, link, 'a');
+  const readers = [loop(share.subscription), loop(plain.subscription)];
+  await link.send(message(1, { properties: share.identifiers }));
+
+  const next = await broker.reconnect();
+  await next.send(message(1, { properties: plain.identifiers }));
+
+  expect(readers.map(({ numbers }) => numbers)).toEqual([[1], [1]]);
+});
+
+test('once a broker has marked a resend, an equal message without DUP is a new one', async () => {
+  const { broker, link, subscription } = await listening({ ack: 'manual' });
+  const reader = loop(subscription);
+  await link.send(message(1), message(2));
+
+  const next = await broker.reconnect();
+  await next.send(message(2, { dup: true }), message(1));
+
+  expect(reader.numbers).toEqual([1, 2, 1]);
+});
+
+test('a retained replay is not taken for the resend of the live message that had its id', async () => {
+  const { broker, client, link, subscription, identifiers } = await listening({ ack: 'manual' });
+  loop(subscription);
+  await link.send(message(1, { properties: identifiers }));
+
+  const next = await broker.reconnect();
+  await next.acknowledge(...next.take());
+  const newcomer = loop((await subscribed(client, next, 'a')).subscription);
+  await next.send(message(1, { retain: true, properties: identifiers }));
+
+  expect(newcomer.numbers).toEqual([1]);
+});
+
+test("a message that close() takes from an 'on-arrival' subscription is not acknowledged by another", async () => {
+  const { client, link, subscription, identifiers } = await listening({}, { ack: 'manual' });
+  await subscribed(client, link, 'a', { ack: 'on-arrival' });
+  const reader = loop(subscription);
+  await link.send(message(1, { properties: identifiers }));
+  track(client.publish('b', 'keeps the link open'));
+
+  void client.close();
+  await settle();
+  reader.messages[0].ack();
+  await settle();
+
+  expect(acks(link)).toEqual([]);
+});
+
+test('a message without DUP is new once a QoS 2 resend has shown that the broker sets it', async () => {
+  const { broker, link, subscription } = await listening({ ack: 'manual' });
+  const reader = loop(subscription);
+  await link.send(message(2, { qos: 2 }), message(1));
+
+  await (await broker.reconnect()).send(message(2, { qos: 2, dup: true }), message(1));
+
+  expect(reader.numbers).toEqual([2, 1, 1]);
 });

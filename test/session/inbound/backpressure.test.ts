@@ -342,3 +342,31 @@ describe('a broker that sends far more than the Receive Maximum', () => {
     expect([reader.numbers, dropped(broker)]).toEqual([range(1, 20), []]);
   });
 });
+
+test('a message that one subscription finishes at once, and another keeps, stays within the bound', async () => {
+  const { client, link } = await connected({ inbox: { maxMessages: 2 } });
+  const { subscription, identifiers } = await subscribed(client, link, 'a');
+  await subscribed(client, link, 'a');
+  const waitsForBroker = track(client.publish('b', 'keeps the link from pausing'));
+
+  for (const one of messages(1, 20, { properties: identifiers })) {
+    track(subscription.receive());
+    await link.send(one);
+  }
+
+  expect(waitsForBroker.state).toBe('pending');
+  expect(client.stats().inbox).toBe(4);
+});
+
+test('without a session, what does not fit is dropped with no reconnect, which would only replay it', async () => {
+  const options = { sessionExpirySeconds: 0, receiveMaximum: 1, inbox: { maxMessages: 1 } };
+  const { broker, client, link, subscription, identifiers } = await listening(options);
+  track(client.publish('t', 'keeps the client reading'));
+  await link.send(...messages(1, 3, { properties: identifiers }));
+
+  const reader = loop(subscription);
+  await advance(5000);
+
+  expect([reader.numbers, dropped(broker), acks(link)]).toEqual([[1, 2], [[3, 'inbox-full']], [1, 2, 3]]);
+  expect([client.state, client.stats().reconnects]).toEqual(['connected', 0]);
+});

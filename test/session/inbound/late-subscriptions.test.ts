@@ -1,7 +1,20 @@
 import { describe, expect, jest, test } from '@jest/globals';
+import { MemoryLevel } from 'memory-level';
 import { Router } from '../../../src/session/inbound/router.js';
+import { levelStore } from '../../../src/store/index.js';
 import { advance, connected, settle, subscribed, track, useVirtualTime } from '../../support/scripted-broker.js';
-import { acks, dropped, leftBehind, loop, message, messages, naming, NO_IDENTIFIERS, range } from './support.js';
+import {
+  acks,
+  dropped,
+  leftBehind,
+  listening,
+  loop,
+  message,
+  messages,
+  naming,
+  NO_IDENTIFIERS,
+  range,
+} from './support.js';
 
 useVirtualTime();
 
@@ -160,3 +173,136 @@ test.each(['', '/#'])(
     route.mockRestore();
   },
 );
+
+test('a failed subscribe() that took two copies for one leaves the message to each of its filters', async () => {
+  const [wide, narrow] = [await leftBehind('+'), await leftBehind('a')];
+  const { client, link } = await connected();
+  const other = loop((await subscribed(client, link, '+')).subscription);
+  const giveUp = new AbortController();
+  track(client.subscribe(['+', 'a'], { signal: giveUp.signal }));
+  await link.send(message(1, { properties: wide }), message(1, { packetId: 2, properties: narrow }));
+  giveUp.abort();
+  await settle();
+  await link.acknowledge(...link.take('subscribe', 'unsubscribe'));
+
+  const again = loop((await subscribed(client, link, 'a')).subscription);
+  await settle();
+
+  expect([other.numbers, again.numbers]).toEqual([[1], [1]]);
+});
+
+test('unsubscribing from one filter does not discard a copy that is also for a subscription never made', async () => {
+  const [wide, narrow] = [await leftBehind('#'), await leftBehind('a')];
+  const { client, link } = await connected({}, { sessionPresent: true });
+  track(client.unsubscribe('#'));
+  await link.send(message(1, { properties: naming({ identifiers: wide }, { identifiers: narrow }) }));
+  await link.acknowledge(...link.take('unsubscribe'));
+  await advance(31_000);
+
+  const reader = loop(client);
+  await settle();
+
+  expect(reader.numbers).toEqual([1]);
+});
+
+test('a copy stays kept for a late subscription when the other that it is for unsubscribes', async () => {
+  const wide = await leftBehind('#');
+  const { client, link, subscription, identifiers } = await listening({}, {}, { sessionPresent: true });
+  await link.send(message(1, { properties: naming({ identifiers: wide }, { identifiers }) }));
+  track(subscription.unsubscribe());
+  await settle();
+  await link.acknowledge(...link.take('unsubscribe'));
+
+  const calling = client.subscribe('#');
+  await settle();
+  await link.acknowledge(...link.take('subscribe'));
+  const late = loop(await calling);
+  await settle();
+
+  expect(late.numbers).toEqual([1]);
+});
+
+test('a second QoS 2 copy is not stored as finished before the first is', async () => {
+  const db = new MemoryLevel();
+  const [wide, narrow] = [await leftBehind('#'), await leftBehind('a')];
+  const second = message(1, { qos: 2, packetId: 2, properties: wide });
+  const first = await connected({ store: levelStore(db) });
+  track(first.client.subscribe(['a', '#']));
+  await settle();
+  await first.link.acknowledge(...first.link.take('subscribe'));
+  await first.link.send(message(1, { qos: 2, properties: narrow }), second);
+  void first.client.close();
+  await advance(1000);
+
+  const { client, link } = await connected({ store: levelStore(db) }, { sessionPresent: true });
+  const reader = loop((await subscribed(client, link, '#')).subscription);
+  await link.send({ ...second, dup: true });
+
+  expect(reader.numbers).toEqual([1]);
+});
+
+test('a backlog is given to the filters of one subscribe() in its order, so the next copy is known', async () => {
+  const [wide, narrow] = [await leftBehind('+'), await leftBehind('a')];
+  const { client, link } = await connected({}, { sessionPresent: true });
+  await link.send(message(1, { topic: 'b', properties: wide }), message(2, { properties: narrow }));
+  const calling = client.subscribe(['a', '+']);
+  await settle();
+  await link.send(message(2, { packetId: 3, properties: wide }));
+  await link.acknowledge(...link.take('subscribe'));
+
+  const reader = loop(await calling);
+  await settle();
+
+  expect(reader.numbers).toEqual([1, 2]);
+});
+
+test('a copy that a refused subscribe() passes on is not acknowledged while only a later copy waits to be read', async () => {
+  const [first, second] = [await leftBehind('a'), await leftBehind('a/#')];
+  const { client, link } = await connected({}, { sessionPresent: true });
+  await link.send(message(1, { properties: first }), message(1, { packetId: 2, properties: second }));
+  const [refused, both] = [track(client.subscribe('a')), track(client.subscribe(['a', 'a/#']))];
+  await settle();
+  const [{ packetId }, ...others] = link.take('subscribe');
+
+  await link.send({ type: 'suback', packetId, reasonCodes: [0x97] });
+  await link.acknowledge(...others);
+  const early = acks(link);
+  const reader = loop(both.value);
+  await settle();
+
+  expect([refused.state, early]).toEqual(['rejected', []]);
+  expect([reader.numbers, acks(link)]).toEqual([
+    [1, 1],
+    [1, 2],
+  ]);
+});
+
+test('a copy that was acknowledged on arrival does not stand for one that a manual subscription is sent', async () => {
+  const [first, second] = [await leftBehind('a'), await leftBehind('a/#')];
+  const { client, link } = await connected({}, { sessionPresent: true });
+  track(client.subscribe('a', { ack: 'on-arrival' }));
+  await settle();
+  await link.send(message(1, { properties: first }));
+  await link.send({ type: 'suback', packetId: link.take('subscribe')[0].packetId, reasonCodes: [0x80] });
+
+  await subscribed(client, link, ['a', 'a/#'], { ack: 'manual' });
+  await link.send(message(1, { packetId: 2, properties: second }));
+
+  expect(acks(link)).toEqual([1]);
+});
+
+test("a backlog is acknowledged as its subscription says, though the client's mode is 'on-arrival'", async () => {
+  const [first, second] = [await leftBehind('a'), await leftBehind('a/#')];
+  const { client, link } = await connected({ ack: 'on-arrival' }, { sessionPresent: true });
+  await link.send(message(1, { properties: first }), message(1, { packetId: 2, properties: second }));
+  await advance(100);
+
+  const { subscription } = await subscribed(client, link, ['a', 'a/#'], { ack: 'manual' });
+  const reader = loop(subscription);
+  await advance(100);
+  const early = acks(link);
+  reader.messages[0].ack();
+  await advance(100);
+
+  expect([reader.numbers, early, acks(link)]).toEqual([[1], [], [1, 2]]);
+});

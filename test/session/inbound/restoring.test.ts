@@ -234,3 +234,74 @@ test('a refused subscription gives its readers what it holds first, and takes ba
   expect([reader.numbers, reader.outcome.error.code]).toEqual([[1, 2], 'rejected']);
   expect([sent(next, 'unsubscribe')[0].filters, client.stats().inbox]).toEqual([['b'], 0]);
 });
+
+test('an UNSUBSCRIBE that was left unanswered is not sent again over a later SUBSCRIBE that was answered', async () => {
+  const { broker, client, link } = await connected();
+  void client.unsubscribe('a');
+  const subscribing = track(client.subscribe('a'));
+  await settle();
+  await link.acknowledge(...link.take('subscribe'));
+
+  const next = await broker.reconnect();
+  next.acknowledgeAll();
+  await next.acknowledge(...next.take());
+
+  const changes = [...link.packets, ...next.packets].filter(({ type }) => type.endsWith('subscribe'));
+  expect(subscribing.state).toBe('resolved');
+  expect(changes.at(-1).type).toBe('subscribe');
+});
+
+test('a check of a subscription is timed once a ping has passed it, since the broker may have dropped it', async () => {
+  const { broker, client, link } = await connected();
+  await subscribed(client, link, 'a');
+  const next = await broker.reconnect();
+  expect(next.take('subscribe')).toHaveLength(1);
+
+  await advance(45_000);
+  expect(next.closed).toBe(false);
+  await advance(10_000);
+  expect(next.closed).toBe(true);
+});
+
+test('a check of a subscription is not timed while a full inbox keeps its answer unread', async () => {
+  const { broker, client, link } = await connected({ inbox: { maxMessages: 2 } });
+  const { identifiers } = await subscribed(client, link, 'a', { ack: 'manual' });
+  const next = await broker.reconnect();
+  const [check] = next.take('subscribe');
+  await advance(31_000);
+
+  await next.send(...messages(1, 2, { properties: identifiers }));
+  await next.acknowledge(check);
+  await advance(60_000);
+
+  expect(next.closed).toBe(false);
+});
+
+test('a subscription that was made without an identifier still gets its messages once others have one', async () => {
+  const { broker, client, link } = await connected({}, { subscriptionIdentifiersAvailable: false });
+  const { subscription } = await subscribed(client, link, 'a');
+  const receiving = track(subscription.receive());
+  const next = await broker.reconnect();
+  await next.acknowledge(...next.take());
+  await subscribed(client, next, '#');
+
+  const made = next.packets.filter(({ type }) => type === 'subscribe');
+  const subscriptionIdentifiers = made.flatMap(({ properties }) => properties.subscriptionIdentifiers);
+  await next.send({ type: 'publish', topic: 'a', payload: 'for both', properties: { subscriptionIdentifiers } });
+
+  expect(receiving.value?.text()).toBe('for both');
+});
+
+test('what the broker queued while a filter had no identifier reaches its readers, though it has one by now', async () => {
+  const { broker, client, link } = await connected({}, { subscriptionIdentifiersAvailable: false });
+  const { subscription } = await subscribed(client, link, 'a');
+  const receiving = track(subscription.receive());
+  const next = await broker.reconnect();
+  await next.acknowledge(...next.take());
+  const { identifiers } = await subscribed(client, next, '#');
+  await subscribed(client, next, 'a');
+
+  await next.send({ type: 'publish', topic: 'a', payload: 'queued', qos: 1, packetId: 1, properties: identifiers });
+
+  expect(receiving.value?.text()).toBe('queued');
+});

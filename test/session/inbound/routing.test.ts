@@ -339,3 +339,16 @@ describe("the client's own stream", () => {
     expect(acks(link)).toEqual([1]);
   });
 });
+
+test("a copy for EMQX's shared prefix does not stand for another filter's, since it may go to another client", async () => {
+  const { client, link } = await connected();
+  const subscribing = client.subscribe(['$queue/a', 'a'], { ack: 'manual' });
+  await settle();
+  const requests = link.take('subscribe');
+  await link.acknowledge(...requests);
+  const reader = loop(await subscribing);
+
+  await link.send(...requests.map(({ properties }, index) => message(index + 1, { payload: '7', properties })));
+
+  expect(reader.numbers).toEqual([7, 7]);
+});

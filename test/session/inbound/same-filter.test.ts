@@ -1,5 +1,13 @@
 import { expect, test } from '@jest/globals';
-import { connected, ScriptedBroker, settle, subscribed, track, useVirtualTime } from '../../support/scripted-broker.js';
+import {
+  advance,
+  connected,
+  ScriptedBroker,
+  settle,
+  subscribed,
+  track,
+  useVirtualTime,
+} from '../../support/scripted-broker.js';
 import { acks, listening, loop, message, NO_IDENTIFIERS, sent } from './support.js';
 
 useVirtualTime();
@@ -131,4 +139,64 @@ test('UNSUBSCRIBE goes out when the first ends and the newcomer is then refused'
   await link.send({ type: 'suback', packetId: link.take('subscribe')[0].packetId, reasonCodes: [0x97] });
   expect(second.state).toBe('rejected');
   expect(sent(link, 'unsubscribe')).toMatchObject([{ filters: ['a'] }]);
+});
+
+test('two subscriptions to one filter each get the retained message, when both replays come after both SUBACKs', async () => {
+  const { client, link } = await connected();
+  const calls = [client.subscribe('a'), client.subscribe('a')];
+  await settle();
+  const packets = link.take('subscribe');
+  await link.acknowledge(...packets);
+  const firsts = (await Promise.all(calls)).map((subscription) => track(subscription.receive()));
+
+  const replay = { type: 'publish', topic: 'a', payload: 'kept', retain: true, properties: packets[0].properties };
+  await link.send(replay, replay);
+
+  expect(firsts.map(({ value }) => value?.text())).toEqual(['kept', 'kept']);
+});
+
+test("without identifiers, a later subscribe() does not give one subscription another's replay", async () => {
+  const { client, link } = await connected({}, { subscriptionIdentifiersAvailable: false });
+  const subscribing = [];
+  for (const packetId of [1, 2, 3]) {
+    subscribing.push(client.subscribe('a'));
+    await settle();
+    await link.send(message(packetId, { payload: '7', retain: true }));
+  }
+  await link.acknowledge(...link.take('subscribe'));
+
+  const readers = (await Promise.all(subscribing)).map((subscription) => loop(subscription));
+  await settle();
+
+  expect(readers.map(({ numbers }) => numbers)).toEqual([[7], [7], [7]]);
+});
+
+test('a subscribe() that fails does not pass its replay on to a subscription that has had it', async () => {
+  const { client, link, subscription, identifiers } = await listening();
+  const reader = loop(subscription);
+  const replay = { payload: '1', retain: true, properties: identifiers };
+  await link.send(message(1, replay));
+  const aborting = new AbortController();
+  track(client.subscribe('a', { signal: aborting.signal }));
+  await settle();
+  await link.send(message(2, replay), message(3, { properties: identifiers }));
+
+  aborting.abort();
+  await settle();
+
+  expect(reader.numbers).toEqual([1, 3]);
+});
+
+test('a retained message that was held does not go to a subscription that wants no replay', async () => {
+  const { broker, client, link } = await connected({}, NO_IDENTIFIERS);
+  await subscribed(client, link, '#');
+  const wanting = loop((await subscribed(client, link, 'a')).subscription);
+  const declining = loop((await subscribed(client, link, 'a', { retainHandling: 'never' })).subscription);
+  const next = await broker.reconnect({ sessionPresent: false, ...NO_IDENTIFIERS });
+  const [{ packetId }] = next.take('subscribe');
+
+  await next.send({ type: 'suback', packetId, reasonCodes: [0x87, 1] }, message(1, { retain: true }), message(2));
+  await advance(60_000);
+
+  expect([wanting.numbers, declining.numbers]).toEqual([[1, 2], [2]]);
 });

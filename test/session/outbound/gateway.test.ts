@@ -5,7 +5,7 @@ import { MqttError } from '../../../src/index.js';
 import { DISK_FULL, storageOf, storeOf } from '../../../src/session/storage.js';
 import { levelStore } from '../../../src/store/index.js';
 import { range } from '../../connection/script.js';
-import { advance, track, useVirtualTime } from '../../support/scripted-broker.js';
+import { advance, connected, track, useVirtualTime } from '../../support/scripted-broker.js';
 import { enqueueAll, flushed, judging, losses, named, offline } from './support.js';
 
 useVirtualTime();
@@ -160,3 +160,45 @@ test.each([
     expect(commits.at(-1)).toBe(0);
   },
 );
+
+test('flush() waits for the oldest message while a full disk is asked to take a new one in its place', async () => {
+  const db = new MemoryLevel();
+  const { client, link } = await connected({ store: levelStore(db), queue: { whenFull: 'drop-oldest' } });
+  await link.cut();
+  await Promise.all([client.enqueue('t', 'old'), advance(10)]);
+  const flushing = track(client.flush());
+  const batch = db.batch.bind(db);
+  const full = Object.assign(new Error('no space left on device'), { code: 'ENOSPC' });
+  const answers = [() => Promise.reject(full), () => new Promise((resolve, reject) => setTimeout(reject, 20, full))];
+  db.batch = (...values) => (answers.shift() ?? batch)(...values);
+
+  void client.enqueue('t', 'new');
+  await advance(5);
+  const later = track(client.flush());
+  await advance(50);
+
+  expect([answers.length, flushing.state, later.state]).toEqual([0, 'pending', 'pending']);
+});
+
+test('a message that gives way to a full disk and to a full queue at once is reported once', async () => {
+  const db = new MemoryLevel();
+  const queue = { whenFull: 'drop-oldest', maxMessages: 5 };
+  // Only two of these stay in memory, so later calls wait for the third to be read.
+  const large = (text) => Buffer.alloc(5_000_000, text);
+  const { broker, client, link } = await connected({ store: levelStore(db), queue });
+  await link.cut();
+  await Promise.all([...['a', 'b', 'x'].map((text) => client.enqueue('t', large(text))), advance(10)]);
+  const batch = db.batch.bind(db);
+  const full = Object.assign(new Error('no space left on device'), { code: 'ENOSPC' });
+  const slowly = (...values) => new Promise((resolve) => setTimeout(resolve, 20)).then(() => batch(...values));
+  const answers = [() => Promise.reject(full), slowly];
+  db.batch = (...values) => (answers.shift() ?? batch)(...values);
+
+  for (const text of ['c', 'd']) track(client.enqueue('t', large(text)));
+  await advance(5);
+  for (const text of ['e', 'f', 'g', 'h']) track(client.enqueue('t', text));
+  await advance(50);
+
+  const dropped = broker.heard('dropped').map(({ payload }) => String.fromCharCode(payload[0]));
+  expect(dropped.filter((text) => text <= 'b')).toEqual(['a', 'b']);
+});

@@ -3,7 +3,16 @@ import { MemoryLevel } from 'memory-level';
 import { levelStore } from '../../../src/store/index.js';
 import { encodePacket } from '../../../src/wire/packet-buffer.js';
 import { publishAll, range, runUntil, seedRandom, states, types } from '../../connection/script.js';
-import { ScriptedBroker, track, useVirtualTime, usualAnswer } from '../../support/scripted-broker.js';
+import {
+  advance,
+  connected,
+  ScriptedBroker,
+  settle,
+  subscribed,
+  track,
+  useVirtualTime,
+  usualAnswer,
+} from '../../support/scripted-broker.js';
 
 useVirtualTime();
 
@@ -285,4 +294,121 @@ describe('no message is called poison', () => {
     const options = { brokers: ['mqtt://a', 'mqtt://b'] };
     expect(await outcomeOf(Infinity, { objects: (_, { host }) => host === 'a', options })).toEqual(delivered);
   });
+});
+
+test('a poison message is found out while a flood has to be fetched again, with no tight loop of reconnects', async () => {
+  const { broker, client, link } = await connected({ inbox: { maxMessages: 1 } });
+  const { subscription, identifiers } = await subscribed(client, link, 'a');
+  void subscription.forEach(() => undefined);
+  const flood = [1, 2, 3, 4, 5, 6].map((packetId) => {
+    return { type: 'publish', topic: 'a', payload: `${packetId}`, qos: 1, packetId, properties: identifiers };
+  });
+  broker.onLink = (next) => {
+    next.onPacket = ({ type }) => {
+      if (broker.links.length > 100) return;
+      if (type === 'connect') next.write({ type: 'connack', sessionPresent: true }, ...flood);
+      // The broker reads nothing behind the poison, so the acknowledgements that follow it are lost.
+      if (type === 'publish') next.answersPings = false;
+      if (type === 'publish') setTimeout(() => void next.hangUp(), 1);
+      if (type === 'puback' && !next.packets.some(({ topic }) => topic === 'poison')) flood.shift();
+    };
+  };
+
+  const publishing = track(client.publish('poison', 'x'));
+  await link.cut();
+  await advance(300_000);
+
+  expect(broker.links.length).toBeLessThan(100);
+  expect(publishing.error?.code).toBe('poison');
+});
+
+test('a suspect that has been replaced is not sent after the message that replaces it', async () => {
+  const { broker, client, link: firstLink } = await connected();
+  const replaced = track(client.publish('state', 'old', { replace: true }));
+  await settle();
+  let link = firstLink;
+  for (let closes = 0; closes < 3; closes++) {
+    await link.send({ type: 'disconnect', reasonCode: 0x97, properties: {} });
+    link = await broker.reconnect();
+  }
+  link.take();
+  void client.publish('state', 'new', { replace: true });
+
+  const sent = [];
+  for (let round = 0; round < 50; round++) {
+    await advance(100);
+    const packets = link.take();
+    sent.push(...packets.filter(({ type }) => type === 'publish').map(({ payload }) => String(payload)));
+    await link.acknowledge(...packets);
+  }
+
+  expect([sent, replaced.state]).toEqual([['new'], 'resolved']);
+});
+
+test('a suspect is sent when the only message that could go before it fails unsent', async () => {
+  const options = { keepAliveSeconds: 0, birth: { topic: 'status', payload: '', qos: 2 } };
+  const connack = { maximumQoS: 1 };
+  const { broker, client } = await connected(options, connack);
+  await Promise.all([client.enqueue('t', 'suspect'), settle()]);
+  for (let closes = 0; closes < 3; closes++) {
+    await broker.link.send({ type: 'disconnect', reasonCode: 0x97, properties: {} });
+    await broker.reconnect(connack);
+  }
+
+  await advance(5000);
+
+  expect(broker.link.take('publish').map(({ text }) => text)).toEqual(['suspect']);
+});
+
+test('the queue moves on when a suspect fails unsent', async () => {
+  const { broker, client } = await connected({ keepAliveSeconds: 0 });
+  const suspect = track(client.publish('t', 'suspect', { qos: 2 }));
+  for (let closes = 1; closes <= 3; closes++) {
+    await settle();
+    await broker.link.hangUp();
+    await broker.accept({ sessionPresent: true, maximumQoS: closes === 3 ? 1 : undefined });
+  }
+  track(client.publish('t', 'next'));
+
+  await advance(5000);
+
+  expect([suspect.error.code, broker.link.take('publish').map(({ text }) => text)]).toEqual(['unsupported', ['next']]);
+});
+
+test('a poison filter is found, though the answer to the filter before it beats the close only now and then', async () => {
+  const { broker, client, link } = await connected({ keepAliveSeconds: 0 });
+  await subscribed(client, link, 'a');
+  const subscribing = track(client.subscribe('poison'));
+  await link.hangUp();
+
+  for (let links = 1; links <= 20 && subscribing.state === 'pending'; links++) {
+    const next = await broker.accept({ sessionPresent: false });
+    const sent = [];
+    for (let waits = 0; waits < 1000 && sent.at(-1)?.filters[0].filter !== 'poison'; waits++) {
+      await next.acknowledge(...sent.splice(0));
+      await advance(50);
+      sent.push(...next.take('subscribe'));
+    }
+    if (links % 2 === 0) await next.acknowledge(...sent.slice(0, -1));
+    await next.hangUp();
+  }
+
+  expect(subscribing.error?.code).toBe('poison');
+});
+
+test('a message of a guilty topic is not poison for a link that ended before it was written', async () => {
+  const { broker, client } = await connected({ keepAliveSeconds: 0, queue: { poisonAfter: 1 } });
+  const guilty = track(client.publish('t', 'guilty'));
+  for (let links = 0; links < 10 && guilty.state === 'pending'; links++) {
+    await advance(2000);
+    await broker.link.hangUp();
+    await broker.accept({ sessionPresent: true });
+  }
+  await broker.link.cut();
+  const unwritten = track(client.publish('t', 'unwritten'));
+  await advance(2000);
+
+  await broker.link.send({ type: 'connack', sessionPresent: true }, { type: 'disconnect', reasonCode: 0x80 });
+
+  expect([guilty.error.code, broker.link.take('publish'), unwritten.state]).toEqual(['poison', [], 'pending']);
 });

@@ -3,7 +3,18 @@ import { MemoryLevel } from 'memory-level';
 import { levelStore } from '../../../src/store/index.js';
 import { acknowledgeRest, publishAll, range, states, texts } from '../../connection/script.js';
 import { advance, connected, settle, track, useVirtualTime } from '../../support/scripted-broker.js';
-import { describeEachQueue, enqueueAll, errors, flushed, judging, losses, named, offline } from './support.js';
+import {
+  describeEachQueue,
+  enqueueAll,
+  errors,
+  fillableDatabase,
+  flushed,
+  judging,
+  LARGE,
+  losses,
+  named,
+  offline,
+} from './support.js';
 
 useVirtualTime();
 
@@ -303,4 +314,82 @@ describe("an awaited enqueue() loop with 'drop-oldest'", () => {
     await advance(250);
     expect([running.state, losses(broker).length]).toEqual(['resolved', 900]);
   });
+});
+
+/** A client whose `publish()` was sent, and then replaced by one that is still queued, as the broker kept closing the link. */
+async function sentAndReplaced(options) {
+  const { broker, client } = await connected({ keepAliveSeconds: 0, ...options }, { receiveMaximum: 1 });
+  const replaced = track(client.publish('t', 'old', { replace: true }));
+  await advance(10);
+  track(client.publish('other', 'witness'));
+  track(client.publish('t', 'new', { replace: true }));
+  for (let closes = 1; closes <= 3; closes++) {
+    await advance(10);
+    await broker.link.send({ type: 'disconnect', reasonCode: 0x97 });
+    await broker.accept({ sessionPresent: true, receiveMaximum: 1 });
+  }
+  await advance(2000);
+  return { client, replaced };
+}
+
+test('a QoS 0 message that the link left unwritten does not follow the urgent one that replaces it', async () => {
+  const { broker, client, link } = await connected();
+  link.stall();
+  const old = track(client.publish('t', LARGE, { qos: 0, replace: true }));
+  await settle();
+  track(client.publish('t', 'new', { urgent: true, replace: true }));
+
+  const next = await broker.reconnect();
+  const published = next.take('publish');
+  await next.acknowledge(published[0]);
+
+  expect([published.map(({ payload }) => payload.length), old.state]).toEqual([[3], 'resolved']);
+});
+
+test('a message in flight is tried again after "not now", if the one that was to replace it has failed', async () => {
+  const db = fillableDatabase();
+  const { client, link } = await connected({ store: levelStore(db) });
+  await Promise.all([client.enqueue('t', 'old', { replace: true }), advance(10)]);
+  const [{ packetId }] = link.take('publish');
+  db.isFull = true;
+  const replacing = track(client.enqueue('t', 'new', { replace: true }));
+  await advance(10);
+  db.isFull = false;
+
+  await link.send({ type: 'puback', packetId, reasonCode: 0x97 });
+  await advance(2000);
+
+  expect([replacing.error.code, link.take('publish').map(({ text }) => text)]).toEqual(['store-failed', ['old']]);
+});
+
+test('a message in flight stays replaced if its successor fails after it may have arrived', async () => {
+  const { client, link } = await connected();
+  for (const text of ['old', 'new']) await Promise.all([client.enqueue('t', text, { replace: true }), settle()]);
+  const [old, successor] = link.take('publish');
+
+  await link.send({ type: 'puback', packetId: successor.packetId, reasonCode: 0x99 });
+  await link.send({ type: 'puback', packetId: old.packetId, reasonCode: 0x97 });
+  await advance(2000);
+
+  expect([link.take('publish'), client.stats().queued]).toEqual([[], 0]);
+});
+
+test("a publish() that was sent and then replaced does not fail as 'not-sent'", async () => {
+  const { client, replaced } = await sentAndReplaced();
+  const { queued } = client.stats();
+
+  await Promise.all([client.close({ timeoutMs: 0 }), advance(1000)]);
+
+  expect([queued, replaced.error.delivery]).toEqual([2, 'unknown']);
+});
+
+test("a publish() that was sent does not fail as 'not-sent' when a later replacement cannot be written", async () => {
+  const db = fillableDatabase();
+  const { client, replaced } = await sentAndReplaced({ store: levelStore(db) });
+
+  db.isFull = true;
+  track(client.publish('t', 'newest', { replace: true }));
+  await advance(10);
+
+  expect(replaced.error).toMatchObject({ code: 'store-failed', delivery: 'unknown' });
 });

@@ -2,7 +2,7 @@ import { describe, expect, test } from '@jest/globals';
 import { MemoryLevel } from 'memory-level';
 import { levelStore } from '../../../src/store/index.js';
 import { publishAll, range, runUntil } from '../../connection/script.js';
-import { advance, track, useVirtualTime } from '../../support/scripted-broker.js';
+import { advance, connected, track, useVirtualTime } from '../../support/scripted-broker.js';
 import { describeEachQueue, enqueueAll, errors, flushed, judging, losses, named, offline, on } from './support.js';
 
 useVirtualTime();
@@ -323,4 +323,21 @@ describe('a token that expires on an open link', () => {
     await advance(5_000);
     expect(broker.links).toHaveLength(1);
   });
+});
+
+test('a message is not blamed for "not now" when the one before it is refused too', async () => {
+  const { broker, client, link } = await connected();
+  await Promise.all(Array.from({ length: 100 }, (_, index) => client.enqueue('t', String(index))));
+  let refusals = 0;
+  // One in twelve gets through, but never either of the first two.
+  for (let round = 0; round < 600; round++) {
+    await advance(10);
+    for (const { packetId, text } of link.take('publish')) {
+      const passes = ++refusals >= 12 && Number(text) > 1;
+      if (passes) refusals = 0;
+      await link.send({ type: 'puback', packetId, reasonCode: passes ? 0 : 0x97, properties: {} });
+    }
+  }
+
+  expect(broker.heard('dropped').filter(({ payload }) => Number(payload) > 1)).toEqual([]);
 });

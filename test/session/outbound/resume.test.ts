@@ -1,6 +1,8 @@
 import { describe, expect, jest, test } from '@jest/globals';
+import { levelStore } from '../../../src/store/index.js';
 import { acknowledgeRest, publishAll, range, states, texts, types } from '../../connection/script.js';
-import { connected, settle, subscribed, track, useVirtualTime } from '../../support/scripted-broker.js';
+import { advance, connected, settle, subscribed, track, useVirtualTime } from '../../support/scripted-broker.js';
+import { fillableDatabase, LARGE } from './support.js';
 
 useVirtualTime();
 
@@ -198,4 +200,45 @@ describe("a predecessor's session", () => {
     await expect(client.publish('t', '')).rejects.toMatchObject({ code: 'rejected', reasonCode: 0x91 });
     expect(link.take('publish')).toHaveLength(10);
   });
+});
+
+test('reconnect() does not count a QoS 0 message as delivered that the socket never took', async () => {
+  const { broker, client, link } = await connected();
+  link.stall();
+  const publishing = track(client.publish('a', LARGE, { qos: 0 }));
+  await settle();
+
+  client.reconnect();
+  await link.cut();
+  const next = await broker.accept({ sessionPresent: true });
+
+  const wasSent = next.take('publish').length === 1;
+  expect(publishing.state).toBe(wasSent ? 'resolved' : 'rejected');
+});
+
+test('a subscribe() that was called before a publish() reaches the broker first, also when both are sent again', async () => {
+  const { broker, client } = await connected();
+  track(client.subscribe('a'));
+  void client.publish('a', 'to myself');
+  await settle();
+
+  const next = await broker.reconnect();
+
+  expect(next.take().map(({ type }) => type)).toEqual(['subscribe', 'publish']);
+});
+
+test('a QoS 2 message goes to another broker only once the store knows which broker may hold its id', async () => {
+  const db = fillableDatabase();
+  const { broker, client, link } = await connected({ store: levelStore(db), brokers: ['mqtt://a', 'mqtt://b'] });
+  await Promise.all([client.enqueue('t', 'once', { qos: 2 }), advance(10)]);
+  expect(link.take('publish')).toHaveLength(1);
+
+  db.isFull = true;
+  const next = await broker.reconnect();
+  await advance(100);
+  const early = next.take('publish');
+  db.isFull = false;
+  await advance(2000);
+
+  expect([client.connection.broker, early, next.take('publish').length]).toEqual(['mqtt://b:1883', [], 1]);
 });

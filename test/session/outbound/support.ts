@@ -73,3 +73,14 @@ export function offline(options, broker = judging()) {
   };
   return { broker, client, goOnline };
 }
+
+/** More than a stalled link takes in one write. */
+export const LARGE = Buffer.alloc(200_000);
+
+/** A database whose next writes fail for as long as `isFull` is set. */
+export function fillableDatabase() {
+  const db = new MemoryLevel();
+  const batch = db.batch.bind(db);
+  db.batch = (...values) => (db.isFull ? Promise.reject(new Error('no space left on device')) : batch(...values));
+  return db;
+}

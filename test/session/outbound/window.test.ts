@@ -247,3 +247,16 @@ describe("a message past the broker's limits", () => {
     expect(call.state).toBe('resolved');
   });
 });
+
+test('a message that is sent again under another id gets the whole of ackTimeoutMs', async () => {
+  const { client, link } = await connected({ ackTimeoutMs: 2000 });
+  const call = track(client.publish('t', ''));
+  await advance(1500);
+  await link.send({ type: 'puback', packetId: link.take('publish')[0].packetId, reasonCode: 0x91 });
+
+  await advance(1500);
+  const { state } = client;
+  await link.acknowledge(...link.take('publish'));
+
+  expect([state, client.stats().reconnects, call.state]).toEqual(['connected', 0, 'resolved']);
+});
