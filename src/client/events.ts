@@ -48,7 +48,7 @@ export class ClientEmitter extends EventEmitter<ClientEvents> {
     // Node's events.on() adds an 'error' listener of its own, by this name, to whatever it iterates.
     if ((event as string) === 'error' && (listener as { name?: string } | undefined)?.name === 'errorHandler')
       return this;
-    return super.on(known(event, listener), listener, context);
+    return super.on(known(event, listener), wrapperOf(listener), context);
   }
 
   /** The same as `on`. */
@@ -60,30 +60,60 @@ export class ClientEmitter extends EventEmitter<ClientEvents> {
   override once<T extends Name>(event: T, listener: Listener<T>, context?: unknown): this {
     // Node's events.once() adds an 'error' listener of its own to whatever it waits for.
     if ((event as string) === 'error') return this;
-    return super.once(known(event, listener), listener, context);
+    return super.once(known(event, listener), wrapperOf(listener), context);
+  }
+
+  /** Removes a listener, or all listeners of the event if none is given. */
+  override removeListener<T extends Name>(event: T, listener?: Listener<T>, context?: unknown, once?: boolean): this {
+    const wrapper = listener && (wrappers.get(listener) as Listener<T> | undefined);
+    return super.removeListener(event, wrapper ?? listener, context, once);
+  }
+
+  /** The same as `removeListener`. */
+  override off<T extends Name>(event: T, listener?: Listener<T>, context?: unknown, once?: boolean): this {
+    return this.removeListener(event, listener, context, once);
+  }
+
+  /** The listeners of an event, in the order in which they are called. */
+  override listeners<T extends Name>(event: T): Listener<T>[] {
+    return super.listeners(event).map((wrapper) => originals.get(wrapper) as Listener<T>);
   }
 }
 
-interface Registration {
-  fn: (...values: unknown[]) => unknown;
-  context: unknown;
-  once: boolean;
+/** What the client emits in place of an event's values, so that each wrapper calls its listener under the guard. */
+class GuardedCall {
+  constructor(
+    readonly guard: Guard,
+    readonly values: unknown[],
+  ) {}
 }
 
-/** eventemitter3's own `emit` stops at the first listener that throws, and does not see one that rejects. */
+/** A listener always has the same wrapper, so eventemitter3's rules for removing one hold as they are. */
+const wrappers = new WeakMap<object, object>();
+const originals = new WeakMap<object, object>();
+
+function wrapperOf<T extends object>(listener: T): T {
+  const call = listener as (...values: unknown[]) => unknown;
+  const wrapper =
+    wrappers.get(listener) ??
+    function (this: unknown, ...values: unknown[]): void {
+      const [first] = values;
+      if (first instanceof GuardedCall) first.guard(() => call.apply(this, first.values));
+      else call.apply(this, values);
+    };
+  wrappers.set(listener, wrapper);
+  originals.set(wrapper, listener);
+  return wrapper as T;
+}
+
+/** A plain `emit` stops at the first listener that throws, and does not see one that rejects. */
 export function emitGuarded<T extends Name>(
   emitter: ClientEmitter,
   guard: Guard,
   event: T,
   ...values: Parameters<ClientEvents[T]>
 ): void {
-  const registered = (emitter as unknown as { _events: Partial<Record<Name, Registration | Registration[]>> })._events[
-    event
-  ];
-  for (const { fn, context, once } of [registered ?? []].flat()) {
-    if (once) emitter.removeListener(event, fn, undefined, true);
-    guard(() => fn.apply(context, values));
-  }
+  EventEmitter.prototype.emit.call(emitter, event, new GuardedCall(guard, values));
 }
 
 function known<T>(event: T, listener: unknown): T {

@@ -60,6 +60,25 @@ describe('a listener', () => {
     expect(always.mock.contexts[0]).toBe(context);
   });
 
+  test('is listed as it was given, and is removed for one event and one context at a time', async () => {
+    const broker = new ScriptedBroker();
+    const [shared, single, kept, gone] = [jest.fn(), jest.fn(), { name: 'kept' }, { name: 'gone' }];
+    const client = broker.client().removeAllListeners().on('connected', shared, kept).on('connected', shared, gone);
+    client.on('disconnected', shared).once('connected', single);
+    expect(client.listeners('connected')).toEqual([shared, shared, single]);
+    client.off('connected', shared, gone).removeListener('connected', single).off('connected', jest.fn());
+    await broker.accept();
+    expect([shared.mock.contexts, single.mock.calls]).toEqual([[kept], []]);
+    expect([client.off('connected').listeners('connected'), client.listeners('disconnected')]).toEqual([[], [shared]]);
+  });
+
+  test("gets the values of the program's own emit(), and throws to its caller", () => {
+    const client = new ScriptedBroker().client().on('connectFailed', (error) => {
+      throw error;
+    });
+    expect(() => client.emit('connectFailed', new Error('made up'))).toThrow('made up');
+  });
+
   test("can be that of Node's events.once()", async () => {
     const broker = new ScriptedBroker();
     const client = broker.client();
