@@ -23,7 +23,7 @@ const OPEN_TELEMETRY = '@opentelemetry/api';
 const NODE = {
   platform: 'node',
   target: 'node20.19',
-  external: [OPEN_TELEMETRY, 'browser-level', 'classic-level', 'commander', 'eventemitter3', 'ws'],
+  external: [OPEN_TELEMETRY, 'browser-level', 'classic-level', 'commander', 'crc-32', 'eventemitter3', 'ws'],
   alias: FOR_WRITER,
 };
 
