@@ -2,7 +2,7 @@
  * Each entry becomes one file with no chunks. Node loads that fastest, and any bundler can put it into a worker.
  * What entries share is copied into each, so they must share state through `Symbol.for` alone.
  */
-import { existsSync, readFileSync } from 'node:fs';
+import { existsSync } from 'node:fs';
 import { relative, resolve } from 'node:path';
 import { build } from 'esbuild';
 
@@ -23,8 +23,16 @@ const OPEN_TELEMETRY = '@opentelemetry/api';
 const NODE = {
   platform: 'node',
   target: 'node20.19',
-  external: [OPEN_TELEMETRY, 'browser-level', 'classic-level', 'commander', 'crc-32', 'eventemitter3', 'ws'],
-  alias: FOR_WRITER,
+  external: [
+    OPEN_TELEMETRY,
+    'browser-level',
+    'classic-level',
+    'commander',
+    'crc-32',
+    'eventemitter3',
+    'mqtt-packet',
+    'ws',
+  ],
 };
 
 const BROWSER = {
@@ -33,7 +41,7 @@ const BROWSER = {
   // React Native's Babel preset refuses them.
   supported: { 'class-static-blocks': false },
   inject: ['src/browser/symbols.ts', 'src/browser/text.ts'],
-  plugins: [browserVariants(), withoutParserTables()],
+  plugins: [browserVariants()],
 };
 
 export const BROWSER_CLIENT = {
@@ -87,20 +95,18 @@ async function bundle({ from, to, ...options }) {
   const isInTwoPasses = options.platform === 'browser';
   const first = await build({ ...shared, entryPoints, ...(isInTwoPasses && { inject: [], format: 'esm' }) });
   const last = isInTwoPasses ? await build({ ...shared, stdin: { contents: first.outputFiles[0].text } }) : first;
+  const { text } = last.outputFiles[0];
   return {
     path,
-    text: withConstants(withClassNames(last.outputFiles[0].text)),
+    text: options.platform === 'node' && from === 'index' ? withConstants(text) : text,
     inputs: Object.keys(first.metafile.outputs[path].inputs),
   };
 }
 
-/** esbuild renames a class that mentions itself, and a printed error would then begin with `_MqttError`. */
-function withClassNames(code) {
-  const renamed = [...code.matchAll(/\b(\w+) = class _\1\b/g)].map(([, name]) => name);
-  return renamed.reduce((text, name) => text.replace(new RegExp(`\\b_${name}\\b`, 'g'), name), code);
-}
-
-/** esbuild declares classes and constants with `var`, and V8 then has to look each one up again at every use. */
+/**
+ * esbuild declares classes and constants with `var`, and has no option against it. V8 then has to look each one up again
+ * at every use, which bench/instructions.js shows in the cost of a message.
+ */
 function withConstants(code) {
   return code.replace(/^var ([A-Z]\w*) = /gm, 'const $1 = ');
 }
@@ -124,20 +130,6 @@ function wsServerAnywhere() {
     setup(plugin) {
       const path = resolve(shim('ws-server.js'));
       plugin.onResolve({ filter: /^ws$/ }, ({ importer }) => (importer === path ? null : { path }));
-    },
-  };
-}
-
-/** Only mqtt-packet's parser reads these tables, and esbuild cannot tell that of a CommonJS module. */
-function withoutParserTables() {
-  // A table, with the loop that fills it if there is one.
-  const tables = /^protocol\.(MQTT5_\w+_CODES|requiredHeaderFlags\w*|propertiesCodes) = \{[^}]*\}(\nfor [^]*?^\})?/gm;
-  return {
-    name: 'without-parser-tables',
-    setup(plugin) {
-      plugin.onLoad({ filter: /mqtt-packet[\\/]constants\.js$/ }, ({ path }) => ({
-        contents: readFileSync(path, 'utf8').replace(tables, ''),
-      }));
     },
   };
 }

@@ -62,7 +62,8 @@ export class MqttError extends Error {
 
   /** One program can load this class twice, by `import` and by `require`. Errors of either copy count. */
   static override [Symbol.hasInstance](value: unknown): boolean {
-    if (this !== MqttError) return Function.prototype[Symbol.hasInstance].call(this, value);
+    // Only a subclass lacks the brand as its own. Naming the class in here would make bundlers call it `_MqttError`.
+    if (!Object.hasOwn(this.prototype, BRAND)) return Function.prototype[Symbol.hasInstance].call(this, value);
     return typeof value === 'object' && value !== null && BRAND in value;
   }
 }

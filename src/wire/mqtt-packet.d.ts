@@ -10,3 +10,8 @@ declare module 'mqtt-packet/writeToStream.js' {
   };
   export default writeToStream;
 }
+
+declare module 'mqtt-packet/numbers.js' {
+  const numbers: { cache: Record<number, Uint8Array> };
+  export default numbers;
+}

@@ -1,4 +1,5 @@
 /** Writes every packet but PUBLISH and its plain acknowledgements. This is the only module that knows mqtt-packet. */
+import numbers from 'mqtt-packet/numbers.js';
 import writeToStream from 'mqtt-packet/writeToStream.js';
 import { asBuffer, checkFieldLength, NO_BYTES, utf8Length, varintBytes, writeVarint } from './bytes.js';
 import type { AckPacket, ConnectPacket, ControlPacket, Properties, ProtocolVersion } from './packets.js';
@@ -7,9 +8,6 @@ import { returnCodeOf } from './return-codes.js';
 
 const CONNECT_FLAGS_OFFSET = 7;
 const PASSWORD_FLAG = 0x40;
-
-// Its cache of numbers takes 68 ms and 9 MB to fill, and only pays for PUBLISH.
-writeToStream.cacheNumbers = false;
 
 export function encodeControl(packet: ControlPacket | AckPacket, version: ProtocolVersion = 5): Buffer {
   checkFields(packet);
@@ -31,8 +29,24 @@ export function encodeControl(packet: ControlPacket | AckPacket, version: Protoc
       throw error;
     },
   };
-  writeToStream({ cmd: packet.type, ...fieldsOf(packet, version) }, sink, { protocolVersion: version });
+  const fields = { cmd: packet.type, ...fieldsOf(packet, version) };
+  withoutFillingCache(() => writeToStream(fields, sink, { protocolVersion: version }));
   return Buffer.concat(chunks);
+}
+
+/**
+ * mqtt-packet's cache of numbers takes 68 ms and 9 MB to fill, and only pays for PUBLISH. Its switch is global, and an
+ * MQTT.js in the same process relies on it, so it is off only during `write`. A cache that is full already is used:
+ * switching that on again would list all its keys.
+ */
+function withoutFillingCache(write: () => void): void {
+  if (!writeToStream.cacheNumbers || 0 in numbers.cache) return write();
+  writeToStream.cacheNumbers = false;
+  try {
+    write();
+  } finally {
+    writeToStream.cacheNumbers = true;
+  }
 }
 
 /** mqtt-packet checks no lengths. */

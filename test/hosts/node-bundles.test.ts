@@ -3,6 +3,7 @@ import { cpSync, rmSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, afterEach, beforeAll, describe, expect, jest, test } from '@jest/globals';
 import { startBroker } from '../../src/testing/index.js';
+import { read } from '../docs/pages.js';
 import { ROOT, run, scratchFolder, SLOW_MS, tool, writeFiles } from '../package/tools.js';
 import { projectWith, recipe } from './projects.js';
 
@@ -32,9 +33,9 @@ async function bundle(command, main) {
   return async (...args) => (await run(shipped, process.execPath, main, ...args)).trim().split('\n');
 }
 
-function installClassicLevel() {
+function install(name) {
   writeFiles(shipped, { 'node_modules/.keep': '' });
-  symlinkSync(join(project, 'node_modules/classic-level'), join(shipped, 'node_modules/classic-level'));
+  symlinkSync(join(project, 'node_modules', name), join(shipped, 'node_modules', name));
 }
 
 const twice = (outcome) => [outcome, outcome];
@@ -55,14 +56,21 @@ describe.each([
   test('has a store with that setting', async () => {
     const app = await bundle(`${command} --external:classic-level`, main);
     expect(await app(broker.url, 'queue')).toEqual(twice(expect.stringContaining('npm install classic-level')));
-    installClassicLevel();
+    install('classic-level');
     expect(await app(broker.wsUrl, 'queue')).toEqual(PUBLISHED);
   });
 });
 
-test('an ES module from esbuild with no banner works over TCP, and names the settings for the rest', async () => {
-  const app = await bundle('npx esbuild app.mjs --bundle --platform=node --format=esm --outdir=dist', 'app.js');
-  writeFiles(shipped, { 'package.json': '{ "type": "module" }' });
+const NO_BANNER = 'npx esbuild app.mjs --bundle --platform=node --format=esm --outfile=dist/app.mjs';
+
+test('an ES module from esbuild with no banner stops with the error that the manual quotes', async () => {
+  const app = await bundle(NO_BANNER, 'app.mjs');
+  await expect(app(broker.url)).rejects.toThrow(/`(Dynamic require[^`]*)`/.exec(read(PAGE))[1]);
+});
+
+test('with mqtt-packet left out of it, that module works over TCP, and names the settings for the rest', async () => {
+  const app = await bundle(`${NO_BANNER} --external:mqtt-packet`, 'app.mjs');
+  install('mqtt-packet');
   expect(await app(broker.url)).toEqual(PUBLISHED);
   expect(await app(broker.wsUrl)).toEqual(blames('ws'));
   expect(await app(broker.url, 'queue')).toEqual(blames('classic-level'));
@@ -77,7 +85,7 @@ describe.each([
     const app = await bundle('npx webpack --no-optimization-minimize', main);
     expect(await app(broker.url)).toEqual(PUBLISHED);
     expect(await app(broker.wsUrl)).toEqual(PUBLISHED);
-    installClassicLevel();
+    install('classic-level');
     expect(await app(broker.url, 'queue')).toEqual(PUBLISHED);
   });
 

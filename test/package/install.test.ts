@@ -117,7 +117,9 @@ describe('the package from npm pack', () => {
   test('loads neither TLS, WebSocket nor LevelDB for a plain connection', async () => {
     const broker = await startBroker();
     try {
-      expect(await run(project, process.execPath, 'lazy.cjs', broker.url)).toBe('holdfast-mqtt,eventemitter3\n');
+      expect(await run(project, process.execPath, 'lazy.cjs', broker.url)).toBe(
+        'debug,eventemitter3,holdfast-mqtt,mqtt-packet,ms,process-nextick-args\n',
+      );
     } finally {
       await broker.close();
     }

@@ -1,5 +1,6 @@
 import { expect, test } from '@jest/globals';
 import numbers from 'mqtt-packet/numbers.js';
+import writeToStream from 'mqtt-packet/writeToStream.js';
 import { ALIAS_BYTES, encodePacket, EXPIRY_BYTES, PacketBuffer, publishSize } from '../../src/wire/packet-buffer.js';
 import { hex, readOne } from './reading.js';
 
@@ -94,4 +95,9 @@ test.each(['suback', 'unsuback'])('writes a %s with more than 65,535 results', (
 test("leaves mqtt-packet's cache of numbers unfilled", () => {
   encodePacket(connect);
   expect(Object.keys(numbers.cache)).toEqual([]);
+});
+
+test("leaves mqtt-packet's cache switched on after a packet that it refuses", () => {
+  expect(() => encodePacket({ ...connect, keepAlive: -1 })).toThrow('Invalid keepalive');
+  expect(writeToStream.cacheNumbers).toBe(true);
 });

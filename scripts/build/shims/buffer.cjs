@@ -1,2 +1,2 @@
-// A bundle may have no require() to load `buffer` with. In the browser build, this name means our own.
+// In the browser build, this name means the Buffer of src/browser.
 exports.Buffer = Buffer;

@@ -5,6 +5,6 @@ connect(process.argv[2]).then(async (client) => {
   await client.publish('topic', 'payload');
   const packages = Object.keys(require.cache).flatMap((path) => /node_modules.([\w-]+)/.exec(path)?.[1] ?? []);
   const builtIn = process.moduleLoadList.filter((name) => /^NativeModule (tls|https?)$/.test(name));
-  console.log([...packages, ...builtIn].join());
+  console.log([...new Set(packages), ...builtIn].sort().join());
   await client.close();
 });
