@@ -40,7 +40,7 @@ const BROWSER = {
   target: 'es2022',
   // React Native's Babel preset refuses them.
   supported: { 'class-static-blocks': false },
-  inject: ['src/browser/symbols.ts', 'src/browser/text.ts'],
+  inject: ['src/browser/symbols.ts'],
   plugins: [browserVariants()],
 };
 
@@ -68,17 +68,22 @@ const NODE_COMMONJS = {
 };
 const NODE_MODULE = { ...NODE, format: 'esm', external: [...NODE.external, 'p-queue'] };
 
+const BROWSER_ENTRIES = [
+  { ...BROWSER_CLIENT, entry: 'index', from: 'index' },
+  { ...BROWSER_STORE, entry: 'store/index', from: 'store/index.browser' },
+  { ...BROWSER_CLIENT, entry: 'otel/index', from: 'otel/index', external: [OPEN_TELEMETRY] },
+];
+
 const BUNDLES = [
   ...LIBRARIES.flatMap((entry) => [
     { ...NODE_MODULE, ...EXTRAS[entry], from: entry, to: `node/${entry}.js` },
     { ...NODE_COMMONJS, ...EXTRAS[entry], from: entry, to: `node/${entry}.cjs` },
   ]),
   { ...NODE, from: 'cli/main', to: 'node/cli/main.js', format: 'esm', plugins: [librariesAsBuilt()] },
-  // CommonJS is for Jest, under jsdom and under React Native's preset.
-  ...Object.entries({ js: 'esm', cjs: 'cjs' }).flatMap(([ending, format]) => [
-    { ...BROWSER_CLIENT, from: 'index', to: `browser/index.${ending}`, format },
-    { ...BROWSER_STORE, from: 'store/index.browser', to: `browser/store/index.${ending}`, format },
-    { ...BROWSER_CLIENT, external: [OPEN_TELEMETRY], from: 'otel/index', to: `browser/otel/index.${ending}`, format },
+  ...BROWSER_ENTRIES.flatMap(({ entry, ...options }) => [
+    { ...options, to: `browser/${entry}.js`, format: 'esm' },
+    { ...options, to: `native/${entry}.js`, format: 'esm', bringsText: true },
+    { ...options, to: `native/${entry}.cjs`, format: 'cjs', bringsText: true },
   ]),
 ];
 
@@ -87,19 +92,36 @@ export function bundleAll() {
   return Promise.all(BUNDLES.map(bundle));
 }
 
-async function bundle({ from, to, ...options }) {
+async function bundle({ from, to, bringsText, ...options }) {
   const path = `dist/${to}`;
-  const shared = { outfile: path, bundle: true, write: false, metafile: true, legalComments: 'none', ...options };
+  const inputs = [];
+  const pass = async (settings) => {
+    const shared = { outfile: path, bundle: true, write: false, metafile: true, legalComments: 'none' };
+    const { outputFiles, metafile } = await build({ ...shared, ...options, ...settings });
+    inputs.push(...Object.keys(metafile.outputs[path].inputs));
+    return outputFiles[0].text;
+  };
   const entryPoints = [`src/${from}.ts`];
+  if (options.platform === 'node') {
+    const text = await pass({ entryPoints });
+    return { path, text: from === 'index' ? withConstants(text) : text, inputs };
+  }
   // Injected into each source file, the browser's globals would cost a call in each. So they go into the whole, once.
-  const isInTwoPasses = options.platform === 'browser';
-  const first = await build({ ...shared, entryPoints, ...(isInTwoPasses && { inject: [], format: 'esm' }) });
-  const last = isInTwoPasses ? await build({ ...shared, stdin: { contents: first.outputFiles[0].text } }) : first;
-  const { text } = last.outputFiles[0];
+  const bare = await pass({ entryPoints, inject: [], format: 'esm' });
+  const forPages = await pass({ stdin: { contents: bare }, format: 'esm' });
+  return { path, text: bringsText ? await pass(withTextClasses(forPages)) : forPages, inputs };
+}
+
+/** The settings that bind a bundle's `TextEncoder` and `TextDecoder` to a library. React Native and jsdom lack them. */
+function withTextClasses(code) {
+  const contents = `import { TextDecoder, TextEncoder } from '@exodus/bytes/encoding-lite.js';\n${code}`;
   return {
-    path,
-    text: options.platform === 'node' && from === 'index' ? withConstants(text) : text,
-    inputs: Object.keys(first.metafile.outputs[path].inputs),
+    stdin: { contents, resolveDir: '.' },
+    inject: [],
+    // The library's variants for browsers rely on the host's classes.
+    platform: 'neutral',
+    // The library refuses the bytes of a TextEncoder from another realm, and projects give Jest's jsdom such a one.
+    define: { 'globalThis.TextEncoder': 'undefined' },
   };
 }
 

@@ -1,7 +1,8 @@
-import { latin1, TextDecoder, TextEncoder } from './text.js';
-
 const encoder = new TextEncoder();
 const decoder = new TextDecoder('utf-8', { ignoreBOM: true });
+
+/** How many arguments a call can safely take. */
+const STEP = 4096;
 
 /**
  * As much of Node's `Buffer` as the client and mqtt-packet's writer use. The `buffer` package weighs 8 KB gzipped, and
@@ -37,7 +38,11 @@ class Bytes extends Uint8Array {
 
   override toString(encoding: 'utf8' | 'latin1' = 'utf8', start = 0, end = this.length): string {
     const part = this.subarray(start, end);
-    return encoding === 'utf8' ? decoder.decode(part) : latin1(part);
+    if (encoding === 'utf8') return decoder.decode(part);
+    // One character for each byte. `TextDecoder`'s 'latin1' would be windows-1252.
+    let text = '';
+    for (let at = 0; at < part.length; at += STEP) text += String.fromCharCode(...part.subarray(at, at + STEP));
+    return text;
   }
 }
 

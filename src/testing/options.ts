@@ -1,3 +1,4 @@
+import { legacyHookDecode } from '@exodus/bytes/encoding-lite.js';
 import { invalidArgument } from '../base/error.js';
 import { MAX_PACKET_BYTES, type ProtocolVersion, type QoS } from '../wire/packets.js';
 import { MiB } from './bounds.js';
@@ -94,7 +95,7 @@ function completeTls(tls: unknown): TlsSettings {
 }
 
 function checkPem(name: string, value: unknown, label: string): string {
-  const text = ArrayBuffer.isView(value) ? new TextDecoder().decode(value) : value;
+  const text = ArrayBuffer.isView(value) ? legacyHookDecode(value) : value;
   if (typeof text !== 'string') throw wrong(name, 'PEM contents, as a string or as bytes', value);
   if (text.includes(`${label}-----`)) return text;
   throw invalidArgument(`${name} holds no PEM ${label.toLowerCase()}: pass the contents of the file, not its path`);

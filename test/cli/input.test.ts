@@ -39,6 +39,13 @@ test('text is the same in each encoding, with each line end, wherever it is cut'
   await fc.assert(property, { seed: 1 });
 });
 
+test.each([
+  ['UTF-16', Buffer.from('tea\nmilk\n', 'utf16le')],
+  ['big-endian UTF-16', Buffer.from('tea\nmilk\n', 'utf16le').swap16()],
+])('text in %s with no mark is refused, with the cure', async (_, input) => {
+  await expect(lines(plainText(inChunks(input, 3)))).rejects.toThrow(/line 1 .*no byte-order mark.*Save .* as UTF-8/);
+});
+
 test('a line or a file past its bound is refused', async () => {
   const input = Buffer.from(`ok\n${'x'.repeat(50)}`);
   await expect(lines(inChunks(input, 8), 10)).rejects.toThrow('line 2 is longer than 10 bytes');

@@ -58,15 +58,16 @@ afterAll(async () => {
 test.each([
   ['import', "import * as all from 'holdfast-mqtt'; console.log(all);", 'index.js'],
   ['require', "console.log(require('holdfast-mqtt'));", 'index.cjs'],
-])("Metro's conditions lead %s to the browser build", async (_, source, file) => {
+])("Metro's conditions lead %s to the native build", async (_, source, file) => {
   writeFiles(project, { 'entry.js': source });
   const bundle = await run(project, tool('esbuild'), 'entry.js', ...AS_METRO);
-  expect([...new Set(bundle.match(/(?<=\/\/ node_modules\/holdfast-mqtt\/).*/g))]).toEqual([`dist/browser/${file}`]);
+  expect([...new Set(bundle.match(/(?<=\/\/ node_modules\/holdfast-mqtt\/).*/g))]).toEqual([`dist/native/${file}`]);
 });
 
 test.each([
   ['an older release, with no TextEncoder and a URL that throws', { URL: UrlThatThrows }],
   ['a newer release, with a TextEncoder and a URL that knows only http', { URL: UrlWithNoParts, TextEncoder }],
+  ["a test runner, with the text classes and Buffer of Node's realm", { TextEncoder, TextDecoder, Buffer }],
 ])('the main job runs with the globals of %s', async (_, globals) => {
   const bundle = await run(project, tool('esbuild'), 'native.mjs', ...AS_METRO, '--target=es2017');
   const opened = [];

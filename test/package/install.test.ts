@@ -81,7 +81,8 @@ describe('the package from npm pack', () => {
         'dist/node/cli/main.js',
         ...['index', 'store/index', 'otel/index'].flatMap((entry) => [
           `dist/browser/${entry}.js`,
-          `dist/browser/${entry}.cjs`,
+          `dist/native/${entry}.js`,
+          `dist/native/${entry}.cjs`,
         ]),
         'dist/THIRD-PARTY-NOTICES.txt',
       ].sort(),
@@ -101,7 +102,7 @@ describe('the package from npm pack', () => {
 
   test('passes on the licences of what it bundles', () => {
     const notices = readFileSync(join(project, 'node_modules/holdfast-mqtt/dist/THIRD-PARTY-NOTICES.txt'), 'utf8');
-    for (const name of ['mqtt-packet', 'p-queue', 'eventemitter3', 'browser-level']) {
+    for (const name of ['@exodus/bytes', 'mqtt-packet', 'p-queue', 'eventemitter3', 'browser-level']) {
       expect(notices).toMatch(new RegExp(`===== ${name} [^=]*=====[^=]*(=+[^=]*)?Copyright`));
     }
   });

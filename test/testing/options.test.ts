@@ -53,6 +53,11 @@ test('takes undefined as not given, and PEM as bytes', async () => {
   expect(`${broker.url} ${broker.wsUrl}`).toMatch(/^mqtts:.* wss:/);
 });
 
+test('takes PEM as Notepad saves it in UTF-16', async () => {
+  const [cert, key] = [server.cert, server.key].map((pem) => Buffer.from(`\ufeff${pem}`, 'utf16le'));
+  expect((await testBroker({ tls: { cert, key } })).url).toMatch(/^mqtts:/);
+});
+
 test('names the port that is in use, and lets go of the other', async () => {
   const [port] = await freePorts(1);
   const wsPort = portOf((await testBroker()).url);

@@ -1,8 +1,9 @@
 /** Where `pub` gets its messages. */
+import { getBOMEncoding } from '@exodus/bytes/encoding-lite.js';
 import { Failure } from '../failure.js';
 import { fileInput, linesOf, MOST_PAYLOAD_BYTES, readWhole, standardInput, type Chunks } from '../input.js';
 import { say } from '../terminal.js';
-import { markedEncoding, plainText } from '../text.js';
+import { plainText } from '../text.js';
 
 export interface SourceFlags {
   message?: string;
@@ -55,7 +56,7 @@ async function* withWindowsCheck(batches: AsyncIterable<Buffer[]>): AsyncGenerat
 }
 
 function checkFirstLine(line: Buffer): void {
-  const marked = markedEncoding(line);
+  const marked = getBOMEncoding(line);
   if (marked === 'utf-8') {
     say('the input starts with a byte-order mark, which is sent with line 1. --text removes it');
   } else if (marked) {

@@ -34,8 +34,6 @@ test.each([
   ['a byte-order mark', `\ufeff${PLANT_FILE}`],
   ['UTF-16', utf16(`\ufeff${PLANT_FILE}`)],
   ['big-endian UTF-16', utf16(`\ufeff${PLANT_FILE}`).swap16()],
-  ['UTF-16 with no mark', utf16(PLANT_FILE)],
-  ['big-endian UTF-16 with no mark', utf16(PLANT_FILE).swap16()],
   ['CRLF', PLANT_FILE.replaceAll('\n', '\r\n')],
   ['CR alone', PLANT_FILE.replaceAll('\n', '\r')],
   ['tabs and no-break spaces', PLANT_FILE.replaceAll('\n  ', '\n\t\u00a0')],
@@ -97,6 +95,13 @@ test.each([
 
 test('a legacy code page is refused, not guessed at', () => {
   expect(() => parse(Buffer.from(PLANT_FILE, 'latin1'))).toThrow('line 5: a character is not valid UTF-8: save');
+});
+
+test.each([
+  ['UTF-16', utf16(PLANT_FILE)],
+  ['big-endian UTF-16', utf16(PLANT_FILE).swap16()],
+])('%s with no mark is refused, with the cure', (_, contents) => {
+  expect(() => parse(contents)).toThrow(/line 1: .*UTF-16 with no byte-order mark.*save the file as UTF-8/);
 });
 
 test('the broker runs on a file as Notepad saves it', async () => {
