@@ -40,12 +40,12 @@ export function encodeControl(packet: ControlPacket | AckPacket, version: Protoc
  * switching that on again would list all its keys.
  */
 function withoutFillingCache(write: () => void): void {
-  if (!writeToStream.cacheNumbers || 0 in numbers.cache) return write();
-  writeToStream.cacheNumbers = false;
+  const wouldFill = writeToStream.cacheNumbers && !(0 in numbers.cache);
+  if (wouldFill) writeToStream.cacheNumbers = false;
   try {
     write();
   } finally {
-    writeToStream.cacheNumbers = true;
+    if (wouldFill) writeToStream.cacheNumbers = true;
   }
 }
 
