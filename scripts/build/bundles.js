@@ -3,7 +3,7 @@
  * What entries share is copied into each, so they must share state through `Symbol.for` alone.
  */
 import { existsSync } from 'node:fs';
-import { relative, resolve } from 'node:path';
+import { posix, relative, resolve } from 'node:path';
 import { build } from 'esbuild';
 
 export const LIBRARIES = ['index', 'store/index', 'testing/index', 'otel/index'];
@@ -19,6 +19,8 @@ const FOR_WRITER = {
 
 /** It holds the program's providers, so it must be the program's own copy. */
 const OPEN_TELEMETRY = '@opentelemetry/api';
+
+const PACKET_PARTS = 'node/mqtt-packet-parts.cjs';
 
 const NODE = {
   platform: 'node',
@@ -79,6 +81,7 @@ const BUNDLES = [
     { ...NODE_MODULE, ...EXTRAS[entry], from: entry, to: `node/${entry}.js` },
     { ...NODE_COMMONJS, ...EXTRAS[entry], from: entry, to: `node/${entry}.cjs` },
   ]),
+  { ...NODE, from: 'wire/mqtt-packet-parts', to: PACKET_PARTS, format: 'cjs' },
   { ...NODE, from: 'cli/main', to: 'node/cli/main.js', format: 'esm', plugins: [librariesAsBuilt()] },
   ...BROWSER_ENTRIES.flatMap(({ entry, ...options }) => [
     { ...options, to: `browser/${entry}.js`, format: 'esm' },
@@ -103,7 +106,8 @@ async function bundle({ from, to, bringsText, ...options }) {
   };
   const entryPoints = [`src/${from}.ts`];
   if (options.platform === 'node') {
-    const text = await pass({ entryPoints });
+    const plugins = [...(options.plugins ?? []), ...(options.format === 'esm' ? [packetPartsAsBuilt(to)] : [])];
+    const text = await pass({ entryPoints, plugins });
     return { path, text: from === 'index' ? withConstants(text) : text, inputs };
   }
   // Injected into each source file, the browser's globals would cost a call in each. So they go into the whole, once.
@@ -142,6 +146,17 @@ function librariesAsBuilt() {
         const target = relative('src', resolve(resolveDir, path)).replaceAll('\\', '/');
         return LIBRARIES.some((entry) => target === `${entry}.js`) ? { path: `../${target}`, external: true } : null;
       });
+    },
+  };
+}
+
+/** See src/wire/mqtt-packet-parts.ts. `importer` is the path of the bundle. */
+function packetPartsAsBuilt(importer) {
+  return {
+    name: 'packet-parts-as-built',
+    setup(plugin) {
+      const path = `./${posix.relative(posix.dirname(importer), PACKET_PARTS)}`;
+      plugin.onResolve({ filter: /\/mqtt-packet-parts\.js$/ }, () => ({ path, external: true }));
     },
   };
 }

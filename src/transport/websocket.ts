@@ -3,7 +3,6 @@ import type { Duplex } from 'node:stream';
 import type { WebSocket } from 'ws';
 import { ignore } from '../base/abort.js';
 import { isSecure, type BrokerAddress } from '../base/broker-url.js';
-import { bundlingProblem } from '../base/bundling.js';
 import { messageOf } from '../base/error.js';
 import { codeOf, explained, HUNG_UP_AFTER_TLS, isHangUp } from './network-errors.js';
 import { runStep } from './step.js';
@@ -25,9 +24,7 @@ export async function loadWs(): Promise<WsModule> {
   try {
     return await (loading ??= import('ws'));
   } catch (error) {
-    throw new Error(bundlingProblem('ws', error) ?? `the package ws did not load: ${messageOf(error)}`, {
-      cause: error,
-    });
+    throw new Error(`the package ws did not load: ${messageOf(error)}`, { cause: error });
   }
 }
 

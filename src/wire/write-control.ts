@@ -1,7 +1,6 @@
-/** Writes every packet but PUBLISH and its plain acknowledgements. This is the only module that knows mqtt-packet. */
-import numbers from 'mqtt-packet/numbers.js';
-import writeToStream from 'mqtt-packet/writeToStream.js';
+/** Writes every packet but PUBLISH and its plain acknowledgements. This is the only module that calls mqtt-packet. */
 import { asBuffer, checkFieldLength, NO_BYTES, utf8Length, varintBytes, writeVarint } from './bytes.js';
+import { numbers, writeToStream } from './mqtt-packet-parts.js';
 import type { AckPacket, ConnectPacket, ControlPacket, Properties, ProtocolVersion } from './packets.js';
 import { isFailure, ReasonCode } from './reason-codes.js';
 import { returnCodeOf } from './return-codes.js';

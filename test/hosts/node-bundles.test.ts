@@ -33,9 +33,9 @@ async function bundle(command, main) {
   return async (...args) => (await run(shipped, process.execPath, main, ...args)).trim().split('\n');
 }
 
-function install(name) {
+function installClassicLevel() {
   writeFiles(shipped, { 'node_modules/.keep': '' });
-  symlinkSync(join(project, 'node_modules', name), join(shipped, 'node_modules', name));
+  symlinkSync(join(project, 'node_modules/classic-level'), join(shipped, 'node_modules/classic-level'));
 }
 
 const twice = (outcome) => [outcome, outcome];
@@ -56,24 +56,17 @@ describe.each([
   test('has a store with that setting', async () => {
     const app = await bundle(`${command} --external:classic-level`, main);
     expect(await app(broker.url, 'queue')).toEqual(twice(expect.stringContaining('npm install classic-level')));
-    install('classic-level');
+    installClassicLevel();
     expect(await app(broker.wsUrl, 'queue')).toEqual(PUBLISHED);
   });
 });
 
-const NO_BANNER = 'npx esbuild app.mjs --bundle --platform=node --format=esm --outfile=dist/app.mjs';
-
 test('an ES module from esbuild with no banner stops with the error that the manual quotes', async () => {
-  const app = await bundle(NO_BANNER, 'app.mjs');
+  const app = await bundle(
+    'npx esbuild app.mjs --bundle --platform=node --format=esm --outfile=dist/app.mjs',
+    'app.mjs',
+  );
   await expect(app(broker.url)).rejects.toThrow(/`(Dynamic require[^`]*)`/.exec(read(PAGE))[1]);
-});
-
-test('with mqtt-packet left out of it, that module works over TCP, and names the settings for the rest', async () => {
-  const app = await bundle(`${NO_BANNER} --external:mqtt-packet`, 'app.mjs');
-  install('mqtt-packet');
-  expect(await app(broker.url)).toEqual(PUBLISHED);
-  expect(await app(broker.wsUrl)).toEqual(blames('ws'));
-  expect(await app(broker.url, 'queue')).toEqual(blames('classic-level'));
 });
 
 describe.each([
@@ -85,7 +78,7 @@ describe.each([
     const app = await bundle('npx webpack --no-optimization-minimize', main);
     expect(await app(broker.url)).toEqual(PUBLISHED);
     expect(await app(broker.wsUrl)).toEqual(PUBLISHED);
-    install('classic-level');
+    installClassicLevel();
     expect(await app(broker.url, 'queue')).toEqual(PUBLISHED);
   });
 

@@ -79,6 +79,7 @@ describe('the package from npm pack', () => {
       [
         ...entries.flatMap((entry) => ['js', 'cjs', 'd.ts', 'd.cts'].map((ending) => `dist/node/${entry}.${ending}`)),
         'dist/node/cli/main.js',
+        'dist/node/mqtt-packet-parts.cjs',
         ...['index', 'store/index', 'otel/index'].flatMap((entry) => [
           `dist/browser/${entry}.js`,
           `dist/native/${entry}.js`,
