@@ -71,4 +71,14 @@ export const growthJobs = [
   { name: 'Messages queued, then expired', measure: 'expiry', sizes: [100_000, 1_000_000], listener: 'silent' },
   { name: 'Messages in the window', measure: 'window', sizes: [6_553, 65_535] },
   { name: 'Subscriptions, each with a reader', measure: 'subscriptions', sizes: [1_000, 10_000] },
+  { name: 'Idle batch readers beside a busy one', measure: 'idleBatches', sizes: [100, 1_000] },
+  { name: 'Idle keyed readers beside a busy one', measure: 'idleKeyed', sizes: [100, 1_000] },
+  { name: 'Filters in one subscribe(), for each', measure: 'filters', sizes: [2_000, 20_000] },
+  { name: 'listen() calls on one filter, for each', measure: 'listeners', sizes: [2_000, 20_000] },
+  {
+    name: 'Filters in an aborted subscribe(), for each',
+    measure: 'abortedFilters',
+    sizes: [15_000, 150_000],
+    listener: 'silent',
+  },
 ];

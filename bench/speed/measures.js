@@ -45,8 +45,8 @@ export function countFlood() {
   return counter;
 }
 
-export function floodOrder({ qos, bytes = 64, topics = 1, userProperties }) {
-  return Buffer.from(JSON.stringify({ qos, bytes, topics, userProperties }));
+export function floodOrder({ qos, bytes = 64, topics = 1, userProperties, retain, firstOnly }) {
+  return Buffer.from(JSON.stringify({ qos, bytes, topics, userProperties, retain, firstOnly }));
 }
 
 function batcher(client, { qos, bytes = 64, atOnce = 500, topics = 1, userProperties }) {

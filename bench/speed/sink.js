@@ -25,6 +25,9 @@ function serve(socket) {
     }
     if (packet.cmd === 'pingreq') send({ cmd: 'pingresp' });
     if (packet.cmd === 'publish') flood = startFlood(socket, version, subscriptions, JSON.parse(packet.payload));
+    if (packet.cmd === 'unsubscribe') {
+      send({ cmd: 'unsuback', messageId: packet.messageId, granted: packet.unsubscriptions.map(() => 0) });
+    }
     if (packet.cmd === 'subscribe') {
       const identifier = packet.properties?.subscriptionIdentifier;
       for (const { topic } of packet.subscriptions) subscriptions.push({ filter: topic, identifier });
@@ -74,14 +77,18 @@ function serve(socket) {
 }
 
 /** The packets are made once, so that sending costs next to nothing. */
-function startFlood(socket, version, subscriptions, { qos, bytes, topics, userProperties }) {
+function startFlood(socket, version, all, { qos, bytes, topics, userProperties, retain, firstOnly }) {
+  const subscriptions = firstOnly ? all.slice(0, 1) : all;
   const count = Math.max(topics, subscriptions.length, Math.min(20_000, Math.ceil((16 << 20) / bytes)));
   const payload = Buffer.alloc(bytes, 'x');
   const packets = Array.from({ length: count }, (_, index) => {
     const { filter, identifier } = subscriptions[index % subscriptions.length];
     const topic = filter.replace('#', `line-${index % topics}/temperature`);
     const properties = { subscriptionIdentifier: identifier, userProperties };
-    return mqttPacket.generate({ cmd: 'publish', topic, payload, qos, messageId: index + 1, properties }, version);
+    return mqttPacket.generate(
+      { cmd: 'publish', topic, payload, qos, retain, messageId: index + 1, properties },
+      version,
+    );
   });
   const offsets = [0];
   for (const packet of packets) offsets.push(offsets.at(-1) + packet.length);
