@@ -1,11 +1,9 @@
 import { getEventListeners } from 'node:events';
-import { beforeAll, describe, expect, test } from '@jest/globals';
+import { describe, expect, test } from '@jest/globals';
 import { acks, heldHandler, listening, loop, message, messages, range } from '../session/inbound/support.js';
 import { settle, track, useVirtualTime } from '../support/scripted-broker.js';
 
 useVirtualTime();
-// The client loads it on first use, which takes real time.
-beforeAll(() => import('p-queue'));
 
 async function working(concurrency, subscribeOptions) {
   const setup = await listening({}, subscribeOptions);

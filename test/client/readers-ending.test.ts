@@ -1,11 +1,10 @@
 /** What becomes of the messages that a reader has in hand when it, its subscription or the client ends. */
 import { getEventListeners } from 'node:events';
-import { beforeAll, describe, expect, jest, test } from '@jest/globals';
+import { describe, expect, jest, test } from '@jest/globals';
 import { acks, dropped, heldHandler, listening, message, messages } from '../session/inbound/support.js';
 import { advance, connected, ScriptedBroker, settle, track, useVirtualTime } from '../support/scripted-broker.js';
 
 useVirtualTime();
-beforeAll(() => import('p-queue'));
 
 const boom = new Error('boom');
 const numberOf = (received) => Number(received.text());

@@ -1,11 +1,10 @@
 import { setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
-import { beforeAll, describe, expect, jest, test } from '@jest/globals';
+import { describe, expect, jest, test } from '@jest/globals';
 import { acks, dropped, heldHandler, listening, message, messages, range } from '../session/inbound/support.js';
 import { advance, connected, ScriptedBroker, settle, track, useVirtualTime } from '../support/scripted-broker.js';
 
 useVirtualTime();
-beforeAll(() => import('p-queue'));
 
 const boom = new Error('boom');
 const numberOf = (received) => Number(received.text());

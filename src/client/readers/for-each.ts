@@ -1,3 +1,4 @@
+import { ignore } from '../../base/abort.js';
 import type { InboxEntry, Stream } from '../../session/inbound/message.js';
 import type { ForEachCall } from '../checks/handling.js';
 import type { Message } from '../message.js';
@@ -21,23 +22,29 @@ async function oneByOne(run: Run<Message>): Promise<void> {
 
 async function concurrently(run: Run<Message>, { concurrency, key }: ForEachCall): Promise<void> {
   const { host, stream } = run;
-  const { default: PQueue } = await import('p-queue');
-  const handlers = new PQueue({ concurrency });
   const keyed = key && new KeyedReader(run, key);
+  const handlers = { running: 0, ended: ignore };
+  const oneEnds = (): Promise<void> => new Promise((resolve) => (handlers.ended = resolve));
+  const start = async (task: () => Promise<void>): Promise<void> => {
+    handlers.running++;
+    await task();
+    handlers.running--;
+    handlers.ended();
+  };
   while (!run.isStopped) {
     // Stopping would cut retries short, so at the stream's end the handlers finish first.
-    if (handlers.pending >= (run.isDry ? 1 : concurrency)) {
-      await new Promise<void>((resolve) => handlers.once('next', resolve));
+    if (handlers.running >= (run.isDry ? 1 : concurrency)) {
+      await oneEnds();
     } else if (keyed) {
       const task = keyed.nextTask();
-      if (task) void handlers.add(task);
+      if (task) void start(task);
       else await run.change();
     } else {
       const entry = host.inbox.take(stream) ?? (await next(run));
-      if (entry) void handlers.add(() => run.handle(messageFor(host, entry), [entry]));
+      if (entry) void start(() => run.handle(messageFor(host, entry), [entry]));
     }
   }
-  await handlers.onIdle();
+  while (handlers.running > 0) await oneEnds();
 }
 
 /** Resolves with nothing once the run has stopped, or the stream has ended. */
