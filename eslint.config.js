@@ -14,7 +14,7 @@ const allowed = {
   session: ['base', 'wire'],
   connection: ['base', 'wire', 'session', 'transport'],
   client: ['base', 'wire', 'session', 'connection'],
-  store: ['base', 'session/storage.js'],
+  store: ['base', 'wire', 'session'],
   otel: ['base', 'client/telemetry.js', 'client/message.js', 'client/options.js', 'client/checks/'],
   testing: ['wire', 'base/error.js'],
   cli: ['index.js', 'store/index.js', 'testing/index.js', 'transport/pem.js'],

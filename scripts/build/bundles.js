@@ -42,13 +42,12 @@ const BROWSER = {
   target: 'es2022',
   // React Native's Babel preset refuses them.
   supported: { 'class-static-blocks': false },
-  inject: ['src/browser/symbols.ts'],
+  inject: ['src/browser/symbols.ts', 'src/browser/buffer.ts'],
   plugins: [browserVariants()],
 };
 
 export const BROWSER_CLIENT = {
   ...BROWSER,
-  inject: [...BROWSER.inject, 'src/browser/buffer.ts'],
   alias: FOR_WRITER,
   // Spares naming each constructor parameter that is a field once more.
   tsconfigRaw: { compilerOptions: { useDefineForClassFields: false } },
@@ -60,7 +59,7 @@ const BROWSER_STORE = { ...BROWSER, alias: { buffer: shim('nothing.cjs'), events
 /** The embedded broker also runs beside the browser's client, under Jest's jsdom. */
 const EXTRAS = { 'testing/index': { inject: [shim('node-text.js')], plugins: [wsServerAnywhere()] } };
 
-// Jest's CommonJS mode has neither import() nor require(esm), and p-queue is ESM only.
+// Jest's CommonJS mode has neither import() nor require(esm).
 const NODE_COMMONJS = {
   ...NODE,
   format: 'cjs',
@@ -68,7 +67,7 @@ const NODE_COMMONJS = {
   inject: [shim('node-text.js')],
   define: { 'import.meta.url': '__filename' },
 };
-const NODE_MODULE = { ...NODE, format: 'esm', external: [...NODE.external, 'p-queue'] };
+const NODE_MODULE = { ...NODE, format: 'esm' };
 
 const BROWSER_ENTRIES = [
   { ...BROWSER_CLIENT, entry: 'index', from: 'index' },

@@ -55,10 +55,10 @@ export class List<T extends Linked<T>> {
     this.remove(old);
   }
 
-  /** A copy, which stays whole while the list changes. */
-  toArray(): T[] {
+  /** A copy of the first `most` items, which stays whole while the list changes. */
+  toArray(most = Infinity): T[] {
     const items: T[] = [];
-    for (let item = this.first; item; item = item.next) items.push(item);
+    for (let item = this.first; item && items.length < most; item = item.next) items.push(item);
     return items;
   }
 

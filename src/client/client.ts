@@ -3,7 +3,7 @@ import { invalidArgument, messageOf, type MqttError } from '../base/error.js';
 import { Log } from '../base/log.js';
 import { ConnectionManager } from '../connection/manager.js';
 import type { ConnectionInfo } from '../session/context.js';
-import type { PublishResult } from '../session/outbound/entry.js';
+import type { PublishResult } from '../session/outbound/message.js';
 import { Session } from '../session/session.js';
 import { IgnoredCallbacks, warnOfSecondArgument, warnOfUnusedTls } from './checks/habits.js';
 import { signalOf } from './checks/names.js';
@@ -96,13 +96,13 @@ export class MqttClient extends ClientEmitter implements AsyncIterable<Message>,
       wake: () => this.#manager.link?.wake(),
       sendNow: () => this.#manager.link?.sendNow(),
     }));
-    const session = (this.#session = new Session(context));
+    const session = (this.#session = new Session(context, settings.makeStore));
     const publishing = (this.#publishing = new Publishing(context, session.outbox));
-    this.#readers = { context, inbox: session.intake.inbox, publish: publishing.publish.bind(publishing) };
+    this.#readers = { context, inbox: session.dispatcher.inbox, publish: publishing.publish.bind(publishing) };
     this.#subscribing = new Subscribing(this.#readers, session.subscriptions, {
       refuseCall: (call) => this.#shutdown.refuseCall(call),
       sendEarlierMessages: () => {
-        if (session.outbox.hasUnsent) context.sendNow();
+        if (session.outbox.unsent.hasReady) context.sendNow();
       },
     });
     this.#connectionEvents = new ConnectionEvents(context, reporter, {
@@ -140,15 +140,15 @@ export class MqttClient extends ClientEmitter implements AsyncIterable<Message>,
   }
 
   stats(): Stats {
-    const { queue, window, published, held } = this.#session.outbox;
-    const { inbox, received } = this.#session.intake;
+    const { totals, window, published, held } = this.#session.outbox;
+    const { inbox, unclaimed, received } = this.#session.dispatcher;
     return {
-      queued: queue.messages,
-      queuedBytes: queue.bytes,
-      inflight: window.inflight,
+      queued: totals.messages,
+      queuedBytes: totals.bytes,
+      inflight: window?.sent.size ?? 0,
       held,
-      inbox: inbox.budget.messages,
-      inboxBytes: inbox.budget.bytes,
+      inbox: inbox.budget.messages + unclaimed.kept,
+      inboxBytes: inbox.budget.bytes + unclaimed.keptBytes,
       published,
       received,
       dropped: this.#reporter.dropped,
@@ -239,7 +239,10 @@ export class MqttClient extends ClientEmitter implements AsyncIterable<Message>,
     return unlessAborted(renewed, signal, this.#context.aborted('reauthenticate'));
   }
 
-  /** Leaves the present connection, or cuts the present wait short, and connects again now. */
+  /**
+   * Leaves the present connection, or cuts the present wait short, and connects again now. QoS 2 messages that are in
+   * flight first get up to 2 s to finish.
+   */
   reconnect(): void {
     if (this.#shutdown.state === 'open') this.#manager.reconnect();
   }
@@ -266,7 +269,7 @@ export class MqttClient extends ClientEmitter implements AsyncIterable<Message>,
 
   async #ready(signal: AbortSignal | undefined, call: string): Promise<ConnectionInfo> {
     this.#shutdown.refuseCall(call);
-    return this.#connectionEvents.ready(this.connection, signal, call);
+    return this.#connectionEvents.ready(this.#manager.link?.isLeaving ? undefined : this.connection, signal, call);
   }
 
   /** @internal For `connect()`. */

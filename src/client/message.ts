@@ -1,8 +1,10 @@
 import type { StandardSchemaV1 } from '@standard-schema/spec';
+import type { Clock } from '../base/clock.js';
 import { invalidArgument } from '../base/error.js';
 import type { Inbox } from '../session/inbound/inbox.js';
 import type { InboxEntry } from '../session/inbound/message.js';
-import type { PublishResult } from '../session/outbound/entry.js';
+import type { PublishResult } from '../session/outbound/message.js';
+import { TIMERS } from '../session/timers.js';
 import { asBuffer } from '../wire/bytes.js';
 import type { PublishPacket, QoS, UserProperty } from '../wire/packets.js';
 import { parseJson } from './json.js';
@@ -28,7 +30,7 @@ export interface Message {
   readonly utf8: boolean;
   readonly responseTopic?: string;
   readonly correlationData?: Uint8Array;
-  /** The time that it had left when the broker sent it. */
+  /** The time that it has left now. */
   readonly messageExpirySeconds?: number;
   /** In the order that they were sent, with repeats. */
   readonly userProperties: ReadonlyArray<readonly [string, string]>;
@@ -48,6 +50,7 @@ export interface Message {
 
 /** What a message needs of its client. */
 export interface MessageHost {
+  readonly context: { readonly clock: Clock };
   readonly inbox: Inbox;
   publish(topic: string, payload: Payload, options: PublishOptions | undefined): Promise<PublishResult>;
 }
@@ -64,10 +67,10 @@ export class ReceivedMessage implements Message {
   readonly utf8: boolean;
   readonly responseTopic: string | undefined;
   readonly correlationData: Uint8Array | undefined;
-  readonly messageExpirySeconds: number | undefined;
   readonly userProperties: readonly UserProperty[];
   readonly #host: MessageHost;
   readonly #entry: InboxEntry | undefined;
+  readonly #expiresAt: number | undefined;
 
   /** A reply has no entry, since it never was in the inbox. */
   constructor(host: MessageHost, packet: PublishPacket, entry: InboxEntry | undefined) {
@@ -81,10 +84,19 @@ export class ReceivedMessage implements Message {
     this.utf8 = properties.payloadFormatIndicator ?? false;
     this.responseTopic = properties.responseTopic;
     this.correlationData = properties.correlationData;
-    this.messageExpirySeconds = properties.messageExpiryInterval;
     this.userProperties = properties.userProperties ?? NO_USER_PROPERTIES;
     this.#host = host;
     this.#entry = entry;
+    const seconds = properties.messageExpiryInterval;
+    if (seconds === undefined) return;
+    const expiry = entry?.message.expiry;
+    this.#expiresAt = expiry ? expiry.expiresAt - TIMERS.expiryGrace : host.context.clock.now() + seconds * 1000;
+  }
+
+  get messageExpirySeconds(): number | undefined {
+    if (this.#expiresAt === undefined) return undefined;
+    // Whole milliseconds, or rounding could add a second.
+    return Math.max(0, Math.ceil(Math.floor(this.#expiresAt - this.#host.context.clock.now()) / 1000));
   }
 
   userProperty(name: string): string | undefined {

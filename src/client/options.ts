@@ -4,7 +4,7 @@ import type { Logger } from '../base/logger.js';
 import type { Dial, TlsOptions } from '../base/network-options.js';
 import type { Authenticator, ConnectAttempt, MaybePromise } from '../connection/settings.js';
 import type { AckMode, WhenFull } from '../session/context.js';
-import type { Store } from '../session/storage.js';
+import type { Store } from '../session/store.js';
 import type { QoS } from '../wire/packets.js';
 
 /** What `openTelemetry()` of `holdfast-mqtt/otel` returns. One may serve many clients. */
@@ -63,7 +63,7 @@ export interface PublishOptions extends MessageOptions, Abortable {
   /** Goes ahead of all that is not yet sent, also after a restart. Urgent messages keep their own order. */
   urgent?: boolean;
   /**
-   * Takes the unsent `replace` message of this topic out of the queue, and joins at the back. That is no loss: there is no
+   * Joins the queue at the back, and then takes this topic's unsent `replace` message out. That is no loss: there is no
    * `dropped` event, and the earlier `publish()` settles as this message does.
    */
   replace?: boolean;
@@ -93,7 +93,10 @@ export interface SubscribeOptions extends Abortable {
   noLocal?: boolean;
   /** Keeps the `retain` flag on live messages. */
   retainAsPublished?: boolean;
-  /** When the broker sends its retained messages. Default `'always'`. */
+  /**
+   * When it gets the broker's retained messages. The default, `'always'`, is on every connection, less the values that it
+   * has had replayed already. `'if-new'` is only when the broker did not have the subscription.
+   */
   retainHandling?: 'always' | 'if-new' | 'never';
   userProperties?: UserProperties;
 }
@@ -147,7 +150,10 @@ export interface QueueOptions {
   maxBytes?: number;
   /** Default `'wait'`. At most 100,000 calls or 64 MiB wait; more fail with `'queue-full'`. */
   whenFull?: WhenFull;
-  /** How often a message, sent alone on a proven link, may make the broker hang up before it fails. Default 5. */
+  /**
+   * How often a message, sent alone on a proven link, may make the broker hang up before it fails or is held. If the broker
+   * gives no reason, that many times for each KiB, up to 8 KiB. Default 5.
+   */
   poisonAfter?: number;
   /**
    * How many QoS 1 and 2 messages may await the broker's answer. Default and at most: its Receive Maximum. On MQTT 3.1.1 the
@@ -156,7 +162,10 @@ export interface QueueOptions {
   maxInflight?: number;
   /** How many PUBLISH packets may leave in any one second, resends included. Default `Infinity`. */
   maxPerSecond?: number;
-  /** How many enqueued messages refusals may delete in an hour. The rest are held. Default 10 with a store, else `Infinity`. */
+  /**
+   * How many enqueued messages refusals may delete in an hour. The rest are held, as is any that the broker may yet take.
+   * Default 10 with a store, else `Infinity`.
+   */
   maxRefusedPerHour?: number;
 }
 
@@ -166,7 +175,10 @@ export interface InboxOptions {
   maxMessages?: number;
   /** Default 16 MiB. */
   maxBytes?: number;
-  /** How long a backlog waits for its `subscribe()`, and a message may hold up others without a warning. Default 30,000. */
+  /**
+   * How long a backlog waits unacknowledged for its `subscribe()`, and a message may hold up others without a warning. The
+   * backlog is then acknowledged, and kept 20 times as long. Default 30,000.
+   */
   holdUnclaimedMs?: number;
 }
 

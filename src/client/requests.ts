@@ -3,7 +3,7 @@ import { Alarm } from '../base/clock.js';
 import { invalidArgument, MqttError, type Delivery } from '../base/error.js';
 import type { ConnectionInfo } from '../session/context.js';
 import { Stream } from '../session/inbound/message.js';
-import { deliveryOf, type Entry } from '../session/outbound/entry.js';
+import type { OutboundMessage } from '../session/outbound/message.js';
 import type { Session } from '../session/session.js';
 import { asBuffer } from '../wire/bytes.js';
 import { NEVER_EXPIRES, type PublishPacket } from '../wire/packets.js';
@@ -28,7 +28,7 @@ export interface Identity {
 }
 
 interface Pending extends Settler<Message> {
-  readonly entry: Entry;
+  readonly message: OutboundMessage;
   readonly timeout: Alarm;
   /** The caller's choice of reply topic. */
   readonly chosenTopic: string | undefined;
@@ -61,21 +61,21 @@ export class Requests {
     const signal = check.signal(options.signal);
     const defaultExpiry = timeoutMs === Infinity ? undefined : Math.min(Math.ceil(timeoutMs / 1000), NEVER_EXPIRES);
     const messageExpirySeconds = options.messageExpirySeconds ?? defaultExpiry;
-    const entry = publishing.entries.make(topic, payload, { ...options, messageExpirySeconds }, false);
-    const properties = propertiesOf(options, entry.payload, '');
+    const message = publishing.messages.make(topic, payload, { ...options, messageExpirySeconds }, 'caller');
+    const properties = propertiesOf(options, message.payload, '');
     properties.correlationData ??= Buffer.from(`${this.#prefix}-${(++this.#count).toString(36)}`);
     const key = keyOf(properties.correlationData);
     if (this.#pending.has(key)) throw invalidArgument('another request with this correlationData is still waiting');
 
-    const failure = (code: MqttError['code'], message: string, cause?: unknown): MqttError =>
-      context.explain(code, message, { delivery: deliveryOf(entry), cause });
+    const failure = (code: MqttError['code'], words: string, cause?: unknown): MqttError =>
+      context.explain(code, words, { delivery: message.delivery, cause });
     const timedOut = (): MqttError => failure('timeout', `the request got no reply in ${timeoutMs} ms`);
 
     return abortable(signal, failure.bind(undefined, 'aborted', 'request aborted'), (settler) => {
       const timeout = new Alarm(context.clock, () => this.#end(key, pending, timedOut()));
       const pending: Pending = {
         ...settler,
-        entry,
+        message,
         timeout,
         chosenTopic: properties.responseTopic,
         replyTopic: undefined,
@@ -84,13 +84,13 @@ export class Requests {
       session.awaitedReplies++;
       timeout.within(timeoutMs);
 
-      entry.ensureExtras().request = {
+      message.ensureExtras().request = {
         properties: () => encodeMessageProperties({ ...properties, responseTopic: pending.replyTopic }),
         mustWait: () => this.#pending.get(key) === pending && this.#awaitsSuback(pending.replyTopic),
       };
       this.#address(key, pending);
       if (this.#pending.get(key) !== pending) return undefined;
-      publishing.add(entry, undefined, properties).catch((error: unknown) => {
+      publishing.add(message, undefined, properties).catch((error: unknown) => {
         const isTimeout = (error as MqttError).code === 'expired' && options.messageExpirySeconds === undefined;
         this.#end(key, pending, isTimeout ? timedOut() : (error as MqttError));
       });
@@ -100,11 +100,11 @@ export class Requests {
 
   /** The reply topic depends on the connection, and is subscribed before a request leaves. */
   connected(): void {
-    for (const [key, pending] of this.#pending) if (!pending.entry.hasLeft) this.#address(key, pending);
+    for (const [key, pending] of this.#pending) if (!pending.message.wasSent) this.#address(key, pending);
   }
 
   close(errorFor: (delivery: Delivery) => MqttError): void {
-    for (const [key, pending] of this.#pending) this.#end(key, pending, errorFor(deliveryOf(pending.entry)));
+    for (const [key, pending] of this.#pending) this.#end(key, pending, errorFor(pending.message.delivery));
   }
 
   #address(key: string, pending: Pending): void {
@@ -169,7 +169,7 @@ export class Requests {
     if (!correlationData || responseTopic === packet.topic) return false;
     const key = keyOf(correlationData);
     const pending = this.#pending.get(key);
-    if (!pending?.entry.hasLeft) return false;
+    if (!pending?.message.wasSent) return false;
     pending.resolve(new ReceivedMessage(this.readers, packet, undefined));
     this.#end(key, pending, undefined);
     return true;
@@ -181,7 +181,7 @@ export class Requests {
     this.session.awaitedReplies--;
     pending.timeout.clear();
     if (error) pending.reject(error);
-    if (pending.entry.hasCaller) this.session.outbox.withdraw(pending.entry, 'aborted', 'the request is over');
+    if (pending.message.hasCaller) this.session.outbox.withdraw(pending.message, 'aborted', 'the request is over');
     this.#release(pending.replyTopic);
   }
 }

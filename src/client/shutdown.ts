@@ -70,22 +70,23 @@ export class Shutdown {
 
   async #run({ timeoutMs, disconnect, endSession }: CloseCall): Promise<void> {
     const { session, manager, context } = this;
+    const journal = session.outbox.store?.journal;
     const deadline = context.clock.now() + timeoutMs;
     this.state = 'closing';
     this.#endCalls(endSession);
     if (timeoutMs > 0) await this.#drain(deadline);
 
     // A QoS 2 message gets its PUBREC only once the store knows of it.
-    if (session.journal && manager.link) await session.journal.idle();
+    if (journal && manager.link) await journal.idle();
     else await Promise.resolve();
     this.#lastWords = { whyOffline: manager.whyOffline };
     const graceMs = Math.max(0, deadline - context.clock.now());
     const stopped = manager.stop(disconnect, graceMs, this.#errorFor('reauthenticate'));
-    if (session.journal) await session.journal.finishOpening(manager.opened);
+    if (journal) await journal.finishOpening(manager.opened);
     session.outbox.seal();
-    await session.journal?.idle();
+    await journal?.idle();
     session.outbox.close((delivery) => this.#errorFor(delivery ? 'publish' : 'flush', delivery));
-    await Promise.all([stopped, session.journal?.close()]);
+    await Promise.all([stopped, journal?.close()]);
     this.state = 'closed';
     context.log.info({ code: this.#error?.code }, 'closed');
     this.#finished(this.#error);
@@ -97,7 +98,7 @@ export class Shutdown {
     session.outbox.refuse(() => this.#errorFor('publish', 'not-sent'));
     this.rejectCalls((call, delivery) => this.#errorFor(call, delivery), this.#error);
     session.subscriptions.close(this.#errorFor('subscribe'), !session.outbox.isEmpty);
-    session.intake.close(endSession);
+    session.dispatcher.close(endSession);
   }
 
   async #drain(deadline: number): Promise<void> {

@@ -1,7 +1,7 @@
 import { abortable, unlessAborted, type Settler } from '../base/abort.js';
 import { MqttError } from '../base/error.js';
 import { Stream } from '../session/inbound/message.js';
-import { lackedOption } from '../session/subscriptions/change.js';
+import { lackedOption } from '../session/subscriptions/packets.js';
 import type { Subscriptions } from '../session/subscriptions/subscriptions.js';
 import { splitShare } from '../wire/topics.js';
 import { filtersOf, subscribeCall } from './checks/calls.js';

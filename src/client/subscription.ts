@@ -15,7 +15,8 @@ import { receive } from './readers/receive.js';
  * The messages that match some filters, across every outage. Once it has been read they are its own; until then the
  * client's stream gets them. Several readers share them.
  *
- * In `for await`, a message is acknowledged when the loop, or a later reader, asks for the next one.
+ * In `for await`, a message is acknowledged when the loop asks for the next one. If the loop is left first, the next reader
+ * gets that message again.
  */
 export interface Subscription extends AsyncIterable<Message>, AsyncDisposable {
   /** Its filters, each with the QoS that the broker granted. */
@@ -52,7 +53,7 @@ export class StreamSubscription implements Subscription {
 
   /** Whether it still has every filter that it was made with. */
   static isWhole(subscription: StreamSubscription): boolean {
-    return subscription.#stream.memberships.length === subscription.#firstFilters.length;
+    return subscription.#stream.memberships.size === subscription.#firstFilters.length;
   }
 
   static streamOf(subscription: StreamSubscription): Stream {
@@ -60,7 +61,7 @@ export class StreamSubscription implements Subscription {
   }
 
   get filters(): Subscription['filters'] {
-    return this.#stream.memberships.length > 0 ? filtersOf(this.#stream) : this.#firstFilters;
+    return this.#stream.memberships.size > 0 ? filtersOf(this.#stream) : this.#firstFilters;
   }
 
   receive(options?: Abortable): Promise<Message> {
@@ -89,5 +90,5 @@ export class StreamSubscription implements Subscription {
 }
 
 function filtersOf({ memberships }: Stream): Subscription['filters'] {
-  return memberships.map(({ filter }) => ({ filter: filter.text, qos: filter.granted }));
+  return [...memberships.keys()].map((filter) => ({ filter: filter.text, qos: filter.granted }));
 }

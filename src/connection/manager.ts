@@ -2,8 +2,8 @@ import type { BrokerAddress } from '../base/broker-url.js';
 import { Alarm } from '../base/clock.js';
 import { invalidArgument, messageOf, MqttError } from '../base/error.js';
 import { RecentSet } from '../base/recent-set.js';
-import type { ConnectionInfo, Context, LinkOutcome } from '../session/context.js';
-import type { ManagedSession } from '../session/session.js';
+import type { ConnectionInfo, Context, LinkOutcome, Outlet } from '../session/context.js';
+import type { LinkSession, ManagedSession } from '../session/session.js';
 import { platform } from '../transport/platform.js';
 import { NORMAL_DISCONNECT, type ReasonPacket } from '../wire/packets.js';
 import { describeReason, ReasonCode } from '../wire/reason-codes.js';
@@ -148,8 +148,15 @@ export class ConnectionManager {
   }
 
   reconnect(): void {
-    if (this.#phase.name === 'connected') void this.#leave(this.#phase);
-    this.hurry();
+    const phase = this.#phase;
+    if (phase.name !== 'connected') {
+      this.hurry();
+      return;
+    }
+    phase.link.session.finishExchanges(() => {
+      void this.#leave(phase);
+      this.hurry();
+    });
   }
 
   /** Resolves when no socket is left. `graceMs` is how long a socket that is backed up may go on draining. */
@@ -202,7 +209,8 @@ export class ConnectionManager {
     const { info } = connection;
     this.#rotation.choose(candidate);
     this.#history.connected(connection.attemptMs, connection.connackMs);
-    const link = new Link(connection, settings, context, session, {
+    const attach = (outlet: Outlet): LinkSession => session.attach(outlet, candidate.listed !== settings.endpoints[0]);
+    const link = new Link(connection, settings, context, attach, {
       history: this.#history,
       aliasTrouble: this.#aliasTrouble,
       suspect: (suspicion) => this.#suspect(link, suspicion),
@@ -219,9 +227,7 @@ export class ConnectionManager {
     this.#failures.connected();
     if (this.clientId === '') context.log.clientId = this.clientId = connection.assignedClientId ?? '';
 
-    const sessionLost =
-      session.attach(link.outlet, candidate.listed !== settings.endpoints[0]) &&
-      !(settings.cleanStart && this.#connections === 1);
+    const sessionLost = link.session.isSessionLost && !(settings.cleanStart && this.#connections === 1);
     const { broker, sessionPresent } = info;
     context.log.info({ broker, sessionPresent }, `connected to ${broker}`);
     // RabbitMQ keeps no session for a client that only publishes, and such a client has missed nothing.

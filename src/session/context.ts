@@ -4,8 +4,7 @@ import type { MqttError, MqttErrorDetails } from '../base/error.js';
 import type { Log } from '../base/log.js';
 import type { OutgoingMessage } from '../wire/packet-buffer.js';
 import type { AckType, ControlPacket, ProtocolVersion, QoS } from '../wire/packets.js';
-import type { Entry } from './outbound/entry.js';
-import type { Storage } from './storage.js';
+import type { OutboundMessage } from './outbound/message.js';
 
 /**
  * When a received message is acknowledged to the broker. `'auto'`: when the code that got it has run
@@ -50,7 +49,7 @@ export interface ConnectionInfo {
 export interface Abilities {
   /** Those of a message, and of every other packet. */
   readonly properties: boolean;
-  /** `noLocal`, `retainAsPublished` and `retainHandling`. */
+  /** `noLocal`, `retainAsPublished`, and a SUBSCRIBE that brings no retained messages. */
   readonly subscriptionOptions: boolean;
   /** A broker can promise for how long it keeps the session. */
   readonly sessionExpiry: boolean;
@@ -78,7 +77,7 @@ export interface SessionSettings {
     maxRefusedPerHour: number;
   };
   /** Makes the message that goes first on a connection. */
-  readonly birth: (() => Entry) | undefined;
+  readonly birth: (() => OutboundMessage) | undefined;
   /** Whether a new connection may bring fresh credentials. */
   readonly renewsCredentials: boolean;
   /** The most that any connection of this client will have. */
@@ -91,7 +90,6 @@ export interface SessionSettings {
     overflowMessages: number;
   };
   readonly ack: AckMode;
-  readonly storage: Storage | undefined;
 }
 
 export interface Context {

@@ -1,5 +1,5 @@
 import { MqttError, messageOf } from '../base/error.js';
-import { DISK_FULL, isDiskFull } from '../session/storage.js';
+import { DISK_FULL, isDiskFull } from './queue/storage.js';
 
 /** What was read is not what was written. The store recovers from this, so it never reaches the client. */
 export class Damage extends Error {}

@@ -6,14 +6,15 @@
 import { resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { invalidArgument } from '../base/error.js';
-import { storeOf, type Store } from '../session/storage.js';
+import type { Store } from '../session/store.js';
+import { storeOf } from './queue/store.js';
 import { DiskMedium } from './disk/disk-medium.js';
 import { storeName } from './disk/folder.js';
 import { inspect } from './disk/inspect.js';
 import type { StoreInspection } from './inspection.js';
 import { LevelStorage } from './level-storage.js';
 
-export type { Store } from '../session/storage.js';
+export type { Store } from '../session/store.js';
 export { indexedDbStore } from './indexed-db-store.js';
 export type { InspectedFlight, InspectedMessage, StoreInspection } from './inspection.js';
 export { levelStore } from './level-store.js';

@@ -1,4 +1,4 @@
-import type { Changes, SessionNote, StoredMessage, Totals } from '../session/storage.js';
+import type { Changes, SessionNote, StoredMessage, Totals } from './queue/storage.js';
 import { Damage } from './errors.js';
 import { Kind, isCount, jsonRecord, parseObject, type StoreRecord } from './record.js';
 import { pack, runsOf, unpack, type PackedRuns, type Run } from './runs.js';

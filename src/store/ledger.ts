@@ -1,4 +1,4 @@
-import type { Flight, Selection, SessionNote, Snapshot, Totals } from '../session/storage.js';
+import type { Flight, Selection, SessionNote, Snapshot, Totals } from './queue/storage.js';
 import type { Latecomers } from './latecomers.js';
 import { progressOf, type LedgerEntry } from './ledger-entry.js';
 import { Queued } from './queued.js';

@@ -5,7 +5,7 @@ import {
   type Snapshot,
   type Storage,
   type StoredMessage,
-} from '../session/storage.js';
+} from './queue/storage.js';
 import { failure, storeFailed } from './errors.js';
 import type { Medium } from './medium.js';
 import { OpenStore } from './open-store.js';

@@ -1,5 +1,6 @@
 import { invalidArgument } from '../base/error.js';
-import { storeOf, type Store } from '../session/storage.js';
+import type { Store } from '../session/store.js';
+import { storeOf } from './queue/store.js';
 import { LevelMedium } from './level-medium.js';
 import { LevelStorage } from './level-storage.js';
 import type { LevelDatabase } from './level.js';

@@ -1,4 +1,4 @@
-import type { StoredMessage } from '../session/storage.js';
+import type { StoredMessage } from './queue/storage.js';
 import { Damage } from './errors.js';
 import { FRAME_BYTES, HEAD_BYTES, Kind, isCount, seal, utf8Decoder, utf8Encoder, type StoreRecord } from './record.js';
 

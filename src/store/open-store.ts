@@ -1,4 +1,4 @@
-import type { Changes, Selection, Snapshot, StoredMessage, Totals } from '../session/storage.js';
+import type { Changes, Selection, Snapshot, StoredMessage, Totals } from './queue/storage.js';
 import { Damage } from './errors.js';
 import { FORMAT, identityRecord, type Identity } from './identity.js';
 import { IDENTITY_KEY, messageKey } from './keys.js';

@@ -1,4 +1,4 @@
-import type { Selection, StoredMessage } from '../session/storage.js';
+import type { Selection, StoredMessage } from './queue/storage.js';
 import { unlessDamaged } from './errors.js';
 import { MESSAGE_KEYS, messageKey } from './keys.js';
 import { Latecomers } from './latecomers.js';

@@ -1,4 +1,4 @@
-import type { StoredMessage } from '../session/storage.js';
+import type { StoredMessage } from './queue/storage.js';
 import { SeqSet } from './seq-set.js';
 
 /** The numbers of the queued messages, by kind. Each is ordinary or urgent, and may be in `replace` besides. */

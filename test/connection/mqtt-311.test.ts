@@ -80,7 +80,7 @@ describe("with 'auto'", () => {
     const { subscription } = await subscribed(client, link, 'a');
     const reading = track(subscription.receive());
     await link.cut();
-    const second = track(client.subscribe('a', { retainHandling: 'never' }));
+    const second = track(client.subscribe('a', { userProperties: { a: 'b' } }));
     await broker.accept({ sessionPresent: true });
     expect([second.error?.code, reading.state]).toEqual(['unsupported', 'pending']);
   });
@@ -160,12 +160,13 @@ describe("what needs MQTT 5 is 'unsupported', by name:", () => {
       await expect(client.publish('t', 'x', { [name]: value })).rejects.toMatchObject(error);
     });
 
-    test.each(
-      Object.entries({ noLocal: true, retainAsPublished: true, retainHandling: 'never', userProperties: { a: 'b' } }),
-    )('a subscription with %s', async (name, value) => {
-      const { client } = await start();
-      await expect(client.subscribe('t', { [name]: value })).rejects.toMatchObject(unsupported(name));
-    });
+    test.each(Object.entries({ noLocal: true, retainAsPublished: true, userProperties: { a: 'b' } }))(
+      'a subscription with %s',
+      async (name, value) => {
+        const { client } = await start();
+        await expect(client.subscribe('t', { [name]: value })).rejects.toMatchObject(unsupported(name));
+      },
+    );
 
     test('a request', async () => {
       const { client, link } = await start();
@@ -242,7 +243,7 @@ describe('on 3.1.1', () => {
   test('a subscription that needs MQTT 5 ends after a move from there, and another of its filter goes on', async () => {
     const { broker, client, link } = await connected();
     const plain = track((await subscribed(client, link, 'in')).subscription.receive());
-    const picky = track((await subscribed(client, link, 'in', { retainHandling: 'never' })).subscription.receive());
+    const picky = track((await subscribed(client, link, 'in', { userProperties: { a: 'b' } })).subscription.receive());
     answerConnects(broker, ({ version }) => (version === 5 ? OLD_REFUSAL : { type: 'connack' }));
     await link.cut();
     const pending = track(client.subscribe('in', { userProperties: { a: 'b' } }));
@@ -262,7 +263,7 @@ describe('on 3.1.1', () => {
     expect([leaving.state, link.closed]).toEqual(['resolved', false]);
   });
 
-  test('filters are subscribed again on a new session or another broker, and not on the same session', async () => {
+  test('filters are subscribed again on the same session, a new one and another broker', async () => {
     const { broker, client, link } = await connected({ ...OLD, brokers: ['mqtt://a', 'mqtt://b'] });
     await subscribed(client, link, 'in');
     const restored = async (sessionPresent) => {
@@ -272,7 +273,7 @@ describe('on 3.1.1', () => {
       await next.acknowledge(...packets);
       return types(packets);
     };
-    expect(await restored(true)).toEqual([]);
+    expect(await restored(true)).toEqual(['subscribe']);
     expect(await restored(false)).toEqual(['subscribe']);
     broker.down.add('a');
     expect(await restored(true)).toEqual(['subscribe']);

@@ -8,7 +8,7 @@ import { describeIfFound, onPath, ROOT, run, scratchFolder, SLOW_MS, tool, write
 
 jest.setTimeout(SLOW_MS);
 
-const MANUAL = ['README.md', 'LICENSE', 'docs', 'examples'];
+const MANUAL = ['README.md', 'CHANGELOG.md', 'LICENSE', 'docs', 'examples'];
 const SOURCES = ['src', 'scripts', 'package.json', 'package-lock.json', '.npmrc', '.gitignore', ...MANUAL];
 const DELIVERED = 'before,during,after\n';
 const { version, peerDependencies } = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
@@ -103,7 +103,7 @@ describe('the package from npm pack', () => {
 
   test('passes on the licences of what it bundles', () => {
     const notices = readFileSync(join(project, 'node_modules/holdfast-mqtt/dist/THIRD-PARTY-NOTICES.txt'), 'utf8');
-    for (const name of ['@exodus/bytes', 'mqtt-packet', 'p-queue', 'eventemitter3', 'browser-level']) {
+    for (const name of ['@exodus/bytes', 'mqtt-packet', 'eventemitter3', 'browser-level']) {
       expect(notices).toMatch(new RegExp(`===== ${name} [^=]*=====[^=]*(=+[^=]*)?Copyright`));
     }
   });

@@ -7,7 +7,7 @@ import { fileURLToPath, pathToFileURL } from 'node:url';
 import { Worker } from 'node:worker_threads';
 import { describe, expect, jest, test } from '@jest/globals';
 import { ClassicLevel } from 'classic-level';
-import { storageOf } from '../../src/session/storage.js';
+import { storageOf } from '../../src/store/queue/store.js';
 import { recordsIn } from '../../src/store/disk/folder.js';
 import { diskStore, inspectStore } from '../../src/store/index.js';
 import { jsonRecord, parseObject } from '../../src/store/record.js';

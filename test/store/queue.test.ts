@@ -1,7 +1,7 @@
 /** One suite for every kind of queue. With a store, 10,000 messages are more than the client keeps in memory. */
 import { describe, expect, jest, test } from '@jest/globals';
 import { MemoryLevel } from 'memory-level';
-import { storageOf } from '../../src/session/storage.js';
+import { storageOf } from '../../src/store/queue/store.js';
 import { diskStore, levelStore } from '../../src/store/index.js';
 import { advance, settle, track, useVirtualTime } from '../support/scripted-broker.js';
 import { Run, until } from './client-support.js';
@@ -252,8 +252,8 @@ describe.each(STORES)('across a restart, a queue in %s', (_, createStore) => {
       ['the client asks for a clean start', true],
     ])('sends them as new when %s', async (_, cleanStart) => {
       const run = await Run.start({ store: (await interrupted()).store, cleanStart });
-      expect(await run.drain({ sessionPresent: false })).toEqual(['two', 'one', 'unsent']);
-      expect(run.sent.map(({ dup }) => dup)).toEqual([false, false, false]);
+      expect(await run.drain({ sessionPresent: false })).toEqual(['released', 'two', 'one', 'unsent']);
+      expect(run.sent.map(({ dup }) => dup)).toEqual([false, false, false, false]);
       expect(run.broker.link.connect.cleanStart).toBe(cleanStart);
     });
   });

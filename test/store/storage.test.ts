@@ -1,7 +1,7 @@
 import { describe, expect, test } from '@jest/globals';
 import { ClassicLevel } from 'classic-level';
 import { MemoryLevel } from 'memory-level';
-import { isDiskFull } from '../../src/session/storage.js';
+import { isDiskFull } from '../../src/store/queue/storage.js';
 import * as browserEntry from '../../src/store/index.browser.js';
 import * as nodeEntry from '../../src/store/index.js';
 import { diskStore, indexedDbStore, levelStore } from '../../src/store/index.js';

@@ -3,14 +3,9 @@ import { cpSync, mkdtempSync, readFileSync, readdirSync, rmSync, statSync, write
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterEach, expect } from '@jest/globals';
-import {
-  storageOf,
-  type Changes,
-  type Selection,
-  type Snapshot,
-  type Store,
-  type StoredMessage,
-} from '../../src/session/storage.js';
+import { type Changes, type Selection, type Snapshot, type StoredMessage } from '../../src/store/queue/storage.js';
+import type { Store } from '../../src/session/store.js';
+import { storageOf } from '../../src/store/queue/store.js';
 
 const cleanups: (() => unknown)[] = [];
 

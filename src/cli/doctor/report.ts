@@ -20,7 +20,7 @@ const MISSING_ON_MQTT_311 = {
   'Reason codes': 'a forbidden publish may be acknowledged, and dropped',
   Properties: 'no user properties, content type or request()',
   Expiry: 'none for a session or a message, and no delay for a will',
-  'Subscription options': 'no noLocal, retainAsPublished or retainHandling',
+  'Subscription options': 'no noLocal or retainAsPublished',
   'Subscription identifiers': 'messages are routed by their topics',
   'Topic aliases': 'each message carries its whole topic',
   'Enhanced authentication': 'only a password or a certificate',

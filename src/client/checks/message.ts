@@ -1,6 +1,6 @@
 import type { Clock } from '../../base/clock.js';
 import { invalidArgument } from '../../base/error.js';
-import { Entry } from '../../session/outbound/entry.js';
+import { OutboundMessage, type Owner } from '../../session/outbound/message.js';
 import { utf8Length } from '../../wire/bytes.js';
 import { NEVER_EXPIRES, type Properties, type QoS, type WillMessage } from '../../wire/packets.js';
 import { encodeMessageProperties } from '../../wire/properties.js';
@@ -31,13 +31,13 @@ export function qosOf(value: unknown, name: string): QoS {
 }
 
 /** Checks and copies messages. Programs tend to repeat a topic, so the last one is not checked again. */
-export class EntryMaker {
+export class MessageMaker {
   #topic: string | undefined;
   #topicBytes = 0;
 
   constructor(private readonly clock: Clock) {}
 
-  make(topic: unknown, payload: unknown, options: MessageFields, enqueued: boolean): Entry {
+  make(topic: unknown, payload: unknown, options: MessageFields, owner: Owner): OutboundMessage {
     if (topic !== this.#topic || this.#topic === undefined) {
       this.#topic = check.topic(topic, 'the topic');
       this.#topicBytes = utf8Length(this.#topic);
@@ -46,24 +46,24 @@ export class EntryMaker {
 
     const properties = hasProperties(options) ? encodeMessageProperties(propertiesOf(options, bytes, '')) : undefined;
     const retain = check.flag(options.retain, 'retain') ?? false;
-    const entry = new Entry(
+    const message = new OutboundMessage(
       this.#topic,
       this.#topicBytes,
       bytes,
       qosOf(options.qos, 'qos'),
       retain,
       properties,
-      enqueued,
+      owner,
     );
     const expirySeconds = check.integer(options.messageExpirySeconds, 'messageExpirySeconds', 0, NEVER_EXPIRES);
     if (expirySeconds !== undefined) {
-      const extras = entry.ensureExtras();
+      const extras = message.ensureExtras();
       extras.expirySeconds = expirySeconds;
       extras.expiresAt = this.clock.now() + Math.max(expirySeconds * 1000, NOW_MS);
     }
-    if (check.flag(options.urgent, 'urgent')) entry.ensureExtras().isUrgent = true;
-    if (check.flag(options.replace, 'replace')) entry.ensureExtras().replaces = true;
-    return entry;
+    if (check.flag(options.urgent, 'urgent')) message.ensureExtras().isUrgent = true;
+    if (check.flag(options.replace, 'replace')) message.ensureExtras().replaces = true;
+    return message;
   }
 }
 
@@ -93,14 +93,14 @@ export function propertiesOf(options: MessageFields, payload: Uint8Array, prefix
 }
 
 /** Checks and copies the birth message, and returns a function that makes it anew for each connection. */
-export function birthOf(value: unknown, clock: Clock): (() => Entry) | undefined {
+export function birthOf(value: unknown, clock: Clock): (() => OutboundMessage) | undefined {
   if (value === undefined) return undefined;
   const birth = fields(value, 'the options of birth', BIRTH_OPTIONS);
   const topic = check.topic(birth.topic, 'birth.topic');
   const payload = check.payload(birth.payload, 'birth.payload');
   const { correlationData, userProperties } = propertiesOf(birth, payload, 'birth.');
   const options = { ...birth, correlationData, userProperties };
-  const make = (): Entry => new EntryMaker(clock).make(topic, payload, options, true);
+  const make = (): OutboundMessage => new MessageMaker(clock).make(topic, payload, options, 'link');
   make();
   return make;
 }

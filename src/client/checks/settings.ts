@@ -6,7 +6,7 @@ import { ABILITIES, connectObstacle } from '../../connection/attempt/versions.js
 import type { Authenticator, ConnectAttempt, ReconnectSettings, Settings } from '../../connection/settings.js';
 import { systemClock } from '../../connection/system-clock.js';
 import { MEMORY_BOUNDS } from '../../session/outbound/settlement.js';
-import { storageOf, type Storage } from '../../session/storage.js';
+import { STORE_MAKER, type StoreMaker } from '../../session/store.js';
 import { MAX_PACKET_BYTES, MAX_PACKET_ID, NEVER_EXPIRES } from '../../wire/packets.js';
 import { OBSERVE, type Observe } from '../telemetry.js';
 import { ACK_MODES } from './calls.js';
@@ -47,6 +47,7 @@ const CLIENT_OPTIONS = [
 export interface ClientSettings extends Settings {
   readonly logger: Logger | StderrLogger | undefined;
   readonly endSessionOnClose: boolean;
+  readonly makeStore: StoreMaker | undefined;
   readonly observe: Observe | undefined;
 }
 
@@ -57,7 +58,7 @@ export function settingsOf(value: unknown): ClientSettings {
   const options = fields(isUrl(value) ? { brokers: value } : value, "the client's options", CLIENT_OPTIONS);
   const clientId = check.text(options.clientId, 'clientId');
   const isNamed = clientId !== undefined && clientId !== '';
-  const storage = storageFrom(options.store, isNamed);
+  const makeStore = storeMakerOf(options.store, isNamed);
   const receiveMaximum = check.integer(options.receiveMaximum, 'receiveMaximum', 1, MAX_PACKET_ID);
   const inbox = inboxOf(options.inbox, receiveMaximum);
   const expiry = options.sessionExpirySeconds === Infinity ? NEVER_EXPIRES : options.sessionExpirySeconds;
@@ -88,7 +89,7 @@ export function settingsOf(value: unknown): ClientSettings {
     connectTimeoutMs: check.milliseconds(options.connectTimeoutMs, 'connectTimeoutMs', 1) ?? 10_000,
     ackTimeoutMs,
     reconnect: reconnectOf(options.reconnect, ackTimeoutMs),
-    queue: queueOf(options.queue, storage !== undefined),
+    queue: queueOf(options.queue, makeStore !== undefined),
     birth: birthOf(options.birth, systemClock),
     renewsCredentials: beforeConnect !== undefined || authenticator !== undefined,
     inbox,
@@ -97,7 +98,7 @@ export function settingsOf(value: unknown): ClientSettings {
     receiveMaximum: receiveMaximum ?? Math.min(inbox.maxMessages, MAX_PACKET_ID),
     maxPacketBytes: check.integer(options.maxPacketBytes, 'maxPacketBytes', 1, MAX_PACKET_BYTES) ?? 64 * MIB,
     topicAliases: check.flag(options.topicAliases, 'topicAliases') ?? true,
-    storage,
+    makeStore,
     logger: loggerOf(options.logger),
     observe: observeOf(options.telemetry),
   };
@@ -109,12 +110,12 @@ export function randomId(length: number): string {
   return Array.from(randomNumbers(length), (n) => alphabet[n % alphabet.length]).join('');
 }
 
-function storageFrom(store: unknown, isNamed: boolean): Storage | undefined {
+function storeMakerOf(store: unknown, isNamed: boolean): StoreMaker | undefined {
   if (store === undefined) return undefined;
-  const storage = storageOf(store);
-  if (!storage) throw check.wrong('store', 'what diskStore(), indexedDbStore() or levelStore() returns', store);
+  const make = (store as Partial<Record<symbol, StoreMaker>> | null)?.[STORE_MAKER];
+  if (!make) throw check.wrong('store', 'what diskStore(), indexedDbStore() or levelStore() returns', store);
   if (!isNamed) throw invalidArgument('a store needs a clientId, so that the next process resumes the same session');
-  return storage;
+  return make;
 }
 
 function observeOf(telemetry: unknown): Observe | undefined {

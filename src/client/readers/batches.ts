@@ -17,14 +17,14 @@ export function forEachBatch(host: ReaderHost, stream: Stream, call: BatchCall):
       if (run.isStopped) return;
       takenAt = host.context.clock.now();
       const entries: InboxEntry[] = [];
-      while (entries.length < most && stream.waiting.first) entries.push(host.inbox.take(stream) as InboxEntry);
+      for (let entry; entries.length < most && (entry = host.inbox.take(stream));) entries.push(entry);
       // Another reader may have been quicker.
       if (entries.length === 0) continue;
       await run.handle(
         entries.map((entry) => messageFor(host, entry)),
         entries,
       );
-      limit.acknowledged(host.inbox.unacknowledged);
+      limit.acknowledged(host.inbox.unacknowledged.size);
     }
   });
 }
@@ -42,7 +42,7 @@ async function gather(
   while (!run.isStopped) {
     const { size } = stream.waiting;
     const now = context.clock.now();
-    const nothingMoreAt = limit.observe(inbox.unacknowledged, now);
+    const nothingMoreAt = limit.observe(inbox.unacknowledged.size, now);
     deadline = size === 0 ? Infinity : Math.min(deadline, now + maxWaitMs);
     if (size >= maxMessages || (size > 0 && (inbox.budget.isFull || stream.ending || now >= nothingMoreAt))) return;
     if (now >= deadline) {

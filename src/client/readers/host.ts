@@ -18,5 +18,5 @@ export function peekAt(host: MessageHost, entry: InboxEntry): Message {
 }
 
 export function filterOf({ memberships }: Stream): string | undefined {
-  return memberships.length > 0 ? memberships.map(({ filter }) => filter.text).join(', ') : undefined;
+  return memberships.size > 0 ? [...memberships.keys()].map(({ text }) => text).join(', ') : undefined;
 }

@@ -8,12 +8,12 @@ import type { Run } from './run.js';
 type Key = string | number;
 
 /** A message that has been looked at. It is in the list of those that were passed over while it waits for its key. */
-class Sighting implements Linked<Sighting> {
-  list: List<Sighting> | undefined = undefined;
-  previous: Sighting | undefined = undefined;
-  next: Sighting | undefined = undefined;
+class KeyedMessage implements Linked<KeyedMessage> {
+  list: List<KeyedMessage> | undefined = undefined;
+  previous: KeyedMessage | undefined = undefined;
+  next: KeyedMessage | undefined = undefined;
   /** Its place among the messages of its key. */
-  readonly turn = new Slot<Sighting>(this);
+  readonly turn = new Slot<KeyedMessage>(this);
 
   constructor(
     readonly entry: InboxEntry,
@@ -22,7 +22,7 @@ class Sighting implements Linked<Sighting> {
 }
 
 /** The messages of a busy key, oldest first. */
-type Chain = List<Slot<Sighting>>;
+type Chain = List<Slot<KeyedMessage>>;
 
 /**
  * Runs the messages of one key one at a time. Those that wait for their key stay in the stream, so they count against the
@@ -30,8 +30,8 @@ type Chain = List<Slot<Sighting>>;
  */
 export class KeyedReader {
   readonly #busy = new Map<Key, Chain>();
-  readonly #passedOver = new List<Sighting>();
-  readonly #seen = new Map<InboxEntry, Sighting>();
+  readonly #passedOver = new List<KeyedMessage>();
+  readonly #seen = new Map<InboxEntry, KeyedMessage>();
 
   constructor(
     private readonly run: Run<Message>,
@@ -42,22 +42,22 @@ export class KeyedReader {
   nextTask(): (() => Promise<void>) | undefined {
     const { run } = this;
     for (let entry = this.#unseen(); entry && !run.isStopped; entry = this.#unseen()) {
-      const sighting = new Sighting(entry, peekAt(run.host, entry));
+      const keyed = new KeyedMessage(entry, peekAt(run.host, entry));
       let key: Key | undefined;
       try {
-        key = checkedKey(this.keyOf(sighting.message));
+        key = checkedKey(this.keyOf(keyed.message));
       } catch (thrown) {
-        if (!this.#take(sighting)) continue;
-        return () => run.giveUp(sighting.message, [entry], thrown);
+        if (!this.#take(keyed)) continue;
+        return () => run.giveUp(keyed.message, [entry], thrown);
       }
       const chain = key === undefined ? undefined : this.#busy.get(key);
-      if (chain) this.#passOver(sighting, chain);
-      else if (this.#take(sighting)) return this.#taskFor(sighting, key);
+      if (chain) this.#passOver(keyed, chain);
+      else if (this.#take(keyed)) return this.#taskFor(keyed, key);
     }
     return undefined;
   }
 
-  #taskFor(first: Sighting, key: Key | undefined): () => Promise<void> {
+  #taskFor(first: KeyedMessage, key: Key | undefined): () => Promise<void> {
     const chain: Chain = new List();
     if (key !== undefined) this.#busy.set(key, chain);
     return async () => {
@@ -81,33 +81,32 @@ export class KeyedReader {
     return entry;
   }
 
-  #passOver(sighting: Sighting, chain: Chain): void {
+  #passOver(keyed: KeyedMessage, chain: Chain): void {
     // A full inbox drops QoS 0 messages, and they must not pile up here instead.
     if (this.#seen.size > 2 * this.run.stream.waiting.size) {
       for (const other of this.#seen.values()) if (!other.entry.list) this.#forget(other);
     }
-    chain.push(sighting.turn);
-    this.#passedOver.push(sighting);
-    this.#seen.set(sighting.entry, sighting);
+    chain.push(keyed.turn);
+    this.#passedOver.push(keyed);
+    this.#seen.set(keyed.entry, keyed);
   }
 
-  #shift(chain: Chain): Sighting | undefined {
+  #shift(chain: Chain): KeyedMessage | undefined {
     const first = chain.first?.value;
     if (first) this.#forget(first);
     return first;
   }
 
-  #forget(sighting: Sighting): void {
-    sighting.turn.leave();
-    sighting.list?.remove(sighting);
-    this.#seen.delete(sighting.entry);
+  #forget(keyed: KeyedMessage): void {
+    keyed.turn.leave();
+    keyed.list?.remove(keyed);
+    this.#seen.delete(keyed.entry);
   }
 
   /** Returns false if the message has left the stream meanwhile. */
-  #take({ entry, message }: Sighting): boolean {
+  #take({ entry, message }: KeyedMessage): boolean {
     const { host } = this.run;
-    if (!entry.list) return false;
-    host.inbox.handOver(entry);
+    if (!entry.list || !host.inbox.handOver(entry)) return false;
     messageFor(host, entry, message);
     return true;
   }

@@ -1,17 +1,22 @@
+import { Alarm } from '../../base/clock.js';
 import type { MqttError } from '../../base/error.js';
-import type { Slot } from '../../base/list.js';
-import type { InboxEntry, Stream, WaitingReader } from '../../session/inbound/message.js';
+import type { InboxEntry, Stream } from '../../session/inbound/message.js';
 import type { Message } from '../message.js';
 import { messageFor, type ReaderHost } from './host.js';
 
-const DONE: IteratorResult<Message, undefined> = Object.freeze({ done: true, value: undefined });
+type Step = IteratorResult<Message, undefined>;
 
-/** One `for await`. A message is acknowledged when the loop comes back for the next. */
+const DONE: Step = Object.freeze({ done: true, value: undefined });
+/** A message with which loops keep being left comes after a pause that doubles, so that a bad one spins no CPU. */
+const PAUSE_MS = { shortest: 100, longest: 5_000 };
+
+/** One `for await`. A message is acknowledged when the loop comes back for the next, and put back if the loop is left. */
 export class MessageLoop implements AsyncIterableIterator<Message, undefined> {
   /** Handed over and not yet acknowledged. There are more only if `next()` is called again without waiting. */
   #held: InboxEntry | undefined;
   #heldBefore: InboxEntry[] | undefined;
-  readonly #waits = new Set<Slot<WaitingReader>>();
+  /** Each ends one `next()` that waits. */
+  readonly #waits = new Set<() => void>();
   #state: 'new' | 'reading' | 'done' = 'new';
 
   readonly #host: ReaderHost;
@@ -22,24 +27,28 @@ export class MessageLoop implements AsyncIterableIterator<Message, undefined> {
     this.#stream = stream;
   }
 
-  next(): Promise<IteratorResult<Message, undefined>> {
+  next(): Promise<Step> {
     const { inbox } = this.#host;
     if (this.#state === 'done') return Promise.resolve(DONE);
     if (this.#state === 'new') {
-      inbox.startReading(this.#stream, 'loop');
+      inbox.startReading(this.#stream);
       this.#state = 'reading';
     }
     if (this.#heldBefore !== undefined) for (const held of this.#takeHeld()) inbox.acknowledge(held);
     if (this.#held !== undefined) inbox.acknowledge(this.#held);
     this.#held = undefined;
     const entry = inbox.take(this.#stream);
-    return entry === undefined ? this.#wait() : Promise.resolve(this.#yielding(entry));
+    if (entry === undefined) return this.#wait();
+    return entry.timesLeft > 1 ? this.#pause(entry) : Promise.resolve(this.#yielding(entry));
   }
 
-  return(): Promise<IteratorResult<Message, undefined>> {
-    for (const entry of this.#takeHeld()) this.#host.inbox.leaveUnacknowledged(this.#stream, entry);
-    for (const slot of this.#waits) if (this.#host.inbox.stopWaiting(slot)) slot.value.end(undefined);
-    this.#stop();
+  return(): Promise<Step> {
+    this.#state = 'done';
+    for (const cancel of this.#waits) cancel();
+    for (const entry of this.#takeHeld()) {
+      entry.timesLeft++;
+      this.#putBack(entry);
+    }
     return Promise.resolve(DONE);
   }
 
@@ -47,9 +56,8 @@ export class MessageLoop implements AsyncIterableIterator<Message, undefined> {
     return this;
   }
 
-  #yielding(entry: InboxEntry): IteratorResult<Message, undefined> {
-    // At QoS 0, nobody waits for the acknowledgement.
-    if (entry.owner.ack === 'auto' && entry.message.qos > 0) {
+  #yielding(entry: InboxEntry): Step {
+    if (entry.owner.ack === 'auto') {
       if (this.#held !== undefined) (this.#heldBefore ??= []).push(this.#held);
       this.#held = entry;
     }
@@ -62,24 +70,52 @@ export class MessageLoop implements AsyncIterableIterator<Message, undefined> {
     return entries;
   }
 
-  #wait(): Promise<IteratorResult<Message, undefined>> {
+  #putBack(entry: InboxEntry): void {
+    const { inbox } = this.#host;
+    if (!entry.isAcknowledged && !inbox.putBack(entry)) inbox.losses.report(entry.message.packet, 'closed');
+  }
+
+  #wait(): Promise<Step> {
+    const { inbox } = this.#host;
     return new Promise((resolve, reject) => {
-      const end = (error: MqttError | undefined): void => {
-        this.#stop();
+      const end = (error?: MqttError): void => {
+        this.#waits.delete(cancel);
+        this.#state = 'done';
         if (error) reject(error);
         else resolve(DONE);
       };
       const give = (entry: InboxEntry): void => {
-        this.#waits.delete(slot);
-        resolve(this.#yielding(entry));
+        this.#waits.delete(cancel);
+        resolve(entry.timesLeft > 1 ? this.#pause(entry) : this.#yielding(entry));
       };
-      const slot = this.#host.inbox.wait(this.#stream, { give, end });
-      if (slot.list) this.#waits.add(slot);
+      const cancel = (): void => {
+        if (inbox.stopWaiting(slot)) end();
+      };
+      this.#waits.add(cancel);
+      const slot = inbox.wait(this.#stream, { give, end });
     });
   }
 
-  #stop(): void {
-    if (this.#state === 'reading') this.#host.inbox.stopLoop(this.#stream);
-    this.#state = 'done';
+  /** The message is in hand meanwhile, so that no later one passes it. */
+  #pause(entry: InboxEntry): Promise<Step> {
+    const { inbox, context } = this.#host;
+    const ends = [this.#waits, entry.owner.onEnd, inbox.clientStream.onEnd];
+    return new Promise((resolve) => {
+      const stop = (): void => {
+        alarm.clear();
+        for (const callbacks of ends) callbacks.delete(cancel);
+      };
+      const cancel = (): void => {
+        stop();
+        this.#putBack(entry);
+        resolve(Promise.resolve().then(() => this.next()));
+      };
+      const alarm = new Alarm(context.clock, () => {
+        stop();
+        resolve(entry.isAcknowledged || inbox.dropIfExpired(entry) ? this.next() : this.#yielding(entry));
+      });
+      for (const callbacks of ends) callbacks.add(cancel);
+      alarm.within(Math.min(PAUSE_MS.shortest * 2 ** (entry.timesLeft - 2), PAUSE_MS.longest));
+    });
   }
 }

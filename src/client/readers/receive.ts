@@ -17,7 +17,7 @@ export async function receive(host: ReaderHost, stream: Stream, options: unknown
       const why = inbox.isClosed ? 'the client is closed' : 'the subscription has ended';
       reject(error ?? context.explain('closed', `receive failed: ${why}`));
     };
-    inbox.startReading(stream, 'poll');
+    inbox.startReading(stream);
     const entry = inbox.take(stream);
     if (entry) give(entry);
     const slot = entry ? undefined : inbox.wait(stream, { give, end });

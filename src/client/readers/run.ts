@@ -32,18 +32,16 @@ export class Run<T extends Message | Message[]> {
     // A subscription that the broker has revoked hears nothing of `close()`.
     const ends = [this.stream.onEnd, inbox.clientStream.onEnd];
     for (const onEnd of ends) onEnd.add(stop);
-    inbox.startReading(this.stream, 'loop');
+    inbox.startReading(this.stream);
     try {
       await read();
       if (!this.#failure) return;
-      // A program may catch this and read again at once, only to fail again. Input and timers must get their turn, and
-      // the stream still counts as being read meanwhile, or a full inbox would drop its messages.
+      // A program may catch this and read again at once, only to fail again. Input and timers must get their turn.
       await new Promise<void>((resolve) => context.clock.afterInput(resolve));
       throw this.#failure.thrown;
     } finally {
       stopWatching?.();
       for (const onEnd of ends) onEnd.delete(stop);
-      inbox.stopLoop(this.stream);
     }
   }
 
@@ -82,7 +80,10 @@ export class Run<T extends Message | Message[]> {
     });
   }
 
-  /** Resolves when the inbox has changed, or at `deadline`. Stops the run if the stream has ended and is empty. */
+  /**
+   * Resolves when the stream has changed. With a `deadline`, it also does so then, and when the inbox becomes full. Stops
+   * the run if the stream has ended and is empty.
+   */
   async change(deadline = Infinity): Promise<void> {
     const { inbox, context } = this.host;
     this.stopIfDry();
@@ -91,10 +92,12 @@ export class Run<T extends Message | Message[]> {
       const unwatch = inbox.watch(this.stream, resolve);
       alarm.noLaterThan(deadline);
       this.lookAgain = resolve;
+      if (deadline < Infinity) inbox.onFull.add(resolve);
       return () => {
         this.lookAgain = ignore;
         alarm.clear();
         unwatch();
+        inbox.onFull.delete(resolve);
       };
     });
   }
@@ -118,6 +121,10 @@ export class Run<T extends Message | Message[]> {
           this.#putBack(entries, thrown);
           return;
         }
+        const isFresh = entries.map((entry) => !inbox.dropIfExpired(entry));
+        entries = entries.filter((_, index) => isFresh[index]);
+        if (entries.length === 0) return;
+        if (Array.isArray(subject)) subject = subject.filter((_, index) => isFresh[index]) as T;
       }
     }
   }

@@ -38,6 +38,7 @@ export interface LinkOwner {
 export class Link implements ChannelOwner, LivenessOwner {
   readonly outlet: LinkOutlet;
   readonly info: ConnectionInfo;
+  readonly session: LinkSession;
   readonly #channel: Channel;
   readonly #aliases: InboundAliases;
   readonly #liveness: Liveness;
@@ -58,7 +59,7 @@ export class Link implements ChannelOwner, LivenessOwner {
     connection: Accepted,
     settings: Settings,
     private readonly context: Context,
-    private readonly session: LinkSession,
+    attach: (outlet: LinkOutlet) => LinkSession,
     private readonly owner: LinkOwner,
   ) {
     const { channel, info, usesAliases } = connection;
@@ -69,6 +70,12 @@ export class Link implements ChannelOwner, LivenessOwner {
     const times = { keepAliveMs: info.keepAliveSeconds * 1000, ackTimeoutMs: settings.ackTimeoutMs };
     this.#liveness = new Liveness(times, context.clock, owner.history, this);
     channel.owner = this;
+    this.session = attach(this.outlet);
+  }
+
+  /** It is about to be left for a new one. */
+  get isLeaving(): boolean {
+    return this.session.isFinishing;
   }
 
   get isPaused(): boolean {

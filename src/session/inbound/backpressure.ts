@@ -1,15 +1,13 @@
 import { StallWatch } from '../../base/stall-watch.js';
 import type { Context } from '../context.js';
+import { inboxTimers, TIMERS } from '../timers.js';
 import type { Inbox } from './inbox.js';
 import type { Allowance, InboundMessage, Stream } from './message.js';
-
-/** How long a full inbox must stand still before reading goes on as far as that drops nothing. */
-const BRIEF_STALL_MS = 1_000;
 
 /** Says when a full inbox pauses the link, and what becomes of a message that comes while it cannot. */
 export class Backpressure {
   #watches: StallWatch<number>[] | undefined;
-  /** The budget's count of drained messages when the inbox had stood still briefly, and for `holdUnclaimedMs`. */
+  /** The budget's count of drained messages when the inbox had stood still briefly, and for long. */
   #briefStallAt = -1;
   #longStallAt = -1;
 
@@ -21,7 +19,7 @@ export class Backpressure {
   /** Whether another message would cost one that somebody is reading, or go past the bound. */
   get isFull(): boolean {
     const { budget } = this.inbox;
-    return budget.isFull && !budget.oldestWithoutReader;
+    return budget.isFull && !budget.oldestUnread;
   }
 
   /** A reader that waits on an empty stream may be what keeps the inbox from draining, and only reading on can serve it. */
@@ -43,8 +41,15 @@ export class Backpressure {
     for (const watch of this.#watches ?? []) watch.stop();
   }
 
-  /** Makes room by dropping QoS 0 messages if it must. Returns undefined if there is still none. */
-  admit(message: InboundMessage, owners: readonly Stream[]): Allowance | undefined {
+  /** Makes room by dropping QoS 0 messages if it must. Returns false if there is still none. */
+  admit(message: InboundMessage, owners: readonly Stream[]): boolean {
+    if (!this.inbox.budget.isFull && !message.packet.retain) return true;
+    const allowance = owners.every(({ onlyKeeps }) => onlyKeeps) ? 'inbox' : this.#allowanceFor(message, owners);
+    message.allowance = allowance ?? 'inbox';
+    return allowance !== undefined;
+  }
+
+  #allowanceFor(message: InboundMessage, owners: readonly Stream[]): Allowance | undefined {
     const { budget } = this.inbox;
     if (message.packet.retain && budget.hasRoomForRetained(message)) {
       if (budget.isFull || owners.some(({ readFrom }) => !readFrom.hasBeenRead)) return 'retained';
@@ -54,13 +59,13 @@ export class Backpressure {
     if (message.qos === 0 && owners.length === 1 && owners[0].readFrom.readers.size > 0) return 'inbox';
 
     const mayOverflow = message.qos > 0 || this.#isStalled;
-    const isWanted = message.qos > 0 || owners.some(({ readFrom }) => readFrom.hasReader);
-    do {
-      if (!budget.oldestWithoutReader && mayOverflow && budget.canOverflow) return 'overflow';
-      const victim = budget.oldestWithoutReader ?? (isWanted ? budget.oldestWithReader : undefined);
+    const isWanted = message.qos > 0 || owners.some(({ readFrom }) => !readFrom.isUnread);
+    for (let hasEvicted = false; this.inbox.budget.isFull; hasEvicted = true) {
+      if ((hasEvicted || !budget.oldestUnread) && mayOverflow && budget.canOverflow) return 'overflow';
+      const victim = budget.oldestUnread ?? (isWanted ? budget.oldestRead : undefined);
       if (!victim) return undefined;
       this.#evict(victim);
-    } while (this.inbox.budget.isFull);
+    }
     return 'inbox';
   }
 
@@ -71,21 +76,25 @@ export class Backpressure {
   #evict(victim: InboundMessage): void {
     const { budget } = this.inbox;
     const { drained } = budget;
-    const waiting = victim.entries().filter(({ list }) => list);
+    const waiting = victim.entries().filter(({ isWaiting }) => isWaiting);
     this.inbox.discard(victim, waiting, 'inbox-full');
     budget.drained = drained; // No reader has moved.
   }
 
   #makeWatches(): StallWatch<number>[] {
     const { clock, settings } = this.context;
-    const { holdUnclaimedMs } = settings.inbox;
+    const { stall } = inboxTimers(settings.inbox);
     return [
-      new StallWatch(clock, Math.min(BRIEF_STALL_MS, holdUnclaimedMs), (drained) => {
+      new StallWatch(clock, Math.min(TIMERS.briefStall, stall), (drained) => {
         this.#briefStallAt = drained;
         this.context.wake();
       }),
-      new StallWatch(clock, holdUnclaimedMs, (drained) => {
+      new StallWatch(clock, stall, (drained) => {
+        const { inbox } = this;
         this.#longStallAt = drained;
+        for (const { waiting, readFrom } of inbox.waitingReaders > 0 ? inbox.streams : []) {
+          if (waiting.size > 0) inbox.setUnread(readFrom, true);
+        }
         this.context.wake();
       }),
     ];

@@ -22,12 +22,12 @@ export class InboxBudget {
   /** The messages that were let in past the bound because reading had to go on, oldest first. */
   readonly #overflow = new Set<InboundMessage>();
   /**
-   * The QoS 0 messages that wait, oldest first, by whether a reader is likely to come for them. Only a full inbox needs
+   * The QoS 0 messages that wait, oldest first, by whether their streams are read. Only a full inbox needs
    * this, so it is kept from then until the inbox is empty.
    */
   #isRanking = false;
-  readonly #withReader = new List<InboundMessage>();
-  readonly #withoutReader = new List<InboundMessage>();
+  readonly #read = new List<InboundMessage>();
+  readonly #unread = new List<InboundMessage>();
 
   constructor(
     private readonly bounds: SessionSettings['inbox'],
@@ -44,19 +44,19 @@ export class InboxBudget {
     return this.#overflow.size < this.bounds.overflowMessages;
   }
 
-  get oldestWithReader(): InboundMessage | undefined {
-    return this.#withReader.first;
+  get oldestRead(): InboundMessage | undefined {
+    return this.#read.first;
   }
 
-  get oldestWithoutReader(): InboundMessage | undefined {
-    return this.#withoutReader.first;
+  get oldestUnread(): InboundMessage | undefined {
+    return this.#unread.first;
   }
 
   hasRoomForRetained({ size }: InboundMessage): boolean {
     return this.#retainedBytes + size + OVERHEAD_BYTES <= RETAINED_FACTOR * this.bounds.maxBytes;
   }
 
-  /** Call when an entry of the message has changed, or its stream has gained or lost a reader. */
+  /** Call when an entry of the message has changed, or its stream has begun or ceased to be read. */
   update(message: InboundMessage): void {
     const { takesRoom } = message;
     if (this.#isRanking && message.qos === 0) this.#rank(message, takesRoom);
@@ -107,9 +107,9 @@ export class InboxBudget {
   }
 
   #rank(message: InboundMessage, isWaiting: boolean): void {
-    let list = isWaiting && message.allowance !== 'retained' ? this.#withoutReader : undefined;
-    for (let entry = list && message.firstEntry; entry && list !== this.#withReader; entry = entry.sibling) {
-      if (entry.list && entry.owner.readFrom.hasReader) list = this.#withReader;
+    let list = isWaiting && message.allowance !== 'retained' ? this.#unread : undefined;
+    for (let entry = list && message.firstEntry; entry && list !== this.#read; entry = entry.sibling) {
+      if (entry.list && !entry.owner.readFrom.isUnread) list = this.#read;
     }
     if (list === message.list) return;
     if (list) list.push(message);

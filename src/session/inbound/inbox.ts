@@ -1,54 +1,59 @@
 import type { MqttError } from '../../base/error.js';
-import { Heap } from '../../base/heap.js';
 import { Slot } from '../../base/list.js';
-import type { AckMode, Context } from '../context.js';
+import type { Context } from '../context.js';
+import { Expiries } from '../expiries.js';
+import type { PendingAcks } from './acks.js';
 import { InboxBudget } from './budget.js';
-import type { DiscardReason, Losses } from './losses.js';
+import { ClientStream } from './client-stream.js';
+import { isDuplicate } from './copies.js';
+import { isLoss, Losses, type DiscardReason } from './losses.js';
 import {
   arrivalOrder,
+  CARE,
   EntryState,
   InboxEntry,
-  Stream,
   TRANSITIONS,
   type InboundMessage,
+  type Stream,
   type WaitingReader,
 } from './message.js';
-import type { PendingAcks } from './pending-acks.js';
+import { RetainedValues } from './retained.js';
 import { leftByLoopWarning } from './warnings.js';
 
-/** Where the client's stream hands over one message for several subscriptions, the most careful mode counts. */
-const CARE: Record<AckMode, number> = { 'on-arrival': 0, auto: 1, manual: 2 };
-
 export interface InboxListener {
-  /** A subscription is being read. */
-  subscriptionRead(): void;
+  /** A stream has got its first reader. */
+  firstRead(stream: Stream): void;
   /** An entry of a message with `isUnclaimed` has changed. */
   unclaimedChanged(message: InboundMessage): void;
+  /** The client's own reader has put back a message that matched no subscription. */
+  unclaimedAgain(message: InboundMessage): void;
 }
 
 /** Holds received messages in their streams, hands them to readers, and has each acknowledged when all have done so. */
 export class Inbox {
-  /** Owns the messages that match no subscription. Its readers also get those of subscriptions that were never read. */
-  readonly clientStream: Stream;
+  readonly clientStream: ClientStream;
   readonly budget: InboxBudget;
-  /** How many readers wait on an empty stream. */
-  waitingReaders = 0;
+  readonly losses: Losses;
+  readonly retained = new RetainedValues();
   /** Every stream that may hold a message. */
   readonly streams = new Set<Stream>();
-  /** The streams that have messages for the client's readers, by which has the oldest. */
-  readonly #forClient = new Heap<Stream>((a, b) => firstArrival(a) < firstArrival(b));
-  /** Readers that choose their own messages, and wait to look again. */
-  readonly #watchers = new Set<() => void>();
+  /** How many readers wait on an empty stream. */
+  waitingReaders = 0;
+  /** The QoS 1 and 2 messages that the latest link has brought, for which the broker waits. */
+  unacknowledged: { readonly size: number } = { size: 0 };
+  /** Called when the inbox becomes full. */
+  readonly onFull = new Set<() => void>();
+  #expiries: Expiries<InboundMessage> | undefined;
   #comesAgain: ((message: InboundMessage) => boolean) | undefined;
 
   constructor(
     private readonly context: Context,
     private readonly acks: PendingAcks,
-    private readonly losses: Losses,
     private readonly listener: InboxListener,
   ) {
-    this.clientStream = new Stream(undefined, context.settings.ack);
+    this.clientStream = new ClientStream(context.settings.ack);
     this.streams.add(this.clientStream);
+    this.losses = new Losses(context);
     this.budget = new InboxBudget(
       context.settings.inbox,
       (message) => {
@@ -62,11 +67,6 @@ export class Inbox {
     return this.clientStream.ending !== undefined;
   }
 
-  /** How many QoS 1 and 2 messages the present link has brought, for which the broker waits. */
-  get unacknowledged(): number {
-    return this.acks.size;
-  }
-
   /** Gives the message an entry in each of these streams. There must be at least one. */
   add(message: InboundMessage, owners: readonly Stream[]): void {
     if (owners.length === 1) {
@@ -78,43 +78,63 @@ export class Inbox {
     for (const entry of entries.sort((a, b) => CARE[b.owner.ack] - CARE[a.owner.ack])) this.#place(entry);
   }
 
-  /** A reader begins: a loop, which must call `stopLoop`, or one `receive()`. */
-  startReading(stream: Stream, how: 'loop' | 'poll'): void {
-    if (how === 'loop') stream.loops++;
-    stream.polled = how === 'poll';
-    if (stream.hasBeenRead) this.#reviewReaders(stream);
-    else this.#readFirst(stream);
-    if (stream.leftByLoop.length > 0) this.#acknowledgeLeft(stream.leftByLoop.splice(0));
-  }
-
-  stopLoop(stream: Stream): void {
-    stream.loops--;
-    // Another loop often follows at once.
-    this.context.clock.afterTick(() => this.#reviewReaders(stream));
-  }
-
-  /** Reading has been paused for long, so whoever last called `receive()` may not be coming back. */
-  forgetPollers(): void {
-    for (const stream of this.streams) {
-      stream.polled = false;
-      if (stream.hasBeenRead) this.#reviewReaders(stream);
+  startReading(stream: Stream): void {
+    if (stream.hasBeenRead) {
+      this.setUnread(stream, false);
+      return;
     }
+    stream.hasBeenRead = true;
+    stream.readFrom = stream;
+    stream.isUnread = true;
+    this.clientStream.rank(stream);
+    this.setUnread(stream, false);
+    this.listener.firstRead(stream);
+  }
+
+  /** Says whether the QoS 0 messages that this stream's readers would get are the first to be dropped. */
+  setUnread(stream: Stream, isUnread: boolean): void {
+    if (stream.isUnread === isUnread) return;
+    stream.isUnread = isUnread;
+    for (const { waiting } of stream === this.clientStream ? this.clientStream.sources : [stream]) {
+      for (let entry = waiting.first; entry; entry = entry.next) this.budget.update(entry.message);
+    }
+    if (this.budget.isFull) this.context.wake();
   }
 
   /** Hands over the next message of this stream, if one waits. */
   take(stream: Stream): InboxEntry | undefined {
-    const entry = stream === this.clientStream ? this.#nextForClient() : stream.waiting.first;
-    if (entry !== undefined) this.handOver(entry);
+    let entry = stream.next;
+    while (entry !== undefined && !this.handOver(entry)) entry = stream.next;
     return entry;
   }
 
-  /** For an entry that waits, wherever it is in its stream. */
-  handOver(entry: InboxEntry): void {
+  /** For an entry that waits, wherever it is in its stream. Returns false if it has expired instead. */
+  handOver(entry: InboxEntry): boolean {
     const { message, owner } = entry;
+    if (message.expiry !== undefined && this.dropIfExpired(entry)) return false;
+    if (entry.state === EntryState.PutBack && entry.timesLeft > 0 && owner.shouldWarn('left-by-loop')) {
+      this.context.log.warn({ subscription: owner.name, topic: message.packet.topic }, leftByLoopWarning(owner));
+    }
     this.#leaveStream(entry, owner.ack === 'on-arrival' ? EntryState.Done : TRANSITIONS.handOver[entry.state]);
-    if (owner.readFrom === this.clientStream) this.#takeForClient(message);
+    const reader = owner.readFrom;
+    if (reader.isUnread) this.setUnread(reader, false);
+    if (reader === this.clientStream) message.takenByClient = entry;
+    if (
+      message.copies !== undefined ||
+      (reader === this.clientStream && (message.firstEntry !== entry || entry.sibling))
+    ) {
+      for (const copy of message.copies ?? [message]) this.#discardDuplicates(copy.entries());
+    }
     const keepsItsRoom = message.qos > 0 && message.isCounted && entry.state === EntryState.HandedOver;
     if (!keepsItsRoom || message.isUnclaimed) this.#update(message);
+    return true;
+  }
+
+  /** For an entry that is about to be given to the program, for the first time or again. */
+  dropIfExpired(entry: InboxEntry): boolean {
+    if (this.isClosed || this.context.clock.now() < (entry.message.expiry?.expiresAt ?? Infinity)) return false;
+    this.#expire(entry.message, entry);
+    return true;
   }
 
   /** For a stream that has nothing to take. The reader gives up with `stopWaiting`. */
@@ -130,17 +150,6 @@ export class Inbox {
     return slot;
   }
 
-  /** Calls back when a message comes, to any stream, or a stream ends. Returns a function that stops it. */
-  watch(stream: Stream, callback: () => void): () => void {
-    const starved = stream.waiting.size === 0 ? 1 : 0;
-    this.#watchers.add(callback);
-    this.waitingReaders += starved;
-    if (this.budget.isFull) this.context.wake();
-    return () => {
-      if (this.#watchers.delete(callback)) this.waitingReaders -= starved;
-    };
-  }
-
   /** Returns whether it was still waiting. */
   stopWaiting(slot: Slot<WaitingReader>): boolean {
     if (!slot.list) return false;
@@ -149,43 +158,56 @@ export class Inbox {
     return true;
   }
 
+  /** For a reader that chooses its own messages: calls back when one comes to this stream, or it ends. Returns how to stop. */
+  watch(stream: Stream, callback: () => void): () => void {
+    const starved = stream.waiting.size === 0 ? 1 : 0;
+    const watchers = (stream.watchers ??= new Set()).add(callback);
+    this.waitingReaders += starved;
+    if (this.budget.isFull) this.context.wake();
+    return () => {
+      if (watchers.delete(callback)) this.waitingReaders -= starved;
+    };
+  }
+
   acknowledge(entry: InboxEntry): void {
     const state = TRANSITIONS.acknowledge[entry.state];
     if (state === undefined) return;
-    entry.state = state;
-    this.#update(entry.message);
+    const wasPutBack = entry.state === EntryState.PutBack;
+    if (wasPutBack) this.#leaveStream(entry, state);
+    else entry.state = state;
+    if (wasPutBack || entry.message.qos > 0) this.#update(entry.message);
   }
 
-  /** A loop on `stream` was left with this message, by `break` or by `throw`: the two look the same. */
-  leaveUnacknowledged(stream: Stream, entry: InboxEntry): void {
-    if (this.#isUnsubscribed(entry.owner)) this.acknowledge(entry);
-    else if (!entry.isAcknowledged) stream.leftByLoop.push(entry);
-  }
-
-  /** Its handler failed, so the next reader gets it first. Returns false if it is wanted, and no reader will ever get it. */
+  /** The program has not finished with it, so the next reader gets it first. Returns false if it is wanted, and no reader ever will. */
   putBack(entry: InboxEntry): boolean {
     const state = TRANSITIONS.putBack[entry.state];
-    if (this.#isUnsubscribed(entry.owner)) {
-      this.acknowledge(entry);
+    const { ending } = entry.owner;
+    if (ending && !ending.error && !this.isClosed) {
+      this.acknowledge(entry); // The program has unsubscribed.
       return true;
     }
     if (!state) return false;
     if (this.#comesAgain) return this.#comesAgain(entry.message);
     entry.state = state;
+    if (entry.message.takenByClient === entry) entry.message.takenByClient = undefined;
     this.#offer(entry);
+    if (entry.list === this.clientStream.waiting) this.listener.unclaimedAgain(entry.message);
     return true;
   }
 
-  /** Takes a message out of the streams of these entries, where it waits, for a reason that is reported if it is a loss. */
+  /** Takes a message out of the streams of these entries, for a reason that is reported if it is a loss. */
   discard(message: InboundMessage, entries: readonly InboxEntry[], reason: DiscardReason): void {
     this.losses.report(message.packet, reason);
-    for (const entry of entries) this.#leaveStream(entry, TRANSITIONS.discard[entry.state]);
+    for (const entry of entries) {
+      if (isLoss(reason)) this.retained.forget(entry.owner, message.packet.topic);
+      this.#leaveStream(entry, TRANSITIONS.discard[entry.state]);
+    }
     this.#update(message);
   }
 
   /** `subscribe()` was called. Its messages are kept for a reader that may start as soon as the call resolves. */
   open(stream: Stream): void {
-    stream.hasReader = true;
+    stream.isUnread = false;
     this.streams.add(stream);
   }
 
@@ -194,14 +216,14 @@ export class Inbox {
     const { clientStream } = this;
     if (stream.hasBeenRead || stream.ending || stream.readFrom === clientStream) return;
     stream.readFrom = clientStream;
-    for (const entry of stream.waiting.toArray()) {
-      if (entry.message.takenByClient) this.discard(entry.message, [entry], 'duplicate');
-      else this.budget.update(entry.message);
-    }
+    this.#discardDuplicates(stream.waiting.toArray());
+    for (const { message } of stream.waiting.toArray()) this.budget.update(message);
     this.#rank(stream);
-    for (let slot = clientStream.readers.first; slot && this.#forClient.first; slot = clientStream.readers.first) {
+    for (let slot = clientStream.readers.first; slot; slot = clientStream.readers.first) {
+      const entry = this.take(clientStream);
+      if (!entry) break;
       this.stopWaiting(slot);
-      slot.value.give(this.take(clientStream) as InboxEntry);
+      slot.value.give(entry);
     }
     this.context.wake();
   }
@@ -209,13 +231,10 @@ export class Inbox {
   /** With an error, readers first get what the stream holds. Without, the program has unsubscribed, and that is discarded. */
   end(stream: Stream, error: MqttError | undefined): void {
     if (this.isClosed) return;
-    if (error) {
-      this.passToClient(stream);
-    } else {
-      for (const entry of stream.waiting.toArray()) this.discard(entry.message, [entry], 'unsubscribed');
-      for (const entry of [...stream.leftByLoop.splice(0), ...this.#leftByClientFor(stream)]) this.acknowledge(entry);
-    }
+    if (error) this.passToClient(stream);
+    else for (const entry of stream.waiting.toArray()) this.discard(entry.message, [entry], 'unsubscribed');
     stream.ending = { error };
+    this.retained.forgetAll(stream);
     this.#rank(stream);
     this.#endReaders(stream);
   }
@@ -223,12 +242,13 @@ export class Inbox {
   /** Ends every stream. What waits is not acknowledged, and is reported unless the broker will send it again. */
   close(comesAgain: (message: InboundMessage) => boolean): void {
     this.#comesAgain = comesAgain;
+    this.#expiries?.stop();
     const unread = new Set<InboundMessage>();
     for (const stream of [...this.streams]) {
       stream.ending ??= { error: undefined };
       for (const entry of stream.waiting.toArray()) {
         unread.add(entry.message);
-        this.#leaveStream(entry, TRANSITIONS.close[entry.state]);
+        this.#leaveStream(entry, EntryState.LeftToBroker);
       }
       this.#endReaders(stream);
     }
@@ -240,18 +260,21 @@ export class Inbox {
 
   #place(entry: InboxEntry): void {
     const { owner, message } = entry;
-    if (owner.acksOnArrival && message.allowance !== 'overflow') entry.state = EntryState.WaitingAcknowledged;
-    if (message.takenByClient && owner.readFrom === this.clientStream) this.discard(message, [entry], 'duplicate');
+    if (owner.onlyKeeps) entry.state = EntryState.Kept;
+    else if (owner.acksOnArrival && message.allowance !== 'overflow') entry.state = EntryState.WaitingAcknowledged;
+    if (message.packet.retain || owner.replayed !== undefined) this.retained.note(owner, message);
+    const mayBeDuplicate = message.copies !== undefined || message.takenByClient !== undefined;
+    if (mayBeDuplicate && isDuplicate(entry, this.clientStream)) this.discard(message, [entry], 'duplicate');
     else this.#offer(entry);
   }
 
   #offer(entry: InboxEntry): void {
     const { owner } = entry;
-    if (this.#watchers.size > 0) this.#tellWatchers();
+    if (owner.watchers !== undefined) for (const callback of owner.watchers) callback();
     const reader = owner.readFrom.readers.first;
     if (reader !== undefined) {
+      if (!this.handOver(entry)) return;
       this.stopWaiting(reader);
-      this.handOver(entry);
       reader.value.give(entry);
       return;
     }
@@ -262,23 +285,16 @@ export class Inbox {
     this.#update(entry.message);
   }
 
-  #takeForClient(message: InboundMessage): void {
-    message.takenByClient = true;
-    for (let other = message.firstEntry; other; other = other.sibling) {
-      if (this.#waitsForClient(other)) this.discard(message, [other], 'duplicate');
+  #discardDuplicates(entries: readonly InboxEntry[]): void {
+    for (const entry of entries) {
+      if (entry.list && isDuplicate(entry, this.clientStream)) this.discard(entry.message, [entry], 'duplicate');
     }
   }
 
-  #nextForClient(): InboxEntry | undefined {
-    let entry = this.#forClient.first?.waiting.first;
-    for (let other = entry?.message.firstEntry; entry && other; other = other.sibling) {
-      if (this.#waitsForClient(other) && CARE[other.owner.ack] > CARE[entry.owner.ack]) entry = other;
-    }
-    return entry;
-  }
-
-  #waitsForClient(entry: InboxEntry): boolean {
-    return entry.list !== undefined && entry.owner.readFrom === this.clientStream;
+  #expire(message: InboundMessage, inHand?: InboxEntry): void {
+    const entries = message.entries().filter((entry) => entry.list ?? entry === inHand);
+    const isOnlyKept = message.hasSubscriber && entries.every(({ owner }) => owner.onlyKeeps);
+    if (entries.length > 0) this.discard(message, entries, isOnlyKept ? 'duplicate' : 'expired');
   }
 
   #leaveStream(entry: InboxEntry, state: EntryState | undefined): void {
@@ -291,74 +307,31 @@ export class Inbox {
 
   /** Call when the first message of a stream has changed, or who reads it. */
   #rank(stream: Stream): void {
-    const isEmpty = stream.waiting.size === 0;
-    if (!isEmpty && stream.readFrom === this.clientStream) this.#forClient.set(stream);
-    else this.#forClient.delete(stream);
+    this.clientStream.rank(stream);
     if (!stream.ending) return;
-    if (isEmpty) this.streams.delete(stream);
+    if (stream.waiting.size === 0) this.streams.delete(stream);
     else this.streams.add(stream);
   }
 
-  /** Brings the acknowledgement and the budget into line with the entries. */
+  /** Brings the acknowledgement, the budget and the timer into line with the entries. */
   #update(message: InboundMessage): void {
     const { budget } = this;
     const wasFull = budget.isFull;
     if (message.isUnclaimed) this.listener.unclaimedChanged(message);
-    if (message.qos > 0 && message.ack === 'pending' && message.isAcknowledged) this.acks.ready(message);
+    if (message.awaitsProgram && message.isAcknowledged) this.acks.ready(message);
     budget.update(message);
+    if (message.expiry !== undefined && !this.isClosed) {
+      this.#expiries ??= new Expiries(this.context.clock, (expired) => this.#expire(expired));
+      if (message.isCounted || message.isUnclaimed) this.#expiries.add(message.expiry);
+      else this.#expiries.delete(message.expiry);
+    }
     if (wasFull) this.context.wake();
-  }
-
-  #readFirst(stream: Stream): void {
-    const wasPassed = stream.readFrom !== stream;
-    stream.hasBeenRead = true;
-    stream.readFrom = stream;
-    this.#reviewReaders(stream, wasPassed);
-    if (stream === this.clientStream) return;
-    this.#rank(stream);
-    this.#acknowledgeLeft(this.#leftByClientFor(stream));
-    this.listener.subscriptionRead();
-  }
-
-  #reviewReaders(stream: Stream, hasMoved = false): void {
-    const hasReader = stream.loops > 0 || stream.polled;
-    if (hasReader === stream.hasReader && !hasMoved) return;
-    stream.hasReader = hasReader;
-    for (const { waiting } of stream === this.clientStream ? this.#forClient.items : [stream]) {
-      for (let entry = waiting.first; entry; entry = entry.next) this.budget.update(entry.message);
-    }
-    if (this.budget.isFull) this.context.wake();
-  }
-
-  #leftByClientFor(owner: Stream): InboxEntry[] {
-    return this.clientStream.leftByLoop.filter((entry) => entry.owner === owner);
-  }
-
-  #acknowledgeLeft(entries: readonly InboxEntry[]): void {
-    for (const entry of entries) {
-      const { owner, message } = entry;
-      if (message.qos > 0 && !entry.isAcknowledged && owner.shouldWarn('left-by-loop')) {
-        this.context.log.warn({ subscription: owner.name, topic: message.packet.topic }, leftByLoopWarning(owner));
-      }
-      this.acknowledge(entry);
-    }
-  }
-
-  #isUnsubscribed({ ending }: Stream): boolean {
-    return ending !== undefined && !ending.error && !this.isClosed;
+    else if (budget.isFull) for (const callback of this.onFull) callback();
   }
 
   #endReaders(stream: Stream): void {
     for (const slot of stream.readers.toArray()) if (this.stopWaiting(slot)) slot.value.end(stream.ending?.error);
     if (!stream.ending?.error) for (const callback of stream.onEnd) callback();
-    this.#tellWatchers();
+    for (const callback of stream.watchers ?? []) callback();
   }
-
-  #tellWatchers(): void {
-    for (const callback of this.#watchers) callback();
-  }
-}
-
-function firstArrival({ waiting }: Stream): number {
-  return waiting.first?.message.seq ?? Infinity;
 }

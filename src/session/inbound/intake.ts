@@ -1,215 +1,116 @@
-import type { MqttError } from '../../base/error.js';
 import type { PublishPacket } from '../../wire/packets.js';
 import type { Context, Outlet } from '../context.js';
-import type { FilterTable } from '../subscriptions/filter-table.js';
-import type { Filter } from '../subscriptions/filter.js';
-import type { SubscriptionListener } from '../subscriptions/subscriptions.js';
-import { Backpressure } from './backpressure.js';
+import { AckOrder } from './acks.js';
 import { BlockageWatch } from './blockage.js';
-import { Inbox } from './inbox.js';
-import { Losses } from './losses.js';
+import { CatchUp } from './catch-up.js';
+import { CopyFinder } from './copies.js';
+import type { Dispatcher } from './dispatcher.js';
 import { InboundMessage, type Stream } from './message.js';
-import type { PendingAcks } from './pending-acks.js';
 import { Refetch } from './refetch.js';
-import { Router, routingTo, type Routing } from './router.js';
-import { Unclaimed } from './unclaimed.js';
 
-const UNREADABLE = routingTo([], 'protocol-error');
-const TOO_LARGE = routingTo([], 'too-large');
-const REPLIED = routingTo([], 'duplicate');
-
-/** Takes each PUBLISH from the link to the inbox, and moves waiting messages when subscriptions come and go. */
-export class Intake implements SubscriptionListener<Stream> {
-  readonly inbox: Inbox;
-  readonly backpressure: Backpressure;
-  received = 0;
-
-  readonly #losses: Losses;
-  readonly #unclaimed: Unclaimed;
-  readonly #router: Router;
-  #outlet: Outlet | undefined;
-  /** Whether the broker keeps the session after the present connection, or the last. */
-  #isSessionKept = true;
+/** Takes each PUBLISH of one link to the inbox, unless it is a resend or there is no room. */
+export class Intake {
+  readonly acks: AckOrder;
+  readonly #copies: CopyFinder;
   /**
-   * This link has brought a QoS 1 or 2 message that was not taken. No acknowledgement may overtake the one that it will
+   * The link has brought a QoS 1 or 2 message that was not taken. No acknowledgement may overtake the one that it will
    * never get, so all after it are left for the broker to send again.
    */
   #isSkipping = false;
   #refetch: Refetch | undefined;
-  #latest: InboundMessage | undefined;
+  #catchUp: CatchUp | undefined;
   #blockage: BlockageWatch | undefined;
-  #endsSession = false;
+  /** The message that has filled the inbox. */
+  #latest: InboundMessage | undefined;
 
   constructor(
     private readonly context: Context,
-    table: FilterTable<Stream>,
-    private readonly acks: PendingAcks,
+    private readonly outlet: Outlet,
+    private readonly dispatcher: Dispatcher,
   ) {
-    this.#losses = new Losses(context);
-    this.inbox = new Inbox(context, acks, this.#losses, {
-      subscriptionRead: () => this.#unclaimed.subscriptionRead(),
-      unclaimedChanged: (message) => this.#unclaimed.review(message),
-    });
-    this.#unclaimed = new Unclaimed(context, this.inbox.clientStream, (messages) => this.#routeAgain(messages));
-    this.inbox.streams.add(this.#unclaimed.heldStream);
-    this.#router = new Router(table, this.#unclaimed, this.inbox.clientStream);
-    this.backpressure = new Backpressure(context, this.inbox);
-  }
-
-  attach(outlet: Outlet): void {
-    this.#outlet = outlet;
-    this.#isSessionKept = outlet.info.sessionExpirySeconds !== 0;
-    this.acks.attach(outlet);
-  }
-
-  detach(): void {
-    this.acks.detach(this.#isSkipping);
-    this.#refetch?.stop();
-    this.#outlet = this.#refetch = undefined;
-    this.#isSkipping = false;
+    this.acks = dispatcher.inbox.unacknowledged = new AckOrder(dispatcher.acks, outlet);
+    this.#copies = new CopyFinder(dispatcher.table);
+    dispatcher.isSessionKept = outlet.info.sessionExpirySeconds !== 0;
   }
 
   arrive(packet: PublishPacket): void {
-    const { inbox } = this;
+    const { dispatcher, acks } = this;
+    const { inbox } = dispatcher;
     const { qos } = packet;
-    if (qos > 0 && !this.#isSkipping && this.acks.isResend(packet)) return;
+    this.#catchUp?.arrived(packet, dispatcher.mayBeLive(packet));
+    if (qos > 0 && !this.#isSkipping && acks.isResend(packet)) {
+      this.#copies.arrived(undefined);
+      return;
+    }
+    if (dispatcher.acks.expected.size > 0) dispatcher.acks.endResends();
     if (inbox.isClosed) {
       this.#isSkipping ||= qos > 0;
-      if (qos === 0 || !this.#comesAgain) this.#losses.report(packet, 'closed');
+      if (qos === 0 || !dispatcher.comesAgain) inbox.losses.report(packet, 'closed');
       return;
     }
 
-    let routing = this.#routingOf(packet);
-    if (routing.isForReplies) routing = this.#serveRequests(packet, routing);
+    const message = new InboundMessage(packet, dispatcher.received + 1);
+    const routing = dispatcher.router.route(message);
     const { owners } = routing;
-    const message = new InboundMessage(packet, this.received + 1);
-    const mustSkip = qos > 0 && this.#isSkipping;
-    const allowance = mustSkip ? undefined : owners.length > 0 ? this.backpressure.admit(message, owners) : 'inbox';
-    if (allowance === undefined && qos > 0 && this.#comesAgain) {
+    if (qos === 1 && !this.#isSkipping) this.#dropOlderCopy(packet, owners);
+    const isLetIn = !(qos > 0 && this.#isSkipping) && dispatcher.backpressure.admit(message, owners);
+    this.#copies.arrived(isLetIn ? message : undefined);
+    if (!isLetIn && qos > 0 && dispatcher.comesAgain) {
       this.#skip();
       return;
     }
-    this.received++;
-    if (qos > 0) this.acks.add(message);
-    if (allowance === undefined) {
-      inbox.discard(message, [], 'inbox-full');
-      return;
-    }
-    message.allowance = allowance;
-    this.#follow(message, routing);
-    if (owners.length === 0) {
-      inbox.discard(message, [], routing.reason);
-    } else {
-      inbox.add(message, owners);
-      if (inbox.budget.isFull) this.#latest = message;
-    }
+    dispatcher.received++;
+    if (qos > 0) acks.add(message);
+    if (isLetIn) dispatcher.deliver(message, routing);
+    else inbox.discard(message, [], 'inbox-full');
+    if (isLetIn && inbox.budget.isFull) this.#latest = message;
+  }
+
+  /** Only the first call counts, until that has been called back. */
+  whenCaughtUp(then: () => void): void {
+    this.#catchUp ??= new CatchUp(this.context.clock, this.outlet, then);
   }
 
   pingAnswered(): void {
+    const catchUp = this.#catchUp;
     this.#refetch?.pingAnswered();
+    if (!catchUp?.pingAnswered(this.acks)) return;
+    this.#catchUp = undefined;
+    catchUp.stop();
+    catchUp.then();
   }
 
   /** Call after each burst of work. */
   review(awaitsBroker: boolean): void {
-    if (this.inbox.isClosed) return;
-    this.backpressure.review();
-    if (!this.backpressure.isFull) this.#latest = undefined;
+    const { inbox, backpressure } = this.dispatcher;
+    this.#copies.rest();
+    if (inbox.isClosed) return;
+    backpressure.review();
+    if (!backpressure.isFull) this.#latest = undefined;
     const head = this.acks.blocking ?? this.#latest;
-    if (head) this.#blockage ??= new BlockageWatch(this.context, this.inbox, this.acks, this.#isFreedInTime.bind(this));
+    if (head) this.#blockage ??= new BlockageWatch(this.context, this.acks, this.dispatcher);
     this.#blockage?.observe(head);
     this.#refetch?.review(awaitsBroker);
   }
 
-  close(endSession: boolean): void {
-    this.#endsSession = endSession;
-    this.#latest = undefined;
-    for (const part of [this.#unclaimed, this.#blockage, this.#refetch, this.backpressure]) part?.stop();
-    this.inbox.close((message) => message.qos > 0 && this.#comesAgain && this.acks.isAwaited(message));
+  stop(): void {
+    this.acks.end();
+    for (const part of [this.#refetch, this.#catchUp, this.#blockage]) part?.stop();
   }
 
-  opened(stream: Stream): void {
-    if (!stream.isForReplies) this.inbox.open(stream);
-  }
-
-  /** A reader that follows `await subscribe()` has started by the end of the tick. */
-  ready(stream: Stream): void {
-    if (!stream.isForReplies) this.context.clock.afterTick(() => this.inbox.passToClient(stream));
-  }
-
-  /** A subscription that was never made has no right to discard what it held. */
-  failed(stream: Stream): void {
-    const messages = stream.waiting.toArray().map(({ message }) => message);
-    this.#routeAgain(messages, stream);
-    this.inbox.end(stream, undefined);
-  }
-
-  ended(stream: Stream, error: MqttError | undefined): void {
-    this.inbox.end(stream, error);
-  }
-
-  filtersChanged(filters: readonly Filter<Stream>[]): void {
-    const settled = filters.filter(({ state }) => state !== 'abandoned');
-    for (const { state, identifier } of filters) if (state === 'abandoned') this.#unclaimed.holdAgain(identifier);
-    this.#routeAgain(settled.flatMap((filter) => this.#unclaimed.candidatesFor(filter)));
-  }
-
-  get #comesAgain(): boolean {
-    return this.#isSessionKept && !this.#endsSession;
-  }
-
-  #routingOf(packet: PublishPacket): Routing {
-    if (packet.topicProblem !== undefined) return UNREADABLE;
-    return packet.oversize === undefined ? this.#router.route(packet) : TOO_LARGE;
-  }
-
-  /** Replies never enter the inbox. Returns what is left for the other owners. */
-  #serveRequests(packet: PublishPacket, routing: Routing): Routing {
-    const wasReply = routing.owners.filter(({ takeReply }) => takeReply?.(packet)).length > 0;
-    if (wasReply && routing.reason === 'unclaimed') return REPLIED;
-    return { ...routing, owners: routing.owners.filter((owner) => !owner.isForReplies) };
-  }
-
-  /** Gives waiting messages to their new owners, and takes them from the streams where they only waited for one. */
-  #routeAgain(messages: readonly InboundMessage[], failed?: Stream): void {
-    const { inbox } = this;
-    const placeholders = [failed, inbox.clientStream, this.#unclaimed.heldStream];
-    if (inbox.isClosed) return;
-    for (const message of [...new Set(messages)].sort((a, b) => a.seq - b.seq)) {
-      const entries = message.entries();
-      const holders = message.owners();
-      const routing = this.#router.route(message.packet, message);
-      const owners = routing.owners.filter((owner) => !owner.isForReplies);
-      const newcomers = owners.filter((owner) => !holders.has(owner));
-      const vacated = entries.filter(
-        ({ owner, list }) => list && placeholders.includes(owner) && !owners.includes(owner),
-      );
-      // Without identifiers, a backlog stays open to later subscriptions until it is read.
-      const staysOpen = message.isUnclaimed && !message.packet.properties.subscriptionIdentifiers;
-      this.#follow(message, staysOpen ? { ...routing, heldFor: routing.heldFor ?? [] } : routing);
-      if (newcomers.length > 0) inbox.add(message, newcomers);
-      if (vacated.length === 0) continue;
-      for (const entry of vacated) message.removeEntry(entry);
-      inbox.discard(message, vacated, owners.length > 0 ? 'duplicate' : routing.reason);
-    }
-  }
-
-  #follow(message: InboundMessage, { notes, heldFor }: Routing): void {
-    if (notes.length > 0) for (const note of notes) note(message);
-    if (heldFor === undefined) this.#unclaimed.delete(message);
-    else this.#unclaimed.add(message, heldFor);
+  /** An equal message of an earlier link has the same id. If it is still unread, this one takes its place. */
+  #dropOlderCopy(packet: PublishPacket, owners: readonly Stream[]): void {
+    const older = this.acks.equalTo(packet);
+    if (older === undefined || older.list !== undefined) return;
+    const unread = older.entries().filter(({ list, owner }) => list && owners.includes(owner));
+    this.dispatcher.inbox.discard(older, unread, 'duplicate');
   }
 
   #skip(): void {
-    const outlet = this.#outlet;
-    if (outlet && !this.#isSkipping) {
-      const words = 'the broker sent more than the inbox can hold: the rest will be fetched again when it has room';
-      this.context.log.info({ broker: outlet.info.broker }, words);
-      this.#refetch = new Refetch(this.context, outlet, this.inbox.budget, this.acks);
-    }
+    if (this.#isSkipping) return;
+    const words = 'the broker sent more than the inbox can hold: the rest will be fetched again when it has room';
+    this.context.log.info({ broker: this.outlet.info.broker }, words);
+    this.#refetch = new Refetch(this.context, this.outlet, this.dispatcher.inbox.budget, this.acks);
     this.#isSkipping = true;
-  }
-
-  #isFreedInTime(owner: Stream): boolean {
-    return owner === this.#unclaimed.heldStream || (owner === this.inbox.clientStream && this.#unclaimed.willDrop);
   }
 }

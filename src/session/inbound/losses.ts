@@ -11,6 +11,7 @@ const REASONS = {
   unclaimed:
     'it matches no subscription of this process. Read it with client.receive(), ' +
     'or end the subscription that an earlier process left with client.unsubscribe()',
+  expired: 'it expired before it was read',
   closed: 'the client was closed before it was read',
   'protocol-error': 'its publisher wrote a topic that MQTT forbids',
   'too-large': 'it is over maxPacketBytes',
@@ -19,6 +20,10 @@ const REASONS = {
 };
 
 export type DiscardReason = keyof typeof REASONS;
+
+export function isLoss(reason: DiscardReason): boolean {
+  return REASONS[reason] !== undefined;
+}
 
 /** The one exit for received messages that no reader gets. */
 export class Losses {

@@ -4,7 +4,9 @@ import type { HeapItem } from '../../base/heap.js';
 import { List, type Linked, type Slot } from '../../base/list.js';
 import type { PublishPacket, QoS, UserProperty } from '../../wire/packets.js';
 import type { AckMode } from '../context.js';
-import type { Member, Subscriber } from '../subscriptions/filter.js';
+import { contentDigestOf } from '../digest.js';
+import type { Expiry } from '../expiries.js';
+import type { Filter, Member, Subscriber } from '../subscriptions/filter.js';
 
 /** Numbers, since each message has its state looked at many times, and they compare faster than strings. */
 export const EntryState = {
@@ -12,27 +14,34 @@ export const EntryState = {
   Waiting: 1,
   /** In its stream, and acknowledged already, as with `ack: 'on-arrival'`. */
   WaitingAcknowledged: 2,
+  /** In its stream again, since the program did not finish with it. */
+  PutBack: 3,
+  /** Acknowledged, and kept for a subscription that may yet be made. */
+  Kept: 4,
   /** The program has it, and has not acknowledged it. */
-  HandedOver: 3,
-  Done: 4,
+  HandedOver: 5,
+  Done: 6,
+  Discarded: 7,
   /** The client closed first, so no other subscription can have it acknowledged either. */
-  LeftToBroker: 5,
+  LeftToBroker: 8,
 } as const;
 
 export type EntryState = (typeof EntryState)[keyof typeof EntryState];
 
-const { Waiting, WaitingAcknowledged, HandedOver, Done, LeftToBroker } = EntryState;
+const { Waiting, WaitingAcknowledged, PutBack, Kept, HandedOver, Done, Discarded } = EntryState;
 
 type Transition = Partial<Record<EntryState, EntryState>>;
 
 /** What each event does to an entry. In a state that is not listed, it does nothing. */
 export const TRANSITIONS = {
-  handOver: { [Waiting]: HandedOver, [WaitingAcknowledged]: Done } as Transition,
-  acknowledge: { [Waiting]: WaitingAcknowledged, [HandedOver]: Done } as Transition,
-  putBack: { [HandedOver]: Waiting } as Transition,
-  discard: { [Waiting]: Done, [WaitingAcknowledged]: Done } as Transition,
-  close: { [Waiting]: LeftToBroker, [WaitingAcknowledged]: LeftToBroker } as Transition,
+  handOver: { [Waiting]: HandedOver, [PutBack]: HandedOver, [WaitingAcknowledged]: Done } as Transition,
+  acknowledge: { [Waiting]: WaitingAcknowledged, [PutBack]: Done, [HandedOver]: Done } as Transition,
+  putBack: { [HandedOver]: PutBack } as Transition,
+  discard: Object.fromEntries([Waiting, WaitingAcknowledged, PutBack, Kept, HandedOver].map((one) => [one, Discarded])),
 };
+
+/** How long each ack mode leaves a message with the broker. */
+export const CARE: Record<AckMode, number> = { 'on-arrival': 0, auto: 1, manual: 2 };
 
 /** Which of the inbox's bounds a message counts against. */
 export type Allowance = 'inbox' | 'overflow' | 'retained';
@@ -57,12 +66,14 @@ export class InboundMessage implements Linked<InboundMessage> {
   isCounted = false;
   /** Its PUBACK or PUBREC waits for the program, for the store, or only for its turn. */
   ack: 'pending' | 'storing' | 'ready' = 'pending';
-  /** What a resend is recognised by, once the packet cannot be relied on. */
   digest: number | undefined = undefined;
   /** Whether a subscription that is yet to be made may have a claim to it. */
   isUnclaimed = false;
-  /** The client's own stream hands it over once, however many unread subscriptions it matches. */
-  takenByClient = false;
+  /** The entry that the client's own stream has handed over. */
+  takenByClient: InboxEntry | undefined = undefined;
+  /** All the copies that the broker has sent of it, if there are several. */
+  copies: InboundMessage[] | undefined = undefined;
+  expiry: Expiry<InboundMessage> | undefined = undefined;
 
   constructor(packet: PublishPacket, seq: number) {
     const { userProperties, correlationData, responseTopic, contentType } = packet.properties;
@@ -74,6 +85,21 @@ export class InboundMessage implements Linked<InboundMessage> {
     this.size = size;
     this.qos = packet.qos;
     this.packetId = packet.packetId;
+  }
+
+  /** Whether the broker's acknowledgement waits for the program. */
+  get awaitsProgram(): boolean {
+    return this.qos > 0 && this.ack === 'pending';
+  }
+
+  /** Whether it has been given to a subscription, and not only to a stream where it waits for one. */
+  get hasSubscriber(): boolean {
+    return this.entries().some(({ owner }) => owner.name !== undefined);
+  }
+
+  /** Whether the program has had it, or has let it be acknowledged on arrival. */
+  get wasHandled(): boolean {
+    return this.entries().some(({ state }) => state === Done || state === WaitingAcknowledged);
   }
 
   /** Whether every subscription has acknowledged it. */
@@ -98,8 +124,9 @@ export class InboundMessage implements Linked<InboundMessage> {
     return entries;
   }
 
-  owners(): Set<Stream> {
-    return new Set(this.entries().map(({ owner }) => owner));
+  /** It is taken once, and holds when the packet can no longer be relied on. */
+  contentDigest(): number {
+    return (this.digest ??= contentDigestOf(this.packet));
   }
 
   removeEntry(entry: InboxEntry): void {
@@ -119,6 +146,8 @@ export class InboxEntry implements Linked<InboxEntry> {
   readonly owner: Stream;
   state: EntryState = EntryState.Waiting;
   sibling: InboxEntry | undefined;
+  /** How often a loop has been left with it. */
+  timesLeft = 0;
 
   constructor(message: InboundMessage, owner: Stream) {
     this.message = message;
@@ -129,11 +158,16 @@ export class InboxEntry implements Linked<InboxEntry> {
 
   /** Also true while it is about to be put into its stream. */
   get isWaiting(): boolean {
-    return this.state === EntryState.Waiting || this.state === EntryState.WaitingAcknowledged;
+    return this.state <= PutBack;
+  }
+
+  get wasTaken(): boolean {
+    return this.state === HandedOver || this.state === Done || this.state === PutBack;
   }
 
   get isAcknowledged(): boolean {
-    return this.state === EntryState.Done || this.state === EntryState.WaitingAcknowledged;
+    const { state } = this;
+    return state === Done || state === WaitingAcknowledged || state === Discarded || state === Kept;
   }
 }
 
@@ -146,20 +180,19 @@ export interface WaitingReader {
 
 /** The messages of one subscription, or of the client's own stream. It is data, which the inbox keeps up to date. */
 export class Stream implements Subscriber<Stream>, HeapItem {
-  readonly memberships: Member<Stream>[] = [];
+  readonly memberships = new Map<Filter<Stream>, Member<Stream>>();
   readonly waiting = new List<InboxEntry>();
   readonly readers = new List<Slot<WaitingReader>>();
   /** The stream whose readers get its messages: itself, or the client's while nobody has read it. */
   readFrom: Stream = this;
   hasBeenRead = false;
-  /** Messages with which a loop was left. They are acknowledged when a later reader starts. */
-  leftByLoop: InboxEntry[] = [];
-  /** How many loops are reading it. */
-  loops = 0;
-  /** Whether its latest reader was `receive()`, of which nobody can tell if it will call again. */
-  polled = false;
-  /** Whether a reader is likely to come for its messages. One may start right after `subscribe()`. */
-  hasReader = false;
+  /** It has never been read, or has stood still for long in a full inbox. */
+  isUnread = true;
+  /** Readers that choose their own messages, and wait to look again. */
+  watchers: Set<() => void> | undefined = undefined;
+  /** By topic, the digest of the last retained value that it has had. */
+  replayed: Map<string, number> | undefined = undefined;
+  onlyKeeps = false;
   ending: { readonly error: MqttError | undefined } | undefined = undefined;
   /** Called when the program has unsubscribed or closed the client. */
   readonly onEnd = new Set<() => void>();
@@ -169,12 +202,17 @@ export class Stream implements Subscriber<Stream>, HeapItem {
   #warnings: Set<string> | undefined;
 
   constructor(
-    /** Its filters, for warnings. Undefined for the client's own stream. */
+    /** Its filters, for warnings. Undefined for a stream that is no subscription. */
     readonly name: string | undefined,
     readonly ack: AckMode,
     /** For a reply topic: gets each message at once, past the inbox, and returns whether it was a reply. */
     readonly takeReply?: (packet: PublishPacket) => boolean,
   ) {}
+
+  /** The entry that its readers get next. */
+  get next(): InboxEntry | undefined {
+    return this.waiting.first;
+  }
 
   get isForReplies(): boolean {
     return this.takeReply !== undefined;

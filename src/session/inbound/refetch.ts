@@ -1,10 +1,8 @@
 import { Alarm } from '../../base/clock.js';
 import type { Context, Outlet } from '../context.js';
+import { inboxTimers, TIMERS } from '../timers.js';
+import type { AckOrder } from './acks.js';
 import type { InboxBudget } from './budget.js';
-import type { PendingAcks } from './pending-acks.js';
-
-const LOOK_EVERY_MS = 100;
-const LONGEST_CONFIRMATION_MS = 1_000;
 
 /** Once a link has skipped messages, only a new connection makes the broker send them again. This says when to make one. */
 export class Refetch {
@@ -17,7 +15,7 @@ export class Refetch {
     private readonly context: Context,
     private readonly outlet: Outlet,
     private readonly budget: InboxBudget,
-    private readonly acks: PendingAcks,
+    private readonly acks: AckOrder,
   ) {
     this.#startedAt = context.clock.now();
     this.#alarm = new Alarm(context.clock, () => context.wake());
@@ -29,10 +27,10 @@ export class Refetch {
       // A broker may close the link over a packet that it has not answered, and never read the acknowledgements behind
       // it. If we always left first, we would never find out. The answer to a ping shows that it has read them.
       if (awaitsBroker) this.outlet.ping();
-      this.#dueAt = awaitsBroker ? now + LONGEST_CONFIRMATION_MS : now;
+      this.#dueAt = awaitsBroker ? now + TIMERS.refetch.confirmation : now;
     }
     if (now >= (this.#dueAt ?? Infinity)) this.outlet.reconnect();
-    else this.#alarm.within(LOOK_EVERY_MS);
+    else this.#alarm.within(TIMERS.refetch.look);
   }
 
   pingAnswered(): void {
@@ -43,12 +41,12 @@ export class Refetch {
     this.#alarm.clear();
   }
 
-  /** If the program never acknowledges some message, the others wait for `holdUnclaimedMs` and no longer. */
+  /** If the program never acknowledges some message, the others do not wait for good. */
   #hasDrained(now: number): boolean {
     const { isHalfEmpty, isFull } = this.budget;
     const isAllAcknowledged = this.acks.size === 0;
     if (isHalfEmpty && isAllAcknowledged) return true;
-    const hasWaited = now - this.#startedAt >= this.context.settings.inbox.holdUnclaimedMs;
+    const hasWaited = now - this.#startedAt >= inboxTimers(this.context.settings.inbox).stall;
     return hasWaited && (isHalfEmpty || (isAllAcknowledged && !isFull));
   }
 }

@@ -3,64 +3,82 @@ import { RecentSet } from '../../base/recent-set.js';
 import { TopicTree } from '../../wire/topic-tree.js';
 import type { Context } from '../context.js';
 import type { Filter } from '../subscriptions/filter.js';
+import { inboxTimers } from '../timers.js';
+import type { Inbox } from './inbox.js';
 import { Stream, type InboundMessage } from './message.js';
+import { keptWarning } from './warnings.js';
 
 /** How many identifiers are held at once, and how many are remembered whose hold is over. */
 const MOST_IDENTIFIERS = 65_536;
-
-interface Hold {
-  readonly until: number;
-  readonly messages: Set<InboundMessage>;
-}
 
 /**
  * Messages that came before their subscription, as the backlog of a resumed session does. This keeps the time for which
  * they wait, and finds those that a new filter may want. The router says who gets them.
  */
 export class Unclaimed {
-  /** Owns a message while it is held for a subscription that is yet to be made. Nobody reads it. */
+  /** Owns a message while it is held, unacknowledged, for a subscription that is yet to be made. Nobody reads it. */
   readonly heldStream = new Stream(undefined, 'auto');
-  /** By subscription identifier, in the order in which they end. */
-  readonly #holds = new Map<number, Hold>();
+  /** Owns it after that. It is then acknowledged, so that it holds up no other, and takes no room from any. */
+  readonly keptStream = new Stream(undefined, 'auto');
+  /** When the hold of each identifier ends, in that order. */
+  readonly #holdEnds = new Map<number, number>();
   readonly #expired = new RecentSet<number>(MOST_IDENTIFIERS);
-  readonly #heldFor = new Map<InboundMessage, readonly number[]>();
+  readonly #awaited = new Map<InboundMessage, readonly number[]>();
+  readonly #byIdentifier = new Map<number, Set<InboundMessage>>();
   readonly #byTopic = new TopicTree<InboundMessage>();
-  /** From when messages that match nothing are dropped. That time starts once a subscription is read. */
-  #dropFrom: number | undefined;
-  #hasDropped = false;
+  readonly #keptUntil = new Map<InboundMessage, number>();
+  #keptBytes = 0;
+  /** From when messages that match nothing are overdue. That time starts once a subscription is read. */
+  #overdueFrom: number | undefined;
+  #isPastDue = false;
+  readonly #timers: ReturnType<typeof inboxTimers>;
   readonly #alarm: Alarm;
 
   constructor(
     private readonly context: Context,
-    private readonly clientStream: Stream,
+    private readonly inbox: Inbox,
     private readonly routeAgain: (messages: InboundMessage[]) => void,
   ) {
-    this.#alarm = new Alarm(context.clock, () => this.#endDueHolds());
+    this.#timers = inboxTimers(context.settings.inbox);
+    this.#alarm = new Alarm(context.clock, () => this.#endDueWaits());
+    this.keptStream.onlyKeeps = true;
+    inbox.streams.add(this.heldStream);
   }
 
-  /** Whether a message that matches no subscription is dropped, since it would hold up those that are being read. */
-  get isDropping(): boolean {
-    return this.#hasDropped && !this.clientStream.hasBeenRead;
+  get kept(): number {
+    return this.#keptUntil.size;
   }
 
-  /** Whether such a message will be dropped in time, if it is not already. */
-  get willDrop(): boolean {
-    return this.#dropFrom !== undefined && !this.clientStream.hasBeenRead;
+  get keptBytes(): number {
+    return this.#keptBytes;
   }
 
-  subscriptionRead(): void {
-    if (this.#dropFrom !== undefined || this.clientStream.ending) return;
-    this.#dropFrom = this.#holdEnd;
-    this.#alarm.noLaterThan(this.#dropFrom);
+  /** Whether a message that matches no subscription is acknowledged, since it would hold up those that are being read. */
+  get isOverdue(): boolean {
+    return this.#isPastDue && !this.inbox.clientStream.hasBeenRead;
   }
 
-  /** Whether messages are kept for the subscription with this identifier. The hold starts when this is first asked. */
+  /** Whether the client will acknowledge the messages of this stream by itself. */
+  willFree(owner: Stream): boolean {
+    const { clientStream } = this.inbox;
+    return (
+      owner === this.heldStream || (owner === clientStream && this.#overdueFrom !== undefined && !owner.hasBeenRead)
+    );
+  }
+
+  firstRead(stream: Stream): void {
+    if (stream === this.inbox.clientStream) {
+      this.routeAgain([...this.#keptUntil.keys()].filter(({ hasSubscriber }) => !hasSubscriber));
+    } else if (this.#overdueFrom === undefined && !this.inbox.isClosed) {
+      this.#overdueFrom = this.#deadline(this.#timers.hold);
+    }
+  }
+
+  /** Whether messages are held for the subscription with this identifier. The hold starts when this is first asked. */
   isHeld(identifier: number): boolean {
-    if (this.#holds.has(identifier)) return true;
-    if (this.#expired.has(identifier) || this.#holds.size >= MOST_IDENTIFIERS || this.clientStream.ending) return false;
-    const until = this.#holdEnd;
-    this.#holds.set(identifier, { until, messages: new Set() });
-    this.#alarm.noLaterThan(until);
+    if (this.#holdEnds.has(identifier)) return true;
+    if (this.#expired.has(identifier) || this.#holdEnds.size >= MOST_IDENTIFIERS || this.inbox.isClosed) return false;
+    this.#holdEnds.set(identifier, this.#deadline(this.#timers.hold));
     return true;
   }
 
@@ -70,62 +88,103 @@ export class Unclaimed {
     this.isHeld(identifier);
   }
 
-  add(message: InboundMessage, heldFor: readonly number[]): void {
-    this.delete(message);
+  add(message: InboundMessage, awaited: readonly number[]): void {
+    this.#unlist(message);
     message.isUnclaimed = true;
-    this.#heldFor.set(message, heldFor);
+    this.#awaited.set(message, awaited);
     this.#byTopic.add(message.packet.topic, message);
-    for (const identifier of heldFor) this.#holds.get(identifier)?.messages.add(message);
+    for (const id of awaited) this.#byIdentifier.set(id, (this.#byIdentifier.get(id) ?? new Set()).add(message));
   }
 
   delete(message: InboundMessage): void {
     if (!message.isUnclaimed) return;
-    for (const identifier of this.#heldFor.get(message) ?? []) this.#holds.get(identifier)?.messages.delete(message);
+    this.#unlist(message);
+    this.#setKept(message, false);
     message.isUnclaimed = false;
-    this.#heldFor.delete(message);
+    this.#awaited.delete(message);
     this.#byTopic.delete(message.packet.topic, message);
   }
 
   /** A message stays unclaimed while it waits for an owner, and otherwise until it first leaves a stream. */
   review(message: InboundMessage): void {
     const entries = message.entries();
-    const placeholders = [this.heldStream, this.clientStream];
-    if (entries.some(({ owner, isWaiting }) => isWaiting && placeholders.includes(owner))) return;
+    const isKept = entries.some(({ list }) => list === this.keptStream.waiting);
+    this.#setKept(message, isKept);
+    if (isKept || entries.some(({ owner, isWaiting }) => isWaiting && owner.name === undefined)) return;
     if (entries.length === 0 || !entries.every(({ isWaiting }) => isWaiting)) this.delete(message);
   }
 
-  /** The messages that this filter may match, at a cost that does not grow with the others. */
+  /** The messages that this filter may want. One that a subscription has had by its topic is kept only for those it names. */
   candidatesFor(filter: Filter<Stream>): InboundMessage[] {
-    if (this.#heldFor.size === 0) return [];
-    const byTopic = [...filter.patterns, ...filter.undottedPatterns].flatMap((one) => this.#byTopic.matchedBy(one));
-    return [...byTopic, ...(this.#holds.get(filter.identifier)?.messages ?? [])];
+    if (this.#awaited.size === 0) return [];
+    const byTopic = [...filter.patterns, ...filter.undottedPatterns]
+      .flatMap((pattern) => this.#byTopic.matchedBy(pattern))
+      .filter((message) => !(this.#keptUntil.has(message) && message.hasSubscriber));
+    return [...byTopic, ...(this.#byIdentifier.get(filter.identifier) ?? [])];
   }
 
-  stop(): void {
+  /** Kept messages have only the room that the inbox does not need. */
+  makeRoom(): void {
+    const { maxMessages, maxBytes } = this.context.settings.inbox;
+    const { budget } = this.inbox;
+    this.#dropWhile(() => budget.messages + this.kept > maxMessages || budget.bytes + this.#keptBytes > maxBytes);
+  }
+
+  close(): void {
+    this.#dropWhile(() => true);
     this.#alarm.clear();
   }
 
-  get #holdEnd(): number {
-    return this.context.clock.now() + this.context.settings.inbox.holdUnclaimedMs;
+  #deadline(delayMs: number): number {
+    const at = this.context.clock.now() + delayMs;
+    this.#alarm.noLaterThan(at);
+    return at;
   }
 
-  #endDueHolds(): void {
-    const now = this.context.clock.now();
-    const due: Iterable<InboundMessage>[] = [];
-    for (const [identifier, { until, messages }] of this.#holds) {
-      if (until > now) {
-        this.#alarm.noLaterThan(until);
-        break;
-      }
-      this.#holds.delete(identifier);
-      this.#expired.add(identifier);
-      due.push(messages);
+  #unlist(message: InboundMessage): void {
+    for (const identifier of this.#awaited.get(message) ?? []) {
+      const messages = this.#byIdentifier.get(identifier);
+      if (messages?.delete(message) && messages.size === 0) this.#byIdentifier.delete(identifier);
     }
-    if (this.#dropFrom !== undefined && !this.#hasDropped) {
-      this.#hasDropped = this.#dropFrom <= now;
-      if (this.#hasDropped) due.push(this.clientStream.waiting.toArray().map(({ message }) => message));
-      else this.#alarm.noLaterThan(this.#dropFrom);
+  }
+
+  #setKept(message: InboundMessage, isKept: boolean): void {
+    if (isKept === this.#keptUntil.has(message)) return;
+    const { topic } = message.packet;
+    if (isKept && this.kept === 0 && !message.hasSubscriber) {
+      this.context.log.warn({ topic }, keptWarning(topic, this.#timers.keep));
+    }
+    this.#keptBytes += isKept ? message.size : -message.size;
+    if (isKept) this.#keptUntil.set(message, this.#deadline(this.#timers.keep));
+    else this.#keptUntil.delete(message);
+  }
+
+  /** Drops kept messages, oldest first. That is no loss if a subscription has had one. */
+  #dropWhile(mustGo: (message: InboundMessage) => boolean): void {
+    const { waiting } = this.keptStream;
+    for (let entry = waiting.first; entry && mustGo(entry.message); entry = waiting.first) {
+      this.inbox.discard(entry.message, [entry], entry.message.hasSubscriber ? 'duplicate' : 'unclaimed');
+    }
+  }
+
+  #endDueWaits(): void {
+    const now = this.context.clock.now();
+    const isDue = (at = Infinity): boolean => {
+      if (at > now) this.#alarm.noLaterThan(at);
+      return at <= now;
+    };
+    const due: Iterable<InboundMessage>[] = [];
+    for (const [identifier, end] of this.#holdEnds) {
+      if (!isDue(end)) break;
+      this.#holdEnds.delete(identifier);
+      this.#expired.add(identifier);
+      due.push(this.#byIdentifier.get(identifier) ?? []);
+    }
+    if (!this.#isPastDue && isDue(this.#overdueFrom)) {
+      this.#isPastDue = true;
+      due.push(this.inbox.clientStream.waiting.toArray().map(({ message }) => message));
     }
     this.routeAgain(due.flatMap((messages) => [...messages]));
+    this.#dropWhile((message) => isDue(this.#keptUntil.get(message)));
   }
 }

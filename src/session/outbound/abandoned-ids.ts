@@ -1,6 +1,5 @@
-import type { Outlet } from '../context.js';
-import type { Journal } from '../journal.js';
 import type { PacketIds } from '../packet-ids.js';
+import type { Records } from '../records.js';
 
 /** Half of all ids, so that the rest can always carry messages. */
 const MOST_ABANDONED = 32_768;
@@ -13,18 +12,12 @@ const MOST_UNANSWERED_LINKS = 3;
  */
 export class AbandonedIds {
   readonly #brokers = new Map<number, Set<string>>();
-  /** Released on the present link, and not yet confirmed. */
-  readonly #releasing = new Set<number>();
   #unansweredLinks = 0;
 
   constructor(
     private readonly ids: PacketIds,
-    private readonly journal: Journal | undefined,
+    private readonly records: Records | undefined,
   ) {}
-
-  get inflight(): number {
-    return this.#releasing.size;
-  }
 
   list(): [packetId: number, broker: string][] {
     return [...this.#brokers].flatMap(([id, brokers]) => [...brokers].map((broker): [number, string] => [id, broker]));
@@ -35,7 +28,7 @@ export class AbandonedIds {
     this.#brokers.set(id, (this.#brokers.get(id) ?? new Set<string>()).add(broker));
     if (!this.ids.holder(id)) this.ids.hold(id, this);
     if (this.#brokers.size > MOST_ABANDONED) this.#forget(this.#brokers.keys().next().value as number);
-    this.journal?.noteChanged();
+    this.records?.noteChanged();
   }
 
   /** A message is done with its id: it becomes free, unless a broker may still hold it. */
@@ -44,32 +37,25 @@ export class AbandonedIds {
     else this.ids.release(id);
   }
 
-  attach(outlet: Outlet): void {
-    this.#releasing.clear();
-    if (!outlet.info.sessionPresent || this.#unansweredLinks >= MOST_UNANSWERED_LINKS) return;
+  /** The ids for which a new link to this broker, which has the session, is to send PUBREL. */
+  toRelease(broker: string): number[] {
+    if (this.#unansweredLinks >= MOST_UNANSWERED_LINKS) return [];
+    const ids: number[] = [];
     for (const [id, brokers] of this.#brokers) {
-      if (!brokers.has(outlet.info.broker)) continue;
-      if (this.ids.holder(id) === this) {
-        this.#releasing.add(id);
-        outlet.ack('pubrel', id);
-      } else {
-        this.clear(id, outlet.info.broker); // Its message is still in flight, and will finish the exchange.
-      }
+      if (!brokers.has(broker)) continue;
+      if (this.ids.holder(id) === this) ids.push(id);
+      else this.released(id, broker); // Its message is still in flight, and will finish the exchange.
     }
-    if (this.#releasing.size > 0) this.#unansweredLinks++;
+    if (ids.length > 0) this.#unansweredLinks++;
+    return ids;
   }
 
-  completed(id: number, broker: string): void {
-    if (!this.#releasing.delete(id)) return;
-    this.#unansweredLinks = 0;
-    this.clear(id, broker);
-  }
-
-  clear(id: number, broker: string): void {
+  released(id: number, broker: string): void {
     const brokers = this.#brokers.get(id);
+    this.#unansweredLinks = 0;
     brokers?.delete(broker);
     if (brokers?.size === 0) this.#forget(id);
-    this.journal?.noteChanged();
+    this.records?.noteChanged();
   }
 
   #forget(id: number): void {

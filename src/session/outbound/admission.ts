@@ -1,16 +1,14 @@
 import { Alarm } from '../../base/clock.js';
 import type { Context } from '../context.js';
-import type { Entry } from './entry.js';
-import type { Lane } from './lane.js';
-import type { Queue } from './queue.js';
-import { MEMORY_BOUNDS, type Settlement } from './settlement.js';
-import type { Window } from './window.js';
+import { TIMERS } from '../timers.js';
+import type { Lane } from './unsent.js';
+import type { OutboundMessage } from './message.js';
+import type { OutboxParts } from './parts.js';
+import { MEMORY_BOUNDS } from './settlement.js';
 
 /** With `whenFull: 'wait'`, urgent messages may go this far past the bounds. */
 const URGENT_HEADROOM = { messages: 1_000, bytes: 1024 * 1024 };
 const NO_HEADROOM = { messages: 0, bytes: 0 };
-/** With `'drop-oldest'`, how long calls wait for a link that is at work to make room. */
-const PATIENCE_MS = 250;
 
 /** Lets messages into the queue, and does what `whenFull` says when it is full. */
 export class Admission {
@@ -21,9 +19,7 @@ export class Admission {
 
   constructor(
     private readonly context: Context,
-    private readonly queue: Queue,
-    private readonly window: Window,
-    private readonly settlement: Settlement,
+    private readonly host: OutboxParts & { enter(message: OutboundMessage): void },
   ) {
     this.#patience = new Alarm(context.clock, () => this.setLinkAtWork(false));
   }
@@ -32,30 +28,31 @@ export class Admission {
     this.#isLinkAtWork = isAtWork;
     if (isAtWork) return;
     this.#patience.clear();
-    this.settlement.changed();
+    this.host.changed();
   }
 
-  add(entry: Entry): void {
-    const { queue, context } = this;
-    const lane = queue.laneOf(entry);
-    const { waiting } = lane;
-    if (waiting.size + queue.urgent.waiting.size === 0 && lane.isAccepting && this.#fits(entry, queue)) {
-      this.#enter(entry);
+  add(message: OutboundMessage): void {
+    const { host, context } = this;
+    const { waiting, queue } = host.unsent.laneOf(message);
+    if (waiting.size + host.unsent.urgent.waiting.size === 0 && queue.isAccepting && this.#fits(message)) {
+      host.enter(message);
     } else {
-      waiting.push(entry);
+      waiting.push(message);
       this.admit();
     }
     // A loop of awaited calls never ends its tick. What is in flight cannot be pushed out.
     const { whenFull, maxMessages } = context.settings.queue;
-    if (whenFull === 'drop-oldest' && queue.messages >= maxMessages) context.sendNow();
+    if (whenFull === 'drop-oldest' && host.totals.messages >= maxMessages) context.sendNow();
     if (waiting.size > MEMORY_BOUNDS.maxMessages || (waiting.size > 1 && waiting.bytes > MEMORY_BOUNDS.maxBytes)) {
-      this.#relieve(entry, lane);
+      if (whenFull === 'drop-oldest') this.setLinkAtWork(false);
+      const words = 'publish failed: too many calls are waiting for room in the queue. Await each before the next';
+      if (message.list === waiting) host.failed(message, 'queue-full', words);
     }
   }
 
   /** Lets in the waiting calls that can come in. */
   admit(): void {
-    const { urgent, ordinary } = this.queue;
+    const { urgent, ordinary } = this.host.unsent;
     if (this.#isAdmitting || urgent.waiting.size + ordinary.waiting.size === 0) return;
     this.#isAdmitting = true;
     if (this.#admitFrom(urgent) && this.#admitFrom(ordinary)) this.#patience.clear();
@@ -67,47 +64,42 @@ export class Admission {
   }
 
   /** Returns whether none is left. */
-  #admitFrom(lane: Lane): boolean {
-    for (let entry = lane.waiting.first; entry; entry = lane.waiting.first) {
-      if (!lane.isAccepting || entry.extras?.signal?.aborted) return false; // If aborted, it is about to be withdrawn.
-      if (this.#fits(entry, this.queue)) this.#enter(entry);
-      else if (!this.#makeRoom(entry)) return false;
+  #admitFrom({ waiting, queue }: Lane): boolean {
+    for (let message = waiting.first; message; message = waiting.first) {
+      if (!queue.isAccepting || message.extras?.signal?.aborted) return false; // If aborted, it is about to be withdrawn.
+      if (this.#fits(message)) this.host.enter(message);
+      else if (!this.#makeRoom(message)) return false;
     }
     return true;
   }
 
-  #enter(entry: Entry): void {
-    this.queue.add(entry);
-    if (this.queue.goesOnceSynced(entry)) this.window.numberEarly(entry);
+  /** A message that takes the place of another needs room only for the bytes that it adds. */
+  #fits(message: OutboundMessage): boolean {
+    const { totals, latest } = this.host;
+    const replaced = message.extras && latest.predecessorOf(message);
+    if (replaced === undefined) return this.#fitsBeside(message, totals.messages, totals.bytes);
+    const others = Math.min(1, totals.messages - 1);
+    return message.size <= replaced.size || this.#fitsBeside(message, others, totals.bytes - replaced.size);
   }
 
-  #relieve(newcomer: Entry, { waiting }: Lane): void {
-    if (this.context.settings.queue.whenFull === 'drop-oldest') this.setLinkAtWork(false);
-    if (newcomer.list !== waiting) return;
-    const message = 'publish failed: too many calls are waiting for room in the queue. Await each before the next';
-    this.settlement.failed(newcomer, 'queue-full', message);
-  }
-
-  #fits(entry: Entry, beside: { readonly messages: number; readonly bytes: number }): boolean {
+  #fitsBeside({ isUrgent, size }: OutboundMessage, messages: number, bytes: number): boolean {
     const { maxMessages, maxBytes, whenFull } = this.context.settings.queue;
-    const replaced = entry.extras && beside === this.queue ? this.queue.predecessorOf(entry) : undefined;
-    const headroom = entry.isUrgent && whenFull === 'wait' ? URGENT_HEADROOM : NO_HEADROOM;
-    const messages = beside.messages - (replaced ? 1 : 0);
-    const bytes = beside.bytes - (replaced?.size ?? 0) + entry.size;
-    return messages === 0 || (messages < maxMessages + headroom.messages && bytes <= maxBytes + headroom.bytes);
+    const headroom = isUrgent && whenFull === 'wait' ? URGENT_HEADROOM : NO_HEADROOM;
+    return messages === 0 || (messages < maxMessages + headroom.messages && bytes + size <= maxBytes + headroom.bytes);
   }
 
   /** Gives up one message, which may be the newcomer. Returns false if the newcomer has to wait. */
-  #makeRoom(newcomer: Entry): boolean {
+  #makeRoom(newcomer: OutboundMessage): boolean {
     const { whenFull, maxMessages, maxBytes } = this.context.settings.queue;
-    const { queue } = this;
-    const canFit = this.#fits(newcomer, this.window);
-    let victim = canFit ? (queue.ordinary.holds.victim() ?? queue.urgent.holds.victim()) : undefined;
+    const { unsent, listsUnderWay, totals } = this.host;
+    const sum = (what: 'size' | 'bytes'): number => listsUnderWay.reduce((total, list) => total + list[what], 0);
+    const canFit = this.#fitsBeside(newcomer, sum('size'), sum('bytes'));
+    let victim = canFit ? (unsent.ordinary.holds.victim(false) ?? unsent.urgent.holds.victim(false)) : undefined;
     let outcome = 'a held message was dropped';
     if (!victim) {
       if (whenFull === 'wait') return false;
       if (whenFull === 'drop-oldest' && this.#isLinkAtWork) {
-        this.#patience.within(PATIENCE_MS);
+        this.#patience.within(TIMERS.roomFromLink);
         return false;
       }
       victim = (whenFull === 'drop-oldest' && canFit ? this.#oldestBelow(newcomer) : undefined) ?? newcomer;
@@ -115,17 +107,16 @@ export class Admission {
     }
     if (victim === 'reading') return false;
     const bound =
-      queue.messages >= maxMessages ? `queue.maxMessages is ${maxMessages}` : `queue.maxBytes is ${maxBytes}`;
-    this.settlement.failed(victim, 'queue-full', `${outcome}: the queue is full (${bound})`);
+      totals.messages >= maxMessages ? `queue.maxMessages is ${maxMessages}` : `queue.maxBytes is ${maxBytes}`;
+    this.host.failed(victim, 'queue-full', `${outcome}: the queue is full (${bound})`);
     return true;
   }
 
   /** An urgent message gives way only to another, and only when no ordinary one can. */
-  #oldestBelow(newcomer: Entry): Entry | 'reading' | undefined {
-    const { ordinary, urgent } = this.queue;
-    for (const { oldest, backlog } of newcomer.isUrgent ? [ordinary, urgent] : [ordinary]) {
-      if (oldest ?? backlog?.spilled) return oldest ?? 'reading';
-    }
-    return undefined;
+  #oldestBelow(newcomer: OutboundMessage): OutboundMessage | 'reading' | undefined {
+    const { ordinary, urgent } = this.host.unsent;
+    const oldestOf = ({ holds, queue }: Lane): OutboundMessage | 'reading' | undefined =>
+      holds.victim(true) ?? queue.oldest;
+    return oldestOf(ordinary) ?? (newcomer.isUrgent ? oldestOf(urgent) : undefined);
   }
 }

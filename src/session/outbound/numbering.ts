@@ -1,120 +1,123 @@
-import type { Journal } from '../journal.js';
 import type { PacketIds } from '../packet-ids.js';
-import type { Flight } from '../storage.js';
-import type { AbandonedIds } from './abandoned-ids.js';
-import { Entry, type Stage } from './entry.js';
+import type { Flight, Records } from '../records.js';
+import { AbandonedIds } from './abandoned-ids.js';
+import { OutboundMessage, State, TRANSITIONS } from './message.js';
 
 /** Kept free, so that a SUBSCRIBE never waits behind a full window. */
 const SPARE_IDS = 1;
 
 /**
- * Gives messages their packet ids, and takes them from one stage to the next. With a store, a step that the broker could
- * remember is taken only once it is on disk, where a crash cannot undo it.
+ * Gives messages their packet ids. With a store, a step that the broker could remember is taken only once it is on disk,
+ * where a crash cannot undo it.
  */
 export class Numbering {
-  /** That of the present link, or of the last. */
-  #broker = '';
+  readonly abandoned: AbandonedIds;
+  /** The broker that the packet ids belong to: that of the latest link, in this process or an earlier one. */
+  broker = '';
   #moves = 0;
   #storedMoves = 0;
 
   constructor(
     private readonly ids: PacketIds,
-    private readonly abandoned: AbandonedIds,
-    private readonly journal: Journal | undefined,
-    /** Its PUBREL may be sent. */
-    private readonly onReleased: (entry: Entry) => void,
-  ) {}
+    private readonly records: Records | undefined,
+  ) {
+    this.abandoned = new AbandonedIds(ids, records);
+  }
 
   /** No QoS 2 message may go while this is so. After a crash, the next process must know which broker holds its id. */
   get isMoveUnstored(): boolean {
     return this.#storedMoves < this.#moves;
   }
 
-  holderOf(packetId: number): Entry | undefined {
+  holderOf(packetId: number): OutboundMessage | undefined {
     const holder = this.ids.holder(packetId);
-    return holder instanceof Entry ? holder : undefined;
+    return holder instanceof OutboundMessage ? holder : undefined;
   }
 
-  attach(broker: string, hasChanged: boolean): void {
-    this.#broker = broker;
-    if (!hasChanged || !this.journal) return;
+  /**
+   * For a link to another broker, or one that has lost the session. A broker may pass a QoS 2 message on only at PUBREL,
+   * and another broker answers any PUBREL, so a message that is past PUBREC is sent as new too.
+   */
+  move(broker: string, sessionPresent: boolean, unfinished: readonly OutboundMessage[]): void {
+    for (const message of unfinished) {
+      this.abandon(message);
+      if (message.state >= (sessionPresent ? State.Releasing : State.Sent)) this.renumber(message);
+    }
+    if (broker === this.broker) return;
+    this.broker = broker;
+    if (!this.records) return;
     const move = ++this.#moves;
-    this.journal.noteChanged();
-    this.journal.afterSync('move', () => (this.#storedMoves = move));
+    this.records.noteChanged();
+    this.records.afterSync('move', () => (this.#storedMoves = move));
   }
 
   /** For a message that an earlier process may have sent. */
-  inherit(entry: Entry, { packetId, released }: Flight): void {
-    this.ids.inherit(packetId, entry);
-    entry.packetId = packetId;
-    entry.stage = released ? 'released' : 'sent';
-    entry.hasLeft = true;
+  inherit(message: OutboundMessage, { packetId, released }: Flight): void {
+    this.ids.inherit(packetId, message);
+    message.packetId = packetId;
+    message.state = released ? State.Released : State.Sent;
+    message.wasSent = true;
   }
 
   /** Returns false if no id is free. */
-  number(entry: Entry): boolean {
+  number(message: OutboundMessage): boolean {
     if (this.ids.free <= SPARE_IDS) return false;
-    entry.packetId = this.ids.take(entry);
-    this.#advance(entry, 'numbering', 'numbered');
+    message.packetId = this.ids.take(message);
+    message.take(TRANSITIONS.number);
+    this.#store(message, undefined);
     return true;
   }
 
   /** To be sent as a new message. If no other id is free it keeps its own, which this session has never seen. */
-  renumber(entry: Entry): void {
-    if (entry.extras) entry.extras.resent = false;
+  renumber(message: OutboundMessage): void {
     if (this.ids.free > SPARE_IDS) {
-      this.abandoned.handBack(entry.packetId);
-      entry.packetId = this.ids.take(entry);
+      this.abandoned.handBack(message.packetId);
+      message.packetId = this.ids.take(message);
     }
-    this.#advance(entry, 'numbering', 'numbered');
+    message.take(TRANSITIONS.renumber);
+    this.#store(message, undefined);
   }
 
   /** The broker says that its id is in use. The ids next to it may well be, too. */
-  renumberFarAway(entry: Entry): void {
+  renumberFarAway(message: OutboundMessage): void {
     this.ids.jump();
-    this.renumber(entry);
+    this.renumber(message);
   }
 
-  /** Its PUBREC has come. */
-  release(entry: Entry): void {
-    this.#advance(entry, 'releasing', 'released');
+  /** Its PUBREC has come. Calls back when its PUBREL may be sent. */
+  release(message: OutboundMessage, then: (message: OutboundMessage) => void): void {
+    message.take(TRANSITIONS.release);
+    this.#store(message, then);
   }
 
-  /** The client is done with this broker for this message. The broker may still hold its id, which then stays reserved. */
-  abandon(entry: Entry, broker: string): void {
-    if (entry.qos === 2 && entry.hasLeft && entry.packetId !== 0) this.abandoned.add(entry.packetId, broker);
+  /** The client is done with the broker for this message. The broker may still hold its id, which then stays reserved. */
+  abandon({ qos, state, packetId }: OutboundMessage): void {
+    if (qos === 2 && state >= State.Sent && packetId !== 0) this.abandoned.add(packetId, this.broker);
   }
 
-  /** The broker has completed an exchange, and holds this id no more. */
-  completed(packetId: number, entry: Entry | undefined): void {
-    if (entry === undefined) this.abandoned.completed(packetId, this.#broker);
-    else if (entry.seq === 0) this.abandoned.clear(packetId, this.#broker);
+  /** Takes its packet id away, if it has one. It is as good as unsent. */
+  forget(message: OutboundMessage): void {
+    message.state = State.Queued;
+    if (message.packetId === 0) return;
+    this.abandoned.handBack(message.packetId);
+    if (message.owner !== 'link') this.records?.setFlight(message.seq, undefined);
+    message.packetId = 0;
   }
 
-  forget(entry: Entry): void {
-    this.abandoned.handBack(entry.packetId);
-    if (entry.seq > 0) this.journal?.setFlight(entry.seq, undefined);
-    entry.packetId = 0;
-    entry.stage = 'queued';
-  }
-
-  #advance(entry: Entry, waiting: Stage, reached: Stage): void {
-    if (this.journal === undefined || (entry.seq === 0 && entry.qos < 2)) {
-      this.#reach(entry, reached);
+  #store(message: OutboundMessage, then: ((message: OutboundMessage) => void) | undefined): void {
+    if (this.records === undefined || (message.owner === 'link' && message.qos < 2)) {
+      message.take(TRANSITIONS.store);
+      then?.(message);
       return;
     }
-    const { packetId } = entry;
-    entry.stage = waiting;
+    const { packetId, state, seq } = message;
     // The birth message is not stored, but the next process must know that the broker may hold its id.
-    if (entry.seq > 0) this.journal.setFlight(entry.seq, { packetId, released: reached === 'released' });
-    else this.abandoned.add(packetId, this.#broker);
-    this.journal.afterSync(entry.seq, () => {
-      if (entry.stage === waiting && entry.packetId === packetId) this.#reach(entry, reached);
+    if (message.owner === 'link') this.abandoned.add(packetId, this.broker);
+    else this.records.setFlight(seq, { packetId, released: state === State.Releasing });
+    this.records.afterSync(seq, () => {
+      if (message.state !== state || message.packetId !== packetId) return;
+      message.take(TRANSITIONS.store);
+      then?.(message);
     });
-  }
-
-  #reach(entry: Entry, stage: Stage): void {
-    entry.stage = stage;
-    if (stage === 'released') this.onReleased(entry);
   }
 }

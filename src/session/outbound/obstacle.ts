@@ -3,7 +3,7 @@ import { EXPIRY_BYTES, publishSize } from '../../wire/packet-buffer.js';
 import { MAX_VARINT } from '../../wire/packets.js';
 import { decodeMessageProperties, optionsOfMqtt5 } from '../../wire/properties.js';
 import type { Abilities, BrokerLimits, Context } from '../context.js';
-import type { Entry } from './entry.js';
+import type { OutboundMessage } from './message.js';
 
 /** The most that a PUBLISH adds to a topic, payload and properties: the header, two lengths and a packet id. */
 const MOST_FRAMING_BYTES = 5 + 2 + 4 + 2;
@@ -11,21 +11,25 @@ const MOST_FRAMING_BYTES = 5 + 2 + 4 + 2;
 export type Obstacle = [code: MqttError['code'], words: string];
 
 /** The error for a message that no connection of this client can take, which need not wait for one. */
-export function impossibility(entry: Entry, context: Context): MqttError | undefined {
-  const { length } = entry.payload;
-  if (length <= MAX_VARINT && entry.properties === undefined) return undefined;
+export function impossibility(message: OutboundMessage, context: Context): MqttError | undefined {
+  const { length } = message.payload;
+  if (length <= MAX_VARINT && message.properties === undefined) return undefined;
   const found: Obstacle | undefined =
     length > MAX_VARINT
       ? ['too-large', `the payload is ${length} bytes long, and MQTT allows at most 256 MiB`]
-      : needsProperties(entry, context.settings.abilities, context);
+      : needsProperties(message, context.settings.abilities, context);
   return found && new MqttError(...found, { delivery: 'not-sent' });
 }
 
 /** A trace context is left out without a word, if the client has added it or may have in an earlier process. */
-export function needsProperties(entry: Entry, abilities: Abilities, { observer }: Context): Obstacle | undefined {
-  if (entry.properties === undefined || abilities.properties) return undefined;
-  const properties = decodeMessageProperties(entry.properties);
-  const traceFields = observer?.traceFields() ?? (entry.hasCaller ? [] : ['traceparent', 'tracestate']);
+export function needsProperties(
+  message: OutboundMessage,
+  abilities: Abilities,
+  { observer }: Context,
+): Obstacle | undefined {
+  if (message.properties === undefined || abilities.properties) return undefined;
+  const properties = decodeMessageProperties(message.properties);
+  const traceFields = observer?.traceFields() ?? (message.hasCaller ? [] : ['traceparent', 'tracestate']);
   const userProperties = properties.userProperties?.filter(([name]) => !traceFields.includes(name));
   const names = optionsOfMqtt5({ ...properties, userProperties });
   if (names.length === 0) return undefined;
@@ -33,15 +37,15 @@ export function needsProperties(entry: Entry, abilities: Abilities, { observer }
 }
 
 /** Why this broker cannot be sent this message, if it cannot. Sending it anyway would cost the link. */
-export function obstacle(entry: Entry, limits: BrokerLimits): Obstacle | undefined {
-  if (entry.qos > limits.maximumQos) {
-    return ['unsupported', `the broker does not take QoS ${entry.qos}: publish with qos ${limits.maximumQos}`];
+export function obstacle(message: OutboundMessage, limits: BrokerLimits): Obstacle | undefined {
+  if (message.qos > limits.maximumQos) {
+    return ['unsupported', `the broker does not take QoS ${message.qos}: publish with qos ${limits.maximumQos}`];
   }
-  if (entry.retain && !limits.retainAvailable) {
+  if (message.retain && !limits.retainAvailable) {
     return ['unsupported', 'the broker does not keep retained messages: publish without retain'];
   }
-  if (entry.extras === undefined && entry.size + MOST_FRAMING_BYTES <= limits.maxPacketBytes) return undefined;
-  const size = publishSize(entry, entry.extras && entry.extras.expiresAt < Infinity ? EXPIRY_BYTES : 0);
+  if (message.extras === undefined && message.size + MOST_FRAMING_BYTES <= limits.maxPacketBytes) return undefined;
+  const size = publishSize(message, message.extras && message.extras.expiresAt < Infinity ? EXPIRY_BYTES : 0);
   if (size <= limits.maxPacketBytes) return undefined;
   return [
     'too-large',

@@ -1,43 +1,53 @@
 import { onAbort, type Settler } from '../../base/abort.js';
 import type { Delivery, MqttError, MqttErrorDetails } from '../../base/error.js';
+import { RecentSet } from '../../base/recent-set.js';
 import type { Context, Outlet } from '../context.js';
-import type { Exchange, Journal } from '../journal.js';
+import { Expiries } from '../expiries.js';
 import type { PacketIds } from '../packet-ids.js';
-import type { Snapshot, StoredMessage, Totals } from '../storage.js';
-import type { AbandonedIds } from './abandoned-ids.js';
+import type { SessionNote, Totals } from '../records.js';
+import type { SessionStore, StoreHost, StoreMaker } from '../store.js';
+import { TIMERS } from '../timers.js';
 import { Admission } from './admission.js';
-import { deliveryOf, type Entry, type PublishResult } from './entry.js';
-import { offerOldest } from './exchange.js';
-import { Expiries } from './expiries.js';
 import { Flushes } from './flushes.js';
-import { inherit } from './inheritance.js';
+import { LatestValues } from './latest.js';
+import { MemoryQueue } from './memory-queue.js';
+import { OutboundMessage, State, TRANSITIONS, turnOf, type MessageList, type PublishResult } from './message.js';
+import { Numbering } from './numbering.js';
 import { impossibility } from './obstacle.js';
-import { Queue } from './queue.js';
+import type { Ending } from './queue.js';
+import { RateLimit } from './rate-limit.js';
 import { RefusalBudget, remedyFor } from './refusals.js';
 import { Renewal } from './renewal.js';
-import { EXPIRED, type Refusal, type Settlement } from './settlement.js';
-import { StarvationWatch } from './starvation.js';
-import { Throttle } from './throttle.js';
-import { Window } from './window.js';
+import { EXPIRED, type Refusal } from './settlement.js';
+import { hasUpTo, Unsent } from './unsent.js';
+import { Window, type WindowHost } from './window.js';
+
+const MOST_GUILTY_TOPICS = 1_024;
 
 type Code = MqttError['code'];
 
-/** Every outbound message from the call to its end. The queue and the window move it along; it is settled here. */
-export class Outbox implements Settlement {
-  readonly window: Window;
-  readonly queue: Queue;
-  readonly budget: RefusalBudget;
+/** Every outbound message from the call to its end. The lanes and the window move it along; it is settled here. */
+export class Outbox implements StoreHost, WindowHost {
+  readonly Message = OutboundMessage;
+  readonly totals: Totals = { messages: 0, bytes: 0, lastSeq: 0 };
+  readonly store: SessionStore | undefined;
+  readonly numbering: Numbering;
+  readonly unsent: Unsent;
+  readonly latest: LatestValues;
+  readonly rateLimit: RateLimit | undefined;
+  readonly guiltyTopics = new RecentSet<string>(MOST_GUILTY_TOPICS);
+  /** That of the present link. */
+  window: Window | undefined;
   published = 0;
 
   readonly #admission: Admission;
-  readonly #throttle: Throttle;
+  readonly #budget: RefusalBudget;
   readonly #renewal: Renewal;
-  readonly #expiries: Expiries;
-  readonly #starvation: StarvationWatch;
+  readonly #expiries: Expiries<OutboundMessage>;
   readonly #flushes = new Flushes();
-  #outlet: Outlet | undefined;
-  #lastSeq = 0;
   #skipsBirth = false;
+  /** Since when brokers have said "not now", and taken no message. */
+  #refusingSince: number | undefined;
   #refusal: (() => MqttError) | undefined;
   #closedError: MqttError | undefined;
   #state: 'opening' | 'open' | 'closed';
@@ -45,222 +55,250 @@ export class Outbox implements Settlement {
   constructor(
     private readonly context: Context,
     ids: PacketIds,
-    abandoned: AbandonedIds,
-    private readonly journal: Journal | undefined,
+    makeStore: StoreMaker | undefined,
   ) {
-    this.window = new Window(context, ids, abandoned, journal, this, {
-      next: (underWay) => this.#throttle.next(underWay),
-      hasUrgent: () => this.queue.urgent.ready.size > 0,
-      putBack: (entry) => this.queue.laneOf(entry).putBack(entry),
-      passed: (entry) => this.#passed(entry),
-    });
-    this.queue = new Queue(context, journal, this, this.window);
-    this.budget = new RefusalBudget(context, () => journal?.noteChanged());
-    this.#admission = new Admission(context, this.queue, this.window, this);
-    this.#throttle = new Throttle(context, this.queue);
+    const store = (this.store = makeStore?.(context, this));
+    const queues = store ?? { urgent: new MemoryQueue(this), ordinary: new MemoryQueue(this) };
+    this.numbering = new Numbering(ids, store?.journal);
+    this.unsent = new Unsent(context, queues, this.numbering, this);
+    this.latest = new LatestValues(context, this);
+    this.rateLimit = context.settings.queue.maxPerSecond < Infinity ? new RateLimit(context) : undefined;
+    this.#admission = new Admission(context, this);
+    this.#budget = new RefusalBudget(context, store?.journal);
     this.#renewal = new Renewal(context);
-    this.#starvation = new StarvationWatch(context);
     this.#expiries = new Expiries(context.clock, (expired) => this.failed(expired, 'expired', EXPIRED));
-    this.#state = journal ? 'opening' : 'open';
+    this.#state = store ? 'opening' : 'open';
   }
 
   get isEmpty(): boolean {
     return !this.#hasUpTo(Number.MAX_SAFE_INTEGER);
   }
 
-  get hasUnsent(): boolean {
-    return this.queue.lanes.some(({ ready }) => ready.size > 0);
-  }
-
   get held(): number {
-    return this.queue.ordinary.holds.messages + this.queue.urgent.holds.messages;
+    return this.unsent.ordinary.holds.size + this.unsent.urgent.holds.size;
   }
 
-  totals(): Totals {
-    return { messages: this.queue.messages, bytes: this.queue.bytes, lastSeq: this.#lastSeq };
+  get listsUnderWay(): MessageList[] {
+    return this.window ? [this.window.sent, this.window.writing, this.unsent.due] : [this.unsent.due];
   }
 
-  /** Puts what an earlier process left in front of the calls that were made while the store was opening. */
-  async restore(snapshot: Snapshot, journal: Journal): Promise<void> {
-    const { queue, window } = this;
-    const { lastSeq } = snapshot.totals;
-    for (const { waiting } of queue.lanes) for (const entry of waiting.toArray()) entry.seq += lastSeq;
-    this.#flushes.shiftBy(lastSeq);
-    this.#lastSeq += lastSeq;
-    this.budget.restore(snapshot.note?.refusals);
-    await inherit(snapshot, { journal, queue, window, settlement: this });
-    this.#state = 'open';
-    this.changed();
+  underWay(): OutboundMessage[] {
+    return this.listsUnderWay.flatMap((list) => list.toArray()).filter(({ owner }) => owner !== 'link');
   }
 
-  /** `leftBroker` is the last broker, if this one is another or has lost the session. */
-  attach(outlet: Outlet, leftBroker: string | undefined): void {
-    this.#outlet = outlet;
-    for (const entry of this.queue.stamps.brokerReached()) if (!entry.hasLeft) this.mayExpire(entry);
-    this.window.attach(outlet, leftBroker, this.#skipsBirth ? undefined : this.context.settings.birth?.());
+  /** A new link begins. `isFallback`: its broker is not the first of the list. */
+  openWindow(outlet: Outlet, isFallback: boolean, followsHangUp: boolean): Window {
+    const { unsent, numbering, context } = this;
+    const { broker, sessionPresent } = outlet.info;
+    if (!sessionPresent || broker !== numbering.broker) numbering.move(broker, sessionPresent, this.underWay());
+    this.store?.brokerReached();
+    this.#budget.isOnFallback = isFallback;
+    const birth = this.#skipsBirth ? undefined : context.settings.birth?.();
     this.#skipsBirth = false;
+    if (birth) unsent.due.insert(Object.assign(birth, { state: State.Queued }), turnOf);
     this.#admission.setLinkAtWork(true);
-    for (const { holds } of this.queue.lanes) holds.attach(outlet.info.broker);
+    for (const { holds } of unsent.lanes) holds.linkOpened(broker, followsHangUp);
+    return (this.window = new Window(context, outlet, this, this.store !== undefined));
   }
 
-  /** Returns whether a QoS 0 message was only partly written, or not at all. */
-  detach(writtenBytes: number): boolean {
-    const broker = this.#outlet?.info.broker ?? '';
-    const unwritten = this.window.detach(writtenBytes, broker);
-    this.queue.forgetIds();
-    this.#outlet = undefined;
-    this.#throttle.reset();
-    // What replaces one of these may be urgent, and would then be overwritten.
-    for (const entry of unwritten) this.dropIfSuperseded(entry, broker);
+  /** The link is gone. Returns whether a QoS 0 message was only partly written, or not at all. */
+  closeWindow(writtenBytes: number): boolean {
+    const { unsent, numbering } = this;
+    const hasUnwritten = this.window?.end(writtenBytes) === true;
+    this.window = undefined;
+    // The next link has a birth message of its own.
+    if (unsent.due.first?.owner === 'link') this.dismissed(unsent.due.first);
+    unsent.returnDue(true);
+    for (const { holds } of unsent.lanes) holds.linkClosed();
+    // The next process would take a message with a packet id for sent.
+    for (const { queue } of this.store ? unsent.lanes : [])
+      for (const one of queue.ready.toArray()) numbering.forget(one);
     this.#admission.setLinkAtWork(false);
-    return unwritten.length > 0;
+    return hasUnwritten;
   }
 
-  /** For a message that had left when a later one came to replace it, and that need not go again after all. */
-  dropIfSuperseded(entry: Entry, broker: string): void {
-    const successor = entry.list && entry.extras?.isSuperseded ? this.queue.replaceable.get(entry.topic) : undefined;
-    // A caller cannot be left to wait for a message that is held, or on disk only.
-    if (!successor || (entry.isAwaited && this.queue.isShelved(successor))) return;
-    this.window.numbering.abandon(entry, broker);
-    this.replaced(entry, successor);
-  }
-
-  add(entry: Entry, signal: AbortSignal | undefined): Promise<unknown> {
-    const promise = entry.promise();
-    const refusal = this.#refusal?.() ?? impossibility(entry, this.context);
+  add(message: OutboundMessage, signal: AbortSignal | undefined): Promise<unknown> {
+    const promise = message.promise();
+    const refusal = this.#refusal?.() ?? impossibility(message, this.context);
     if (refusal !== undefined) {
-      this.#tell(entry, refusal);
+      this.#report(message, refusal);
       return promise;
     }
-    entry.seq = ++this.#lastSeq;
-    if (signal !== undefined) {
-      const abort = (): void => this.withdraw(entry, 'aborted', 'publish aborted', signal.reason);
+    message.seq = ++this.totals.lastSeq;
+    if (message.extras === undefined && signal === undefined) {
+      this.#admission.add(message);
+      return promise;
+    }
+    const extras = message.ensureExtras();
+    if (extras.replaces) this.latest.add(message);
+    if (signal) {
+      const abort = (): void => this.withdraw(message, 'aborted', 'publish aborted', signal.reason);
       if (signal.aborted) {
         abort();
         return promise;
       }
-      const extras = entry.ensureExtras();
       extras.signal = signal;
       extras.stopWatchingSignal = onAbort(signal, abort);
     }
-    this.mayExpire(entry);
-    this.#admission.add(entry);
-    return entry.extras?.followers ? (entry.shareFollowersPromise() ?? promise) : promise;
+    this.#expiries.add(extras);
+    this.#admission.add(message);
+    return this.latest.sharePromise(message) ?? promise;
+  }
+
+  enter(message: OutboundMessage): void {
+    message.list?.remove(message);
+    message.state = State.Queued;
+    this.totals.messages++;
+    this.totals.bytes += message.size;
+    this.unsent.laneOf(message).queue.add(message);
+    if (this.store === undefined) return;
+    this.latest.replaceOlder(message, false);
+    // A message that will be sent as soon as it is on disk gets its packet id in the same write, which saves a sync.
+    if (this.window && message.qos > 0 && this.unsent.isFirst(message)) this.numbering.number(message);
+  }
+
+  queued(message: OutboundMessage): void {
+    if (message.owner === 'queue') message.answer(undefined);
+    if (message.extras !== undefined) this.latest.replaceOlder(message, true);
+    this.context.wake();
   }
 
   /** Its caller gives up. A message that has left cannot be called back, so its exchange is finished quietly. */
-  withdraw(entry: Entry, code: Code, message: string, cause?: unknown): void {
-    // One that has replaced another is all that is left of both, so it goes on without its caller.
-    const stays = entry.list !== undefined && entry.extras?.hasReplaced === true;
-    entry.rejectOwnCall(
-      this.context.explain(code, message, { delivery: stays ? 'unknown' : deliveryOf(entry), cause }),
-    );
-    if (stays) entry.enqueued = true;
-    else if (!entry.hasLeft) this.#remove(entry, 'otherwise');
+  withdraw(message: OutboundMessage, code: Code, words: string, cause?: unknown): void {
+    const latest =
+      message.state === State.Waiting || message.state === State.Settled ? undefined : this.latest.of(message);
+    // One that may have replaced another is all that is left of both, so it goes on without its caller.
+    const stays = latest !== undefined && (latest.unsettled > 1 || latest.replaced !== undefined);
+    message.reject(this.context.explain(code, words, { delivery: stays ? 'unknown' : message.delivery, cause }));
+    if (stays) message.owner = 'queue';
+    else if (message.isUnsent) this.#settle(message, 'otherwise', undefined);
+    else if (message.state === State.Settled) message.list?.remove(message);
   }
 
   flush(settler: Settler<void>): () => void {
     if (this.#closedError) settler.reject(this.#closedError);
-    const cancel = this.#flushes.add(this.#lastSeq, settler);
+    const cancel = this.#flushes.add(this.totals.lastSeq, settler);
     this.#resolveFlushes();
     return cancel;
   }
 
-  delivered(entry: Entry, result: PublishResult | undefined): void {
-    const hasPassed = result !== undefined;
-    if (hasPassed && entry.seq > 0) this.published++;
-    if (hasPassed && this.#outlet !== undefined) this.#admission.setLinkAtWork(true);
-    entry.resolve(result);
-    this.#remove(entry, hasPassed ? 'passed' : 'otherwise');
+  passed(message: OutboundMessage): void {
+    const { urgent, ordinary } = this.unsent;
+    if (this.guiltyTopics.size > 0) this.guiltyTopics.delete(message.topic);
+    if (message.owner === 'link') return;
+    this.#renewal.passed();
+    this.#refusingSince = undefined;
+    if (!urgent.holds.isEmpty) urgent.holds.brokerTook();
+    if (!ordinary.holds.isEmpty) ordinary.holds.brokerTook();
   }
 
-  failed(entry: Entry, code: Code, message: string, details?: MqttErrorDetails): void {
-    this.#tell(entry, this.context.explain(code, message, { delivery: deliveryOf(entry), ...details }));
-    this.#remove(entry, 'otherwise');
-  }
-
-  refused(entry: Entry, refusal: Refusal): void {
-    const { code, message, ...details } = refusal;
-    const remedy = remedyFor(code === 'rejected' ? refusal.reasonCode : undefined);
-    const error = (): MqttError => this.context.explain(code, message, { delivery: deliveryOf(entry), ...details });
-    const isNotNow = remedy === 'retry' || (remedy === 'renew' && this.#renewal.isPossible);
-    if (entry.seq === 0) this.#skipsBirth = code === 'poison';
-    if (entry.isAwaited && entry.enqueued) entry.reject(error()); // For the publish() calls that it has replaced.
-
-    const isKeepable = entry.enqueued && entry.seq > 0;
-    if (isKeepable && entry.extras?.isSuperseded) {
-      this.#flushes.extend(entry, this.queue.replaceable.get(entry.topic) ?? entry);
-      this.#remove(entry, 'refused'); // Sent again, it would overwrite the newer one.
-    } else if (isKeepable && isNotNow && !this.#throttle.blames(entry)) {
-      this.#retry(entry, refusal);
-    } else if (isKeepable && !this.budget.take(refusal)) {
-      this.window.takeBack(entry);
-      this.queue.laneOf(entry).holds.add(entry, refusal);
-      this.changed();
-    } else {
-      this.#tell(entry, error());
-      this.#remove(entry, 'refused');
+  delivered(message: OutboundMessage, result: PublishResult): void {
+    if (message.owner !== 'link') this.published++;
+    this.#admission.setLinkAtWork(true);
+    message.answer(result);
+    if (message.extras !== undefined) {
+      message.extras.tellSettled();
+      this.latest.tell(message, result);
     }
-    if (remedy === 'renew' && this.#outlet) this.#renewal.notAuthorized(this.#outlet);
+    this.#settle(message, 'passed', result);
   }
 
-  replaced(entry: Entry, by: Entry): void {
-    const extras = by.ensureExtras();
-    extras.hasReplaced = true;
-    extras.displaced ??= entry.enqueued && !entry.hasCaller ? entry.payload : entry.extras?.displaced;
-    this.#flushes.extend(entry, by);
-    if (!this.queue.isHeld(entry)) this.#starvation.replaced(entry, by, this.published, this.queue.messages);
-    this.#remove(entry, 'otherwise');
-    by.takeCallersOf(entry);
+  failed(message: OutboundMessage, code: Code, words: string): void {
+    this.#giveUp(message, this.#errorFor(message, code, words), 'otherwise');
   }
 
-  mayExpire(entry: Entry): void {
-    if (entry.extras !== undefined) this.#expiries.add(entry);
+  dismissed(message: OutboundMessage): void {
+    this.numbering.abandon(message);
+    this.#settle(message, 'otherwise', undefined);
   }
 
-  cannotExpire(entry: Entry): void {
-    this.#expiries.delete(entry);
+  refused(message: OutboundMessage, refusal: Refusal): void {
+    const { code, message: words, ...details } = refusal;
+    const { holds } = this.unsent.laneOf(message);
+    const window = this.window as Window;
+    const remedy = remedyFor(refusal.reasonCode);
+    const isHangUp = code === 'poison';
+    const isNotNow = remedy === 'retry' || (remedy === 'renew' && !isHangUp && this.#renewal.isPossible);
+    const waitsAnyway = isHangUp && isNotNow;
+    const error = (): MqttError => this.#errorFor(message, code, words, details);
+    if (message.owner === 'link') this.#skipsBirth = isHangUp;
+    if (message.owner === 'queue' && !waitsAnyway && this.isAwaited(message)) this.latest.tell(message, error());
+
+    const isFinal = !isNotNow && (!isHangUp || holds.hasProof(message));
+    if (message.owner !== 'queue' && !(waitsAnyway && message.hasCaller)) {
+      this.#giveUp(message, error(), 'refused');
+    } else if (this.latest.isSuperseded(message)) {
+      this.numbering.forget(message);
+      this.latest.replace(message);
+    } else if (isFinal && this.#budget.take(refusal)) {
+      this.#giveUp(message, error(), 'refused');
+    } else {
+      this.unsent.takeBack(message);
+      const now = this.context.clock.now();
+      const refusingMs =
+        isNotNow && !isHangUp && !holds.isHeld(message) ? now - (this.#refusingSince ??= now) : Infinity;
+      if (refusingMs < TIMERS.staysRefused) {
+        this.unsent.putBack(message);
+        window.throttle.slowDown(refusal, window.sent.size, refusingMs);
+      } else {
+        holds.add(message, refusal, isFinal);
+        this.changed();
+      }
+    }
+    if (remedy === 'renew' && !isHangUp) this.#renewal.notAuthorized(window.outlet);
+  }
+
+  isAwaited(message: OutboundMessage): boolean {
+    return message.hasCaller || Boolean(this.latest.of(message)?.publishers.size);
+  }
+
+  setExpiring({ extras }: OutboundMessage, canExpire: boolean): void {
+    if (extras && canExpire) this.#expiries.add(extras);
+    else if (extras) this.#expiries.delete(extras);
   }
 
   changed(): void {
     if (this.#state !== 'open') return;
     this.#admission.admit();
     if (this.#flushes.size > 0) this.#resolveFlushes();
-    this.queue.refill();
+    this.unsent.refill();
     this.context.wake();
   }
 
-  synced(added: readonly StoredMessage[]): void {
-    for (const lane of this.queue.lanes) lane.backlog?.synced(lastSeqOf(added, lane === this.queue.urgent));
+  note(): SessionNote {
+    const { broker, abandoned } = this.numbering;
+    return { broker, abandoned: abandoned.list(), refusals: this.#budget.list() };
+  }
+
+  /** Puts what an earlier process left in front of the calls that were made while the store was opening. */
+  restore({ messages, bytes, lastSeq }: Totals, note: SessionNote | undefined): void {
+    for (const { waiting } of this.unsent.lanes) for (const message of waiting.toArray()) message.seq += lastSeq;
+    this.#flushes.shiftBy(lastSeq);
+    Object.assign(this.totals, { messages, bytes, lastSeq: this.totals.lastSeq + lastSeq });
+    this.#budget.restore(note?.refusals);
+    this.numbering.broker = note?.broker ?? '';
+    for (const [packetId, broker] of note?.abandoned ?? []) this.numbering.abandoned.add(packetId, broker);
+  }
+
+  /** The store has handed over what it holds. */
+  start(): void {
+    this.#state = 'open';
     this.changed();
   }
 
-  writeFailed(added: readonly StoredMessage[], { code, message, cause }: MqttError): void {
-    const error = (delivery: Delivery): MqttError => this.context.explain(code, message, { delivery, cause });
-    for (const lane of this.queue.lanes) {
-      const lastSeq = lastSeqOf(added, lane === this.queue.urgent);
-      for (const entry of lane.backlog?.unsynced.toArray().filter(({ seq }) => seq <= lastSeq) ?? []) {
-        const { topic, extras } = entry;
-        if (!entry.list) continue;
-        if (extras?.displaced) {
-          this.context.report({ direction: 'out', topic, payload: extras.displaced, error: error('unknown') }, false);
-        }
-        this.#tell(entry, error(deliveryOf(entry)));
-        this.#remove(entry, 'unwritten');
-      }
+  writeFailed(unwritten: readonly OutboundMessage[], { code, message: words, cause }: MqttError): void {
+    for (const message of unwritten) {
+      if (message.state !== State.Settled)
+        this.#giveUp(message, this.#errorFor(message, code, words, { cause }), 'unwritten');
     }
-    for (const entry of this.window.storeFailed()) {
-      if (!entry.hasCaller || entry.extras?.request) continue; // A request has its own timeout.
-      this.#tell(entry, error('stored'));
-      entry.enqueued = true;
+    // QoS 1 can do without a packet id on disk. QoS 2 has to wait, so its caller is told. A request has its own timeout.
+    for (const message of this.underWay()) {
+      if (message.qos === 1) message.take(TRANSITIONS.store);
+      if (TRANSITIONS.store[message.state] === undefined || !message.hasCaller || message.extras?.request) continue;
+      this.#report(message, this.context.explain(code, words, { delivery: 'stored', cause }));
+      message.owner = 'queue';
     }
     this.changed();
-  }
-
-  /** The disk is too full for these. */
-  offerRoom(added: readonly StoredMessage[]): Exchange | undefined {
-    const mayDrop = this.context.settings.queue.whenFull === 'drop-oldest' && this.#state === 'open';
-    return mayDrop ? offerOldest(added, this.queue.ordinary, this) : undefined;
   }
 
   /** From now on new messages fail with this error, while the queue is still delivered. */
@@ -273,81 +311,84 @@ export class Outbox implements Settlement {
     this.#state = 'closed';
     this.#expiries.stop();
     this.#admission.stop();
-    for (const { backlog, holds } of this.queue.lanes) {
-      backlog?.seal();
-      holds.stop();
-    }
+    this.store?.seal();
+    for (const { holds } of this.unsent.lanes) holds.stop();
   }
 
   /** Fails every call that still waits. What is in the store stays there; the rest is reported as lost. */
   close(errorFor: (delivery: Delivery | undefined) => MqttError): void {
-    const { queue, window } = this;
+    const { lanes } = this.unsent;
     this.#expiries.stop();
     this.#closedError = errorFor(undefined);
     this.#flushes.rejectAll(this.#closedError);
-    const admitted = [...window.entries(), ...queue.lanes.flatMap((lane) => lane.entries())];
-    for (const entry of admitted.sort((a, b) => a.seq - b.seq)) {
-      if (!this.journal || entry.extras?.request) {
-        this.#tell(entry, errorFor(deliveryOf(entry)));
+    const queued = lanes.flatMap(({ queue, holds }) => [...queue.messages(), ...holds.inMemory()]);
+    const admitted = [...this.underWay(), ...queued].sort((a, b) => a.seq - b.seq);
+    for (const message of [...admitted, ...lanes.flatMap(({ waiting }) => waiting.toArray())]) {
+      if (!this.store || message.state === State.Waiting || (message.extras?.request && message.isUnsent)) {
+        this.#giveUp(message, errorFor(this.#deliveryOf(message)), 'otherwise');
+      } else if (message.hasCaller) {
         // The next process must find a request that has left, to release its packet id.
-        if (!this.journal || !entry.hasLeft) this.#remove(entry, 'otherwise');
-      } else if (entry.hasCaller) {
-        this.#tell(entry, errorFor('stored'));
-      } else if (entry.isAwaited) {
-        entry.reject(errorFor('stored'));
+        this.#report(message, errorFor(message.extras?.request ? 'unknown' : 'stored'));
+      } else if (this.isAwaited(message)) {
+        this.latest.tell(message, errorFor('stored'));
       }
-    }
-    for (const entry of queue.lanes.flatMap(({ waiting }) => waiting.toArray())) {
-      this.#tell(entry, errorFor('not-sent'));
-      this.#remove(entry, 'otherwise');
     }
   }
 
-  /** Whether a message up to this one is not settled. */
+  /** Whether a message up to this one is not settled. It is quick if so, since the oldest are near the front. */
   #hasUpTo(seq: number): boolean {
-    const { ordinary, urgent } = this.queue;
-    return this.#state === 'opening' || this.window.hasUpTo(seq) || ordinary.hasUpTo(seq) || urgent.hasUpTo(seq);
+    for (const list of this.listsUnderWay) {
+      for (let one = list.first; one; one = one.next) if (one.seq <= seq && one.owner !== 'link') return true;
+    }
+    return (
+      this.#state === 'opening' || this.unsent.lanes.some((lane) => hasUpTo(lane, seq)) || this.latest.hasUpTo(seq)
+    );
   }
 
   #resolveFlushes(): void {
     // The program may now exit without closing.
-    if (this.#flushes.resolveUnless((seq) => this.#hasUpTo(seq))) this.journal?.hurry();
+    if (this.#flushes.resolveUnless((seq) => this.#hasUpTo(seq))) this.store?.journal.hurry();
   }
 
-  #passed(entry: Entry): void {
-    this.#throttle.passed(entry);
-    if (entry.seq > 0) this.#renewal.passed();
+  #deliveryOf(message: OutboundMessage): Delivery {
+    return this.latest.of(message)?.replaced?.wasSent ? 'unknown' : message.delivery;
   }
 
-  #retry(entry: Entry, { reasonCode, broker, message }: Refusal): void {
-    this.window.takeBack(entry);
-    this.queue.laneOf(entry).putBack(entry);
-    if (this.#throttle.slowDown(entry, this.window.inflight)) {
-      this.context.log.warn({ reasonCode, broker }, `${message}. It stays in the queue, and the client slows down`);
-    }
+  #errorFor(message: OutboundMessage, code: Code, words: string, details?: MqttErrorDetails): MqttError {
+    return this.context.explain(code, words, { delivery: this.#deliveryOf(message), ...details });
   }
 
-  #tell(entry: Entry, error: MqttError): void {
-    const { topic, payload, hasCaller } = entry;
+  #giveUp(message: OutboundMessage, error: MqttError, ending: Ending): void {
+    this.#report(message, error);
+    this.#settle(message, ending, error);
+  }
+
+  #report(message: OutboundMessage, error: MqttError): void {
+    const { topic, payload, hasCaller, owner } = message;
     // A publish with no caller has been aborted: its caller has had an answer.
-    if (hasCaller || entry.enqueued) this.context.report({ direction: 'out', topic, payload, error }, hasCaller);
-    entry.reject(error);
+    if (hasCaller || owner !== 'caller') this.context.report({ direction: 'out', topic, payload, error }, hasCaller);
+    message.reject(error);
+    this.latest.tell(message, error);
   }
 
-  #remove(entry: Entry, how: Parameters<Queue['remove']>[1]): void {
-    if (entry.extras !== undefined) {
-      this.#expiries.delete(entry);
-      this.#flushes.settled(entry);
+  #settle(message: OutboundMessage, ending: Ending, outcome: PublishResult | MqttError | undefined): void {
+    if (message.state === State.Settled) return;
+    const wasCounted = message.state !== State.Waiting && message.owner !== 'link';
+    this.numbering.forget(message);
+    message.state = State.Settled;
+    message.list?.remove(message);
+    if (message.extras !== undefined) {
+      this.#expiries.delete(message.extras);
+      if (message.extras.replaces) this.latest.settled(message, outcome);
     }
-    if (entry.list === undefined) return;
-    this.window.forgetId(entry);
-    this.queue.remove(entry, how);
-    entry.list.remove(entry);
-    // Messages pass many at a time, and the link then asks for more. `Session.send` does this once for them all.
-    if (how !== 'passed') this.changed();
+    if (wasCounted) {
+      const { queue, holds } = this.unsent.laneOf(message);
+      this.totals.messages--;
+      this.totals.bytes -= message.size;
+      queue.remove(message, ending);
+      if (!holds.isEmpty) holds.settled(message, ending);
+    }
+    // Messages pass many at a time, and the link then asks for more. `Attachment.send` does this once for them all.
+    if (ending !== 'passed') this.changed();
   }
-}
-
-function lastSeqOf(added: readonly StoredMessage[], isUrgent: boolean): number {
-  return added.findLast(({ urgent = false }) => urgent === isUrgent)?.seq ?? 0;
 }

@@ -1,7 +1,7 @@
 import { SlidingWindow } from '../../base/sliding-window.js';
 import { ReasonCode } from '../../wire/reason-codes.js';
 import type { Context } from '../context.js';
-import type { SessionNote } from '../storage.js';
+import type { Records, SessionNote } from '../records.js';
 import type { Refusal } from './settlement.js';
 
 /**
@@ -11,7 +11,7 @@ import type { Refusal } from './settlement.js';
  */
 export type Remedy = 'renumber' | 'retry' | 'renew' | 'give-up';
 
-/** What each refusal does to a message. One that is not listed gives it up, as do 'unsupported', 'too-large' and 'poison'. */
+/** What each refusal does to a message. One that is not listed gives it up, as do 'unsupported', 'too-large' and proven 'poison'. */
 const REMEDIES: Partial<Record<number, Remedy>> = {
   [ReasonCode.PacketIdentifierInUse]: 'renumber',
   [ReasonCode.ServerBusy]: 'retry',
@@ -35,19 +35,19 @@ export class RefusalBudget {
 
   constructor(
     private readonly context: Context,
-    private readonly onChange: () => void,
+    private readonly records: Records | undefined,
   ) {
     this.#deleted = new SlidingWindow(context.settings.queue.maxRefusedPerHour, HOUR_MS);
   }
 
   /** Returns whether this message may be deleted, and counts it if so. */
   take({ code }: Refusal): boolean {
-    if (this.context.settings.queue.maxRefusedPerHour === Infinity) return true;
     if (this.isOnFallback && (code === 'unsupported' || code === 'too-large')) return false;
+    if (this.context.settings.queue.maxRefusedPerHour === Infinity) return true;
     const now = this.context.clock.now();
     if (this.#deleted.nextAt(now) > now) return false;
     this.#deleted.add(now);
-    this.onChange();
+    this.records?.noteChanged();
     return true;
   }
 

@@ -1,14 +1,13 @@
 import type { Context, Outlet } from '../context.js';
+import { TIMERS } from '../timers.js';
 
 const REFUSALS_IN_A_ROW = 3;
-const SHORTEST_WAIT_MS = 1_000;
-const LONGEST_WAIT_MS = 600_000;
 
 /** Some brokers keep the link when a token expires, and answer each message with "not authorized". This connects again. */
 export class Renewal {
   #inARow = 0;
   #renewedAt = -Infinity;
-  #waitMs = SHORTEST_WAIT_MS;
+  #waitMs: number = TIMERS.renewal.shortest;
   /** From a renewal until the first answer after it, which shows whether it has helped. */
   #isOnTrial = false;
 
@@ -21,14 +20,14 @@ export class Renewal {
   }
 
   passed(): void {
-    if (this.#isOnTrial) this.#waitMs = SHORTEST_WAIT_MS;
+    if (this.#isOnTrial) this.#waitMs = TIMERS.renewal.shortest;
     this.#isOnTrial = false;
     this.#inARow = 0;
   }
 
   /** This may end the link. */
   notAuthorized(outlet: Outlet): void {
-    if (this.#isOnTrial) this.#waitMs = Math.min(4 * this.#waitMs, LONGEST_WAIT_MS);
+    if (this.#isOnTrial) this.#waitMs = Math.min(4 * this.#waitMs, TIMERS.renewal.longest);
     this.#isOnTrial = false;
     if (++this.#inARow < REFUSALS_IN_A_ROW || !this.isPossible) return;
     const { broker } = outlet.info;

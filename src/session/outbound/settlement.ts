@@ -1,30 +1,31 @@
 import type { MqttError, MqttErrorDetails } from '../../base/error.js';
-import type { Entry, PublishResult } from './entry.js';
+import type { OutboundMessage, PublishResult } from './message.js';
 
 /** The default bounds of a queue in memory. They also bound the calls that wait for room, and those that wait for the disk. */
 export const MEMORY_BOUNDS = { maxMessages: 100_000, maxBytes: 64 * 1024 * 1024 } as const;
 
 export const EXPIRED = 'the message expired before it could be sent';
 
-/** Why a broker will not take a message. */
+/** Why a broker will not take a message. The code is `'poison'` if it says so by hanging up. */
 export interface Refusal extends MqttErrorDetails {
   readonly code: MqttError['code'];
   readonly message: string;
 }
 
-/** How the parts of the outbox say what became of a message. The first three take it out of whatever list it is in. */
+/** How the parts of the outbox say what became of a message. The first four take it out of whatever list it is in. */
 export interface Settlement {
-  /** With no result, it is let go without having been sent, and nobody is waiting to hear. */
-  delivered(entry: Entry, result: PublishResult | undefined): void;
-  failed(entry: Entry, code: MqttError['code'], message: string, details?: MqttErrorDetails): void;
+  delivered(message: OutboundMessage, result: PublishResult): void;
+  failed(message: OutboundMessage, code: MqttError['code'], words: string): void;
   /** The table in `refusals.ts` says what becomes of it. */
-  refused(entry: Entry, refusal: Refusal): void;
-  /** A newer message of its topic takes its place. */
-  replaced(entry: Entry, by: Entry): void;
-  /** It is in memory and unsent, so it can expire. */
-  mayExpire(entry: Entry): void;
-  /** It has been sent, or is on disk only, so it does not expire here. */
-  cannotExpire(entry: Entry): void;
+  refused(message: OutboundMessage, refusal: Refusal): void;
+  /** It need not be sent any more, and that is no loss. */
+  dismissed(message: OutboundMessage): void;
+  /** It is in the queue, and with a store on disk. That is all that `enqueue()` waits for. */
+  queued(message: OutboundMessage): void;
+  /** Whether a `publish()` waits for it: its own, or one that it has replaced. */
+  isAwaited(message: OutboundMessage): boolean;
+  /** Only a message that is unsent, and in memory or awaited, expires by the timer. */
+  setExpiring(message: OutboundMessage, canExpire: boolean): void;
   /** There may be room in the queue now, or something to send. */
   changed(): void;
 }

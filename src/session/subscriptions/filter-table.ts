@@ -1,5 +1,6 @@
 import { TopicTree } from '../../wire/topic-tree.js';
-import { Filter, type Member } from './filter.js';
+import type { BrokerLimits } from '../context.js';
+import { Filter } from './filter.js';
 
 /** How many ended filters are remembered, to recognise their late messages. */
 const MOST_ENDED = 1_024;
@@ -9,20 +10,16 @@ const NONE: readonly never[] = [];
 export class FilterTable<S> {
   /** Filters that have no members. A broker may still deliver what it had queued for them. */
   readonly ended = new Set<Filter<S>>();
-  /** Rises with each change that could give a message to other subscribers than before. */
+  /** Rises with each change of the filters, here or at the broker. */
   revision = 0;
-  readonly #unnamed = new Set<Filter<S>>();
+  /** Filters that a message may be for although it names only others, as when they were subscribed without an identifier. */
+  readonly unnamed = new Set<Filter<S>>();
   readonly #byText = new Map<string, Filter<S>>();
   readonly #byIdentifier = new Map<number, readonly Filter<S>[]>();
   readonly #byTopic = new TopicTree<Filter<S>>();
   #byUndottedTopic: TopicTree<Filter<S>> | undefined;
   #lastTopic: string | undefined;
   #lastMatches: readonly Filter<S>[] = NONE;
-
-  /** Filters that a message may be for although it names only others, as when they were subscribed without an identifier. */
-  get unnamed(): ReadonlySet<Filter<S>> {
-    return this.#unnamed;
-  }
 
   all(): Filter<S>[] {
     return [...this.#byText.values()];
@@ -61,25 +58,18 @@ export class FilterTable<S> {
     return filter;
   }
 
-  setMembers(filter: Filter<S>, members: readonly Member<S>[]): void {
-    filter.members = members;
-    filter.subscribers = members.map(({ subscriber }) => subscriber);
+  /** A SUBSCRIBE has left, to a broker with these limits. */
+  asked(filter: Filter<S>, limits: BrokerLimits | undefined): void {
+    if (filter.state !== 'granted' && filter.state !== 'missing') filter.state = 'asked';
+    if (limits?.subscriptionIdentifiersAvailable === false) this.unnamed.add(filter);
     this.revision++;
-  }
-
-  sentWithoutIdentifier(filter: Filter<S>): void {
-    this.#unnamed.add(filter);
-    this.revision++;
-  }
-
-  sessionLost(): void {
-    this.#unnamed.clear();
   }
 
   /** The broker no longer has it. Once it is unsubscribed, only a message that names it counts as its own. */
   end(filter: Filter<S>): void {
+    if (this.#byText.get(filter.text) !== filter) return;
     if (filter.state === 'unsubscribed') this.#stopMatching(filter);
-    filter.isGranted = false;
+    this.revision++;
     this.ended.add(filter);
     if (this.ended.size > MOST_ENDED) this.forget(this.ended.values().next().value as Filter<S>);
   }
@@ -89,7 +79,8 @@ export class FilterTable<S> {
     if (this.#byText.get(filter.text) !== filter) return;
     this.#stopMatching(filter);
     this.#byText.delete(filter.text);
-    this.#unnamed.delete(filter);
+    this.revision++;
+    this.unnamed.delete(filter);
     const others = this.withIdentifier(filter.identifier).filter((other) => other !== filter);
     if (others.length > 0) this.#byIdentifier.set(filter.identifier, others);
     else this.#byIdentifier.delete(filter.identifier);

@@ -1,3 +1,5 @@
+import { List, type Linked } from '../../base/list.js';
+import { NO_BYTES } from '../../wire/bytes.js';
 import type { FilterRequest, QoS, UserProperty } from '../../wire/packets.js';
 import { splitShare, topicMatches } from '../../wire/topics.js';
 import { digestOf } from '../digest.js';
@@ -7,33 +9,39 @@ const VENDOR_PREFIX = /^\$(queue|exclusive)\/(?=.)/;
 
 /** The result of one `subscribe()` call. */
 export interface Subscriber<S> {
-  readonly memberships: Member<S>[];
+  readonly memberships: Map<Filter<S>, Member<S>>;
   /** The client made it for the replies to its requests. `client.unsubscribe()` leaves it alone. */
   readonly isForReplies: boolean;
 }
 
-/** A SUBSCRIBE has asked for retained messages. Each SUBSCRIBE has an object of its own. */
-export interface Replay {
-  /** False once another member has subscribed since, and for a restore that may bring no replay. */
-  isExpected: boolean;
-}
-
 /** One subscriber's part in a filter. */
-export interface Member<S> {
-  readonly subscriber: S;
-  readonly filter: Filter<S>;
-  readonly request: FilterRequest;
-  readonly userProperties: readonly UserProperty[] | undefined;
+export class Member<S> implements Linked<Member<S>> {
+  list: List<Member<S>> | undefined = undefined;
+  previous: Member<S> | undefined = undefined;
+  next: Member<S> | undefined = undefined;
   /** Whether a SUBACK has answered its own SUBSCRIBE. */
-  established: boolean;
-  replay: Replay | undefined;
+  isEstablished = false;
+  /** Whether the retained messages that the broker replays for its filter are not for it. */
+  discardsReplays: boolean;
+
+  constructor(
+    readonly subscriber: S,
+    readonly filter: Filter<S>,
+    readonly request: FilterRequest,
+    readonly userProperties: readonly UserProperty[] | undefined,
+  ) {
+    this.discardsReplays = request.retainHandling === 2;
+  }
 }
 
 /**
- * `'subscribed'`: it has members. `'unsubscribed'`: the program has ended it, so its late messages may be discarded.
- * `'abandoned'`: its `subscribe()` failed, or the broker has revoked it, so its messages are still owed to someone.
+ * What brokers have been told of a filter. Its members say whether it is wanted.
+ *
+ * `'new'`: nothing, or they have refused it. `'asked'`: a SUBSCRIBE has left. `'granted'`: the broker has it.
+ * `'missing'`: the broker may have lost it. `'unsubscribed'`: the program has ended it, so its late messages may be
+ * discarded. `'abandoned'`: it was taken back as a `subscribe()` failed, so its messages are still owed to someone.
  */
-export type FilterState = 'subscribed' | 'unsubscribed' | 'abandoned';
+export type FilterState = 'new' | 'asked' | 'granted' | 'missing' | 'unsubscribed' | 'abandoned';
 
 /** One topic filter as the broker knows it, however many subscribers share it. */
 export class Filter<S> {
@@ -42,22 +50,19 @@ export class Filter<S> {
   /** What its messages' topics match: the text without `$share/<group>/`, and also without a vendor's prefix. */
   readonly patterns: readonly string[];
   readonly isShared: boolean;
-  state: FilterState = 'subscribed';
-  /** Only the table changes these two. */
-  members: readonly Member<S>[] = [];
-  subscribers: readonly S[] = [];
+  readonly members = new List<Member<S>>();
+  state: FilterState = 'new';
   granted: QoS = 0;
-  /** Whether a SUBSCRIBE may have reached a broker, and was not refused. */
-  onBroker = false;
-  /** Whether a SUBSCRIBE has succeeded since it was last unsubscribed. */
-  isGranted = false;
-  /** Set while the broker may lack it. `'with-replay'` if the broker is known to have lost it. */
-  restore: 'with-replay' | 'if-new' | undefined;
+  /** How many retained messages it has brought at QoS 1 or 2, which a broker keeps in the session until they are acknowledged. */
+  queuedReplays = 0;
+  #established = 0;
+  /** How many members ask for each QoS. */
+  readonly #atQos = [0, 0, 0];
   #lastMatch = '';
 
   constructor(readonly text: string) {
     const { group, pattern } = splitShare(text);
-    this.identifier = (digestOf({ topic: text, payload: new Uint8Array(0) }) % 0x0fff_ffff) + 1;
+    this.identifier = (digestOf({ topic: text, payload: NO_BYTES }) % 0x0fff_ffff) + 1;
     this.patterns = VENDOR_PREFIX.test(text) ? [text, text.replace(VENDOR_PREFIX, '')] : [pattern];
     this.isShared = group !== undefined;
   }
@@ -67,18 +72,60 @@ export class Filter<S> {
     return this.isShared || this.text.startsWith('$queue/');
   }
 
+  get isWanted(): boolean {
+    return this.members.size > 0;
+  }
+
   get isEstablished(): boolean {
-    return this.members.some(({ established }) => established);
+    return this.#established > 0;
   }
 
   /** The broker keeps one QoS for a filter, which must serve every member. */
   get highestQos(): QoS {
-    return this.members.reduce<number>((qos, { request }) => Math.max(qos, request.qos), 0) as QoS;
+    return this.#atQos[2] > 0 ? 2 : this.#atQos[1] > 0 ? 1 : 0;
+  }
+
+  /** The same holds for retain handling. */
+  get retainHandling(): number {
+    return this.members.toArray().reduce((least, { request }) => Math.min(least, request.retainHandling), 2);
   }
 
   /** RabbitMQ delivers a message that was published to `a.b` as `a/b`. These match such topics. */
   get undottedPatterns(): string[] {
     return this.patterns.filter((pattern) => pattern.includes('.')).map((pattern) => pattern.replaceAll('.', '/'));
+  }
+
+  /** Whether it is not wanted, and has ended in this way. */
+  hasEnded(how: 'unsubscribed' | 'abandoned'): boolean {
+    return this.state === how && !this.isWanted;
+  }
+
+  add(member: Member<S>): void {
+    this.members.push(member);
+    this.#atQos[member.request.qos]++;
+  }
+
+  establish(member: Member<S>): void {
+    member.isEstablished = true;
+    this.#established++;
+  }
+
+  remove(member: Member<S>): void {
+    this.members.remove(member);
+    this.#atQos[member.request.qos]--;
+    if (member.isEstablished) this.#established--;
+  }
+
+  /** Says whether the replay that comes next is of a subscription that the broker had, and so is not for 'if-new' members. */
+  setOldNews(isOldNews: boolean): void {
+    for (const member of this.members.toArray()) {
+      if (member.isEstablished && member.request.retainHandling === 1) member.discardsReplays = isOldNews;
+    }
+  }
+
+  some(test: (member: Member<S>) => boolean): boolean {
+    for (let member = this.members.first; member; member = member.next) if (test(member)) return true;
+    return false;
   }
 
   matches(topic: string): boolean {

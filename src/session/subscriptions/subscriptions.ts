@@ -1,13 +1,11 @@
 import { ignore, type Settler } from '../../base/abort.js';
-import { invalidArgument, type MqttError } from '../../base/error.js';
+import { invalidArgument, MqttError } from '../../base/error.js';
 import { List, Slot } from '../../base/list.js';
 import type { FilterRequest, QoS, UserProperty } from '../../wire/packets.js';
-import type { Abilities, Context } from '../context.js';
-import type { Change } from './change.js';
-import type { FilterExchange } from './filter-exchange.js';
+import type { Context, Outlet } from '../context.js';
 import type { FilterTable } from './filter-table.js';
-import type { Filter, FilterState, Member, Subscriber } from './filter.js';
-import { Restorer, type SessionTrust } from './restorer.js';
+import { Member, type Filter, type Subscriber } from './filter.js';
+import { lackedOption, type Change } from './packets.js';
 
 /** What becomes of subscribers, for whoever holds their messages. */
 export interface SubscriptionListener<S> {
@@ -23,46 +21,41 @@ export interface SubscriptionListener<S> {
   filtersChanged(filters: readonly Filter<S>[]): void;
 }
 
-/** A `subscribe()` that awaits its SUBACKs. */
-interface PendingCall<S> extends Settler<void> {
-  readonly number: number;
-  readonly changes: Map<Filter<S>, Slot<Change>>;
+/** A `subscribe()` that awaits its SUBACKs, or has just had the last. */
+interface Call<S> extends Settler<void> {
+  readonly subscriber: S;
+  /** While it waits, its own number among the calls. Then, that of the latest call that had been made. */
+  number: number;
+  unanswered: number;
 }
 
-/** Which subscribers are members of which filters, and what the broker must be told to match that. */
+/** What is wanted: which subscribers are members of which filters. It outlives every link. */
 export class Subscriptions<S extends Subscriber<S>> {
-  readonly #pending = new Map<S, PendingCall<S>>();
+  /** What no broker has answered yet, in the order of the calls: a member's SUBSCRIBE, or a filter's UNSUBSCRIBE. */
+  readonly owed = new Map<Member<S> | Filter<S>, Change<S>>();
+  /** What the present link has yet to send, and what its broker has refused for now. */
+  link: { readonly unsent: Set<Change<S>>; readonly refused: ReadonlySet<Filter<S>> } | undefined;
+  readonly #pending = new List<Slot<Call<S>>>();
+  readonly #justResolved = new List<Slot<Call<S>>>();
+  readonly #callOf = new Map<S, Slot<Call<S>>>();
   #calls = 0;
-  /** Subscribers whose call has just resolved, each with the latest call that had been made by then. */
-  #justResolved: { subscriber: S; lastCall: number }[] = [];
   /** The calls that wait for an UNSUBACK. They resolve when the link ends, and need not wait out an outage. */
-  readonly #awaitingUnsuback = new List<Slot<() => void>>();
-  /** Each filter's latest UNSUBSCRIBE, which is in a list until it has been sent. */
-  readonly #unsubscribes = new WeakMap<Filter<S>, Slot<Change>>();
-  #restorer: Restorer<S> | undefined;
-  #online = false;
+  readonly #awaitingUnsuback = new Map<Change<S>, Settler<void>>();
 
   constructor(
     private readonly context: Context,
-    private readonly table: FilterTable<S>,
-    private readonly exchange: FilterExchange,
+    readonly table: FilterTable<S>,
     private readonly listener: SubscriptionListener<S>,
   ) {}
 
-  /** Whether the broker should have some subscription of this process. */
-  get hasAny(): boolean {
-    return this.table.all().some(({ isEstablished }) => isEstablished);
-  }
-
   isSubscribed(text: string): boolean {
-    return this.table.withText(text)?.subscribers.some(({ isForReplies }) => !isForReplies) ?? false;
+    return this.table.withText(text)?.some(({ subscriber }) => !subscriber.isForReplies) ?? false;
   }
 
   /** Whether a SUBACK is on its way, before which the broker may not yet send this subscriber anything. */
   awaitsSuback(subscriber: S): boolean {
-    return (
-      this.#pending.has(subscriber) || subscriber.memberships.some((one) => this.#restorer?.isRestoring(one.filter))
-    );
+    const isRestoring = (filter: Filter<S>): boolean => filter.state === 'missing' && !this.link?.refused.has(filter);
+    return this.#callOf.has(subscriber) || [...subscriber.memberships.keys()].some(isRestoring);
   }
 
   /** Returns a function that undoes it, for use before it has settled. */
@@ -73,26 +66,24 @@ export class Subscriptions<S extends Subscriber<S>> {
     settler: Settler<void>,
   ): () => void {
     for (const request of requests) refuseConflict(this.table.withText(request.filter), request);
-    this.#restorer ??= new Restorer(this.context, this.table, this.exchange, this.#revoke.bind(this));
-    const call: PendingCall<S> = { ...settler, number: ++this.#calls, changes: new Map() };
-    this.#pending.set(subscriber, call);
+    const call = new Slot({ ...settler, subscriber, number: ++this.#calls, unanswered: requests.length });
+    this.#pending.push(call);
+    this.#callOf.set(subscriber, call);
     this.listener.opened(subscriber);
     for (const request of requests) {
       const filter = this.table.open(request.filter);
-      const member: Member<S> = { subscriber, filter, request, userProperties, established: false, replay: undefined };
-      filter.state = 'subscribed';
-      this.table.setMembers(filter, [...filter.members, member]);
-      subscriber.memberships.push(member);
-      call.changes.set(filter, this.exchange.add(this.#subscribing(member)));
+      const member = new Member(subscriber, filter, request, userProperties);
+      filter.add(member);
+      subscriber.memberships.set(filter, member);
+      this.#owe(member, { kind: 'subscribe', filter, member });
     }
-    this.listener.filtersChanged([...call.changes.keys()]);
-    this.context.wake();
-    return () => this.#undo(subscriber);
+    this.listener.filtersChanged([...subscriber.memberships.keys()]);
+    return () => this.#undo(subscriber, undefined);
   }
 
   /** Ends one subscriber. Its filters go on for any others. */
   async end(subscriber: S): Promise<void> {
-    const answers = filtersOf(subscriber).map((filter) => this.#unsubscribe(filter, [subscriber]));
+    const answers = [...subscriber.memberships].map(([filter, member]) => this.#unsubscribe(filter, [member]));
     // One that the broker has revoked has no filters left, and may still hold messages.
     if (answers.length === 0) this.listener.ended(subscriber, undefined);
     await Promise.all(answers);
@@ -102,9 +93,9 @@ export class Subscriptions<S extends Subscriber<S>> {
   async unsubscribe(texts: readonly string[]): Promise<void> {
     const answers = texts.map((text) => {
       const filter = this.table.open(text);
-      filter.onBroker = true;
-      const subscribers = filter.subscribers.filter(({ isForReplies }) => !isForReplies);
-      return this.#unsubscribe(filter, subscribers);
+      const members = filter.members.toArray().filter(({ subscriber }) => !subscriber.isForReplies);
+      this.table.asked(filter, undefined); // An earlier process may have.
+      return this.#unsubscribe(filter, members);
     });
     await Promise.all(answers);
   }
@@ -114,9 +105,7 @@ export class Subscriptions<S extends Subscriber<S>> {
    * One that never left must not discard anything: where a broker names no filter, what it matches may be another's backlog.
    */
   giveUp(texts: readonly string[]): void {
-    const unused = texts.filter((text) => !this.isSubscribed(text)).flatMap((text) => this.table.withText(text) ?? []);
-    for (const filter of unused) if (!filter.onBroker && filter.members.length === 0) this.table.forget(filter);
-    this.unsubscribe(unused.filter(({ onBroker }) => onBroker).map(({ text }) => text)).catch(ignore);
+    this.unsubscribe(texts.filter((text) => this.table.withText(text)?.hasEnded('abandoned'))).catch(ignore);
   }
 
   /** Ends a subscriber, and gives what it holds to whoever has its filters now. */
@@ -125,198 +114,164 @@ export class Subscriptions<S extends Subscriber<S>> {
     this.listener.failed(subscriber);
   }
 
-  attach(trust: SessionTrust, abilities: Abilities): void {
-    this.#online = true;
-    if (trust === 'lost') this.table.sessionLost();
-    this.#restorer?.attach(trust, abilities);
-    if (trust !== 'elsewhere') return;
+  /** A link begins. `mayLackFilters`: its session is new, is another broker's, or may have been replaced unseen. */
+  meet({ info, abilities }: Outlet, mayLackFilters: boolean, isOtherBroker: boolean): void {
+    const { table } = this;
+    for (const member of table.all().flatMap(({ members }) => members.toArray())) {
+      const lacked = member.isEstablished && member.list ? lackedOption(member, abilities) : undefined;
+      if (lacked !== undefined) this.#revoke(member.filter, [member], new MqttError('unsupported', lacked));
+      if (mayLackFilters && member.filter.isEstablished) member.filter.state = 'missing';
+    }
+    if (!info.sessionPresent) table.unnamed.clear();
     // This broker may have an older session of ours, which never heard that these have ended.
-    for (const filter of this.table.ended) if (filter.onBroker) this.exchange.add(this.#unsubscribing(filter, ignore));
+    else if (isOtherBroker) for (const filter of table.ended) this.#owe(filter, { kind: 'unsubscribe', filter });
   }
 
-  detach(): void {
-    this.#online = false;
-    this.#restorer?.stop();
-    for (const slot of this.exchange.detach()) {
-      const { kind } = slot.value;
-      const filter = slot.value.filter as Filter<S>;
-      const isWanted = filter.subscribers.some((one) => this.#pending.get(one)?.changes.get(filter) === slot);
-      if (kind === 'subscribe' && !isWanted) slot.leave();
-      // A later SUBSCRIBE has been answered, so the broker had this. Sent again, it would undo that.
-      if (kind !== 'unsubscribe' || !filter.isEstablished) continue;
-      slot.leave();
-      slot.value.succeeded(0);
+  /** Whether a change still has its point. Behind a later SUBSCRIBE that has been answered, an UNSUBSCRIBE would undo that. */
+  isNeeded({ kind, filter, member }: Change<S>): boolean {
+    if (kind === 'unsubscribe') return !this.table.withText(filter.text)?.isEstablished;
+    return kind === 'subscribe' ? this.owed.has(member) : filter.isEstablished;
+  }
+
+  granted(change: Change<S>, reasonCode: number): void {
+    const { kind, filter, member } = change;
+    this.table.revision++;
+    if (!member) {
+      if (!filter.isWanted) this.table.end(filter);
+      return this.#unsubscribed(change)?.resolve();
     }
-    for (const { value: stopWaiting } of this.#awaitingUnsuback.takeAll()) stopWaiting();
+    filter.granted = reasonCode as QoS;
+    if (filter.state === 'asked' || filter.state === 'missing') filter.state = 'granted';
+    if (kind !== 'subscribe' || !this.owed.delete(member)) return;
+    this.owed.delete(filter);
+    filter.establish(member);
+    this.#answered(member.subscriber);
+  }
+
+  /** The broker refuses it for good. */
+  refused(change: Change<S>, error: MqttError): void {
+    const { kind, filter, member } = change;
+    if (!member) {
+      this.context.log.warn({ filter: filter.text, err: error }, error.message);
+      // The broker will go on sending, and those messages must be reported.
+      if (!filter.isWanted) this.table.forget(filter);
+      this.#unsubscribed(change)?.reject(error);
+    } else if (kind === 'subscribe' && this.owed.delete(member)) {
+      if (filter.state === 'asked' && filter.members.size === 1) filter.state = 'new';
+      this.#undo(member.subscriber, error);
+    } else if (kind !== 'subscribe' && filter.isEstablished) {
+      const members = filter.members.toArray().filter(({ isEstablished }) => isEstablished);
+      filter.state = members.length < filter.members.size ? 'asked' : 'new';
+      this.#revoke(filter, members, error);
+    }
+  }
+
+  linkEnded(): void {
+    this.link = undefined;
+    for (const { resolve } of this.#awaitingUnsuback.values()) resolve();
+    this.#awaitingUnsuback.clear();
     this.#announceReady();
   }
 
   /** With `messagesFollow`, what has not been sent still goes: it was called before them. */
   close(error: MqttError, messagesFollow: boolean): void {
-    for (const { reject, changes } of this.#pending.values()) {
-      reject(error);
-      if (!messagesFollow) for (const slot of changes.values()) slot.leave();
-    }
-    this.#pending.clear();
-    this.#justResolved = [];
+    for (const { value: call } of this.#pending.takeAll()) call.reject(error);
+    for (const [key, { member }] of this.owed) if (member && !messagesFollow) this.owed.delete(key);
+    this.#callOf.clear();
+    this.#justResolved.takeAll();
   }
 
-  #subscribing(member: Member<S>): Change {
-    const { subscriber, filter, request, userProperties } = member;
-    return {
-      kind: 'subscribe',
-      filter,
-      member,
-      userProperties,
-      // The broker knows one subscription for a filter, so 'if-new' would give a second member no replay.
-      request: () => ({
-        ...request,
-        qos: filter.highestQos,
-        retainHandling: request.retainHandling === 1 && filter.members[0] !== member ? 0 : request.retainHandling,
-      }),
-      sent: (limits) => {
-        filter.onBroker = true;
-        if (!limits.subscriptionIdentifiersAvailable) this.table.sentWithoutIdentifier(filter);
-        if (request.retainHandling !== 2) member.replay ??= { isExpected: true };
-      },
-      succeeded: (reasonCode) => {
-        filter.granted = reasonCode as QoS;
-        filter.isGranted = true;
-        for (const { established, replay } of filter.members) if (established && replay) replay.isExpected = false;
-        member.established = true;
-        this.#answered(subscriber, filter);
-      },
-      failed: (error) => {
-        if (!filter.isGranted && filter.members.every((other) => other === member)) filter.onBroker = false;
-        const call = this.#pending.get(subscriber);
-        if (!call?.changes.has(filter)) return;
-        call.reject(error);
-        this.#undo(subscriber);
-      },
-    };
+  #owe(key: Member<S> | Filter<S>, change: Change<S>): void {
+    this.owed.delete(key);
+    this.owed.set(key, change);
+    this.link?.unsent.add(change);
+    this.context.wake();
   }
 
-  #unsubscribing(filter: Filter<S>, done: (error?: MqttError) => void): Change {
-    return {
-      kind: 'unsubscribe',
-      filter,
-      userProperties: undefined,
-      succeeded: () => {
-        if (filter.members.length === 0) this.table.end(filter);
-        done();
-      },
-      failed: (error) => {
-        this.context.log.warn({ filter: filter.text, err: error }, error.message);
-        // The broker will go on sending, and those messages must be reported.
-        if (filter.members.length === 0) this.table.forget(filter);
-        done(error);
-      },
-    };
+  /** Returns the call that waits for this UNSUBSCRIBE, if one does. */
+  #unsubscribed(change: Change<S>): Settler<void> | undefined {
+    const call = this.#awaitingUnsuback.get(change);
+    this.#awaitingUnsuback.delete(change);
+    if (this.owed.get(change.filter) === change) this.owed.delete(change.filter);
+    return call;
   }
 
-  #answered(subscriber: S, filter: Filter<S>): void {
-    const call = this.#pending.get(subscriber);
-    if (!call?.changes.delete(filter) || call.changes.size > 0) return;
-    this.#pending.delete(subscriber);
-    call.resolve();
-    this.#justResolved.push({ subscriber, lastCall: this.#calls });
+  #answered(subscriber: S): void {
+    const call = this.#callOf.get(subscriber);
+    if (!call || --call.value.unanswered > 0) return;
+    this.#callOf.delete(subscriber);
+    call.value.resolve();
+    call.value.number = this.#calls;
+    this.#justResolved.push(call);
     this.#announceReady();
   }
 
   /** Calls may be awaited together, so a subscriber is ready only when all that were made before it resolved are over. */
   #announceReady(): void {
-    if (this.#justResolved.length === 0) return;
-    const oldestCall = this.#online ? (this.#pending.values().next().value?.number ?? Infinity) : Infinity;
-    const count = this.#justResolved.findIndex(({ lastCall }) => lastCall >= oldestCall);
-    if (count === 0) return;
-    for (const { subscriber } of this.#justResolved.splice(0, count < 0 ? Infinity : count)) {
-      this.listener.ready(subscriber);
+    const oldestCall = (this.link && this.#pending.first?.value.number) ?? Infinity;
+    for (let call = this.#justResolved.first; call && call.value.number < oldestCall; call = this.#justResolved.first) {
+      call.leave();
+      this.listener.ready(call.value.subscriber);
     }
   }
 
-  /** Takes back a subscription that was never made. */
-  #undo(subscriber: S): void {
-    const call = this.#pending.get(subscriber);
-    if (!call) return;
-    this.#pending.delete(subscriber);
-    for (const slot of call.changes.values()) slot.leave();
+  /** Takes back a subscription that was never made. Returns false if its call is not pending. */
+  #undo(subscriber: S, error: MqttError | undefined): boolean {
+    const call = this.#callOf.get(subscriber);
+    if (!call) return false;
+    this.#callOf.delete(subscriber);
+    call.leave();
+    if (error) call.value.reject(error);
     this.handBack(subscriber);
     this.#announceReady();
+    return true;
   }
 
-  #revoke(filter: Filter<S>, error: MqttError, only?: Member<S>): void {
-    const established = filter.members.filter((member) => member.established && member === (only ?? member));
-    if (established.length === 0) return;
+  #revoke(filter: Filter<S>, members: readonly Member<S>[], error: MqttError): void {
     this.context.log.warn({ filter: filter.text, err: error }, `a subscription has ended: ${error.message}`);
-    if (!only) filter.onBroker = established.length < filter.members.length;
-    for (const { subscriber } of established) {
-      const call = this.#pending.get(subscriber);
-      if (call) {
-        call.reject(error);
-        this.#undo(subscriber);
-      } else {
-        this.#abandon(subscriber);
-        this.listener.ended(subscriber, error);
-      }
+    for (const { subscriber } of members) {
+      if (this.#undo(subscriber, error)) continue;
+      this.#abandon(subscriber);
+      this.listener.ended(subscriber, error);
     }
   }
 
-  #abandon(subscriber: S): void {
-    for (const filter of filtersOf(subscriber)) this.#removeMembers(filter, [subscriber], 'abandoned').catch(ignore);
+  #abandon({ memberships }: S): void {
+    for (const [filter, member] of [...memberships]) this.#remove(filter, [member], 'abandoned');
   }
 
-  #unsubscribe(filter: Filter<S>, subscribers: readonly S[]): Promise<void> {
-    const answer = this.#removeMembers(filter, subscribers, 'unsubscribed');
-    for (const subscriber of subscribers) {
-      this.#pending.get(subscriber)?.changes.get(filter)?.leave();
-      this.#answered(subscriber, filter);
-      if (subscriber.memberships.length === 0) this.listener.ended(subscriber, undefined);
+  async #unsubscribe(filter: Filter<S>, members: readonly Member<S>[]): Promise<void> {
+    const change = this.#remove(filter, members, 'unsubscribed');
+    for (const { subscriber, isEstablished } of members) {
+      if (!isEstablished) this.#answered(subscriber);
+      if (subscriber.memberships.size === 0) this.listener.ended(subscriber, undefined);
     }
-    return answer;
+    if (change && this.link)
+      await new Promise<void>((resolve, reject) => this.#awaitingUnsuback.set(change, { resolve, reject }));
   }
 
-  /** If that leaves no member, the filter takes on `state`, and the broker is told. */
-  #removeMembers(filter: Filter<S>, subscribers: readonly S[], state: FilterState): Promise<void> {
-    this.table.setMembers(
-      filter,
-      filter.members.filter(({ subscriber }) => !subscribers.includes(subscriber)),
-    );
-    for (const { memberships } of subscribers) {
-      const index = memberships.findIndex((member) => member.filter === filter);
-      memberships.splice(index, 1);
+  /** If that leaves no member, the filter ends. Returns the UNSUBSCRIBE, if a broker may have it. */
+  #remove(filter: Filter<S>, members: readonly Member<S>[], how: 'unsubscribed' | 'abandoned'): Change<S> | undefined {
+    for (const member of members) {
+      filter.remove(member);
+      member.subscriber.memberships.delete(filter);
+      this.owed.delete(member);
     }
-    if (!filter.isEstablished) filter.restore = undefined;
-    if (filter.members.length > 0) return Promise.resolve();
-    filter.state = state;
+    this.table.revision++;
+    if (filter.isWanted) return undefined;
+    const { state } = filter;
+    filter.state = how;
+    if (state === 'new') this.table.forget(filter);
+    else if (state === 'unsubscribed' || state === 'abandoned') this.table.end(filter);
+    else this.#owe(filter, { kind: 'unsubscribe', filter });
     this.listener.filtersChanged([filter]);
-    if (!filter.onBroker) this.table.end(filter);
-    const isAboutToGo = !this.#online && this.#unsubscribes.get(filter)?.list;
-    return filter.onBroker && !isAboutToGo ? this.#sendUnsubscribe(filter) : Promise.resolve();
+    return state === 'unsubscribed' || state === 'abandoned' ? undefined : this.owed.get(filter);
   }
-
-  #sendUnsubscribe(filter: Filter<S>): Promise<void> {
-    return new Promise((resolve, reject) => {
-      const stopWaiting = (error?: MqttError): void => {
-        slot.leave();
-        if (error) reject(error);
-        else resolve();
-      };
-      const slot = new Slot(stopWaiting);
-      this.#unsubscribes.set(filter, this.exchange.add(this.#unsubscribing(filter, stopWaiting)));
-      if (this.#online) this.#awaitingUnsuback.push(slot);
-      else resolve();
-      this.context.wake();
-    });
-  }
-}
-
-function filtersOf<S>({ memberships }: Subscriber<S>): Filter<S>[] {
-  return memberships.map(({ filter }) => filter);
 }
 
 /** The broker keeps one set of options for a filter, so a new member's would silently replace the others'. */
 function refuseConflict(filter: Filter<unknown> | undefined, request: FilterRequest): void {
-  const existing = filter?.members.at(0)?.request;
+  const existing = filter?.members.first?.request;
   for (const option of ['noLocal', 'retainAsPublished'] as const) {
     if (!existing || existing[option] === request[option]) continue;
     const problem = `"${request.filter}" is already subscribed with ${option}: ${existing[option]}`;

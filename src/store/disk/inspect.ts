@@ -1,7 +1,7 @@
 import { copyFile, link, mkdir, mkdtemp, rm, stat, symlink } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { basename, join } from 'node:path';
-import type { Selection, StoredMessage } from '../../session/storage.js';
+import type { Selection, StoredMessage } from '../queue/storage.js';
 import { failure, hasCode, storeFailed } from '../errors.js';
 import type { Identity } from '../identity.js';
 import type { InspectedMessage, StoreInspection } from '../inspection.js';

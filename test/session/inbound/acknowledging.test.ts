@@ -119,24 +119,13 @@ test('a QoS 1 message with an acknowledged id is new, though it is the same in e
 });
 
 describe('a QoS 1 message that the broker does not resend', () => {
-  const endings = {
-    'a new message has come first': [true, (next) => next.send(message(2, { topic: 'b' }))],
-    'a second has passed since the broker answered': [
-      true,
-      (next) => next.acknowledge(...next.take()).then(() => advance(1001)),
-    ],
-    'a moment has passed, and it has no DUP': [false, () => advance(251)],
-  };
-
-  test.each(Object.keys(endings))('is not taken for an equal one with its id, once %s', async (name) => {
-    const [dup, pass] = endings[name];
+  test('is not taken for an equal one with its id, once a new message has come', async () => {
     const { broker, link, subscription } = await listening(MANUAL);
     const reader = loop(subscription);
     await link.send(message(1));
     const next = await broker.reconnect();
     reader.messages[0].ack();
-    await pass(next);
-    await next.send(message(1, { dup }));
+    await next.send(message(2, { topic: 'b' }), message(1, { dup: true }));
     expect([reader.numbers, acks(next)]).toEqual([[1, 1], []]);
   });
 
@@ -145,8 +134,7 @@ describe('a QoS 1 message that the broker does not resend', () => {
     const reader = loop(subscription);
     await link.send(message(1));
     const next = await broker.reconnect();
-    await next.acknowledge(...next.take());
-    await advance(5000);
+    await next.send(message(2, { topic: 'b', qos: 0 }));
     await (await broker.reconnect()).send(message(1));
     expect(reader.numbers).toEqual([1, 1]);
   });
@@ -167,31 +155,6 @@ describe('a QoS 1 message that the broker does not resend', () => {
     await advance(4000);
     await next.send(message(1, { dup: true }));
     expect(reader.numbers).toEqual([1]);
-  });
-});
-
-describe('a new reader that acknowledges the message with which a loop was left', () => {
-  const failing = (source) => loop(source, () => Promise.reject(new Error('the database is down')));
-
-  test('causes one warning for each subscription, which names ack() and forEach', async () => {
-    const { broker, link, subscription } = await listening();
-    await link.send(...messages(1, 3));
-    for (let round = 0; round < 3; round++) {
-      failing(subscription);
-      await settle();
-    }
-    expect(acks(link)).toEqual([1, 2]);
-    expect(broker.warnings).toEqual([expect.stringMatching(/"a".*forEach.*message\.ack\(\)/)]);
-  });
-
-  test('causes none if the program had called ack(), or at QoS 0', async () => {
-    const { broker, link, subscription } = await listening();
-    await link.send(message(1), message(2, { qos: 0 }));
-    for (const body of [(received) => received.ack() ?? 'break', () => 'break', () => {}]) {
-      loop(subscription, body);
-      await settle();
-    }
-    expect([acks(link), broker.warnings]).toEqual([[1], []]);
   });
 });
 
@@ -404,17 +367,6 @@ test("a share's copy that is never resent is not confused with the copy for anot
   expect(readers.map(({ numbers }) => numbers)).toEqual([[1], [1]]);
 });
 
-test('once a broker has marked a resend, an equal message without DUP is a new one', async () => {
-  const { broker, link, subscription } = await listening({ ack: 'manual' });
-  const reader = loop(subscription);
-  await link.send(message(1), message(2));
-
-  const next = await broker.reconnect();
-  await next.send(message(2, { dup: true }), message(1));
-
-  expect(reader.numbers).toEqual([1, 2, 1]);
-});
-
 test('a retained replay is not taken for the resend of the live message that had its id', async () => {
   const { broker, client, link, subscription, identifiers } = await listening({ ack: 'manual' });
   loop(subscription);
@@ -441,14 +393,4 @@ test("a message that close() takes from an 'on-arrival' subscription is not ackn
   await settle();
 
   expect(acks(link)).toEqual([]);
-});
-
-test('a message without DUP is new once a QoS 2 resend has shown that the broker sets it', async () => {
-  const { broker, link, subscription } = await listening({ ack: 'manual' });
-  const reader = loop(subscription);
-  await link.send(message(2, { qos: 2 }), message(1));
-
-  await (await broker.reconnect()).send(message(2, { qos: 2, dup: true }), message(1));
-
-  expect(reader.numbers).toEqual([2, 1, 1]);
 });

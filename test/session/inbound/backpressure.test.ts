@@ -89,12 +89,16 @@ describe('a flood that meets a slow reader', () => {
     expect(held.started).toEqual(range(1, 6));
   });
 
-  test('counts a subscription whose loop was left as one that nobody reads', async () => {
+  test('counts a subscription whose loop was left as unread, once it has kept another reader waiting', async () => {
     const { broker, client, link, subscription } = await listening(SMALL);
-    loop(subscription, () => 'break');
+    loop(subscription, (received) => received.ack() ?? 'break');
     const other = loop((await subscribed(client, link, 'b')).subscription);
     await link.send(...messages(1, 10, QOS_0), message(11, { topic: 'b' }));
-    expect([other.numbers, dropped(broker)]).toEqual([[11], lost(2, 7)]);
+    await advance(29_999);
+    expect([other.numbers, dropped(broker)]).toEqual([[], []]);
+    await advance(1);
+    await link.send(...messages(12, 40, QOS_0), message(41, { topic: 'b' }));
+    expect(other.numbers).toEqual([11, 41]);
   });
 
   test('pauses for a slow reader though an unread subscription gets the same messages', async () => {

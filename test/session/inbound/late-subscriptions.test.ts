@@ -57,7 +57,9 @@ describe('after a restart, a backlog whose subscription is made late', () => {
     await advance(29_999);
     expect([acks(link), dropped(broker)]).toEqual([[], []]);
     await advance(1);
-    expect([acks(link), dropped(broker)]).toEqual([[1], [[1, 'unclaimed']]]);
+    expect([acks(link), dropped(broker)]).toEqual([[1], []]);
+    await advance(600_000);
+    expect(dropped(broker)).toEqual([[1, 'unclaimed']]);
   });
 
   test("is not acknowledged meanwhile, even with ack: 'on-arrival'", async () => {
@@ -135,7 +137,7 @@ describe.each([
 
   test('are reported if there is no next try', async () => {
     const { broker, link } = await failed('aborted', 'elsewhere');
-    await advance(30_000);
+    await advance(630_000);
     expect([acks(link), dropped(broker)]).toEqual([range(1, 3), range(1, 3).map((n) => [n, 'unclaimed'])]);
   });
 });
@@ -241,13 +243,13 @@ test('a second QoS 2 copy is not stored as finished before the first is', async 
   expect(reader.numbers).toEqual([1]);
 });
 
-test('a backlog is given to the filters of one subscribe() in its order, so the next copy is known', async () => {
+test('a backlog is given to the filters of one subscribe() in its order', async () => {
   const [wide, narrow] = [await leftBehind('+'), await leftBehind('a')];
   const { client, link } = await connected({}, { sessionPresent: true });
   await link.send(message(1, { topic: 'b', properties: wide }), message(2, { properties: narrow }));
+  await link.send(message(2, { packetId: 3, properties: wide }));
   const calling = client.subscribe(['a', '+']);
   await settle();
-  await link.send(message(2, { packetId: 3, properties: wide }));
   await link.acknowledge(...link.take('subscribe'));
 
   const reader = loop(await calling);
@@ -271,10 +273,7 @@ test('a copy that a refused subscribe() passes on is not acknowledged while only
   await settle();
 
   expect([refused.state, early]).toEqual(['rejected', []]);
-  expect([reader.numbers, acks(link)]).toEqual([
-    [1, 1],
-    [1, 2],
-  ]);
+  expect([reader.numbers, acks(link)]).toEqual([[1], [1, 2]]);
 });
 
 test('a copy that was acknowledged on arrival does not stand for one that a manual subscription is sent', async () => {
@@ -305,4 +304,19 @@ test("a backlog is acknowledged as its subscription says, though the client's mo
   await advance(100);
 
   expect([reader.numbers, early, acks(link)]).toEqual([[1], [], [1, 2]]);
+});
+
+test("a backlog goes back to the client's stream, in its order, when the only subscribe() that matched it fails", async () => {
+  const properties = await leftBehind('a');
+  const { client, link } = await connected({}, RESUMED);
+  await link.send(message(1, { properties }));
+  const stop = new AbortController();
+  track(client.subscribe('#', { signal: stop.signal }));
+  await settle();
+  stop.abort();
+
+  const rest = loop(client);
+  await link.send(message(2, { properties }));
+
+  expect(rest.numbers).toEqual([1, 2]);
 });

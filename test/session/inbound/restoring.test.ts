@@ -39,11 +39,11 @@ test.each([
 
 describe('when the same broker says that it has the session', () => {
   test.each([
-    ['always', 1],
+    ['always', 0],
     ['if-new', 1],
     ['never', 2],
   ])(
-    "a filter with retainHandling '%s' is subscribed again, behind the queue and with no replay",
+    "a filter with retainHandling '%s' is subscribed again behind the queue, with retain handling %i",
     async (asked, sent) => {
       const { broker, client, link } = await listening({}, { retainHandling: asked });
       await link.cut();
@@ -55,14 +55,14 @@ describe('when the same broker says that it has the session', () => {
     },
   );
 
-  test('and had lost the filter after all, its replay reaches every subscription, even one that equals the last', async () => {
+  test('and had lost the filter after all, its replay reaches every subscription', async () => {
     const { broker, client, link, subscription } = await listening();
     const readers = [loop(subscription), loop((await subscribed(client, link, 'a')).subscription)];
     await link.send(message(1, { retain: true }), message(1, { retain: true, packetId: 2 }));
     const next = await broker.reconnect();
     await next.acknowledge(...next.take());
-    await next.send(message(1, { retain: true }));
-    expect(readers.map(({ numbers }) => numbers.join())).toEqual(['1,1', '1,1']);
+    await next.send(message(2, { retain: true }));
+    expect(readers.map(({ numbers }) => numbers.join())).toEqual(['1,2', '1,2']);
   });
 
   test('a SUBACK that is behind a backlog neither keeps a full inbox from pausing the link nor times it out', async () => {
@@ -84,13 +84,13 @@ describe('when the same broker says that it has the session', () => {
   });
 });
 
-test.each([
-  [true, 1],
-  [false, 0],
-])('on another broker, with the session present: %s, retain handling is %i', async (sessionPresent, retainHandling) => {
-  const { broker } = await listening(TWO_BROKERS);
-  expect((await broker.reconnect({ sessionPresent })).take()).toMatchObject([{ filters: [{ retainHandling }] }]);
-});
+test.each([true, false])(
+  'on another broker, with the session present: %s, a replay is asked for',
+  async (sessionPresent) => {
+    const { broker } = await listening(TWO_BROKERS);
+    expect((await broker.reconnect({ sessionPresent })).take()).toMatchObject([{ filters: [{ retainHandling: 0 }] }]);
+  },
+);
 
 describe('a restore that the broker refuses for now', () => {
   function refuseAll(link, reasonCode, isAllowed = () => false) {
@@ -153,16 +153,16 @@ test('a filter that two subscriptions share is restored once, at the higher QoS,
   expect(readers.map(({ numbers }) => numbers)).toEqual([[1], [1]]);
 });
 
-test('a subscription of overlapping filters gets the retained message once more, and only once', async () => {
+test('a subscription of overlapping filters gets a changed retained message once', async () => {
   const { broker, client, link } = await connected();
   const reader = loop((await subscribed(client, link, ['#', 'a'])).subscription);
-  const replay = (on) =>
-    on.send(...sent(on, 'subscribe').map(({ properties }) => message(1, { qos: 0, retain: true, properties })));
-  await replay(link);
+  const replay = (on, number) =>
+    on.send(...sent(on, 'subscribe').map(({ properties }) => message(number, { qos: 0, retain: true, properties })));
+  await replay(link, 1);
   const next = await broker.reconnect({ sessionPresent: false });
   await next.acknowledge(...next.take());
-  await replay(next);
-  expect(reader.numbers).toEqual([1, 1]);
+  await replay(next, 2);
+  expect(reader.numbers).toEqual([1, 2]);
 });
 
 test('a restore that is cut short is finished on the next link, though that has the session', async () => {
@@ -172,7 +172,7 @@ test('a restore that is cut short is finished on the next link, though that has 
   await second.acknowledge(second.take()[0]);
   expect((await broker.reconnect()).take().map(({ filters }) => filters)).toMatchObject([
     [{ filter: 'b', retainHandling: 0 }],
-    [{ filter: 'a', retainHandling: 1 }],
+    [{ filter: 'a', retainHandling: 0 }],
   ]);
 });
 
@@ -304,4 +304,35 @@ test('what the broker queued while a filter had no identifier reaches its reader
   await next.send({ type: 'publish', topic: 'a', payload: 'queued', qos: 1, packetId: 1, properties: identifiers });
 
   expect(receiving.value?.text()).toBe('queued');
+});
+
+describe('on 3.1.1, a replay that a reconnect has interrupted', () => {
+  const OLD = { protocolVersion: 4 };
+  const value = (number, fields) => message(number, { topic: `a/${number}`, retain: true, ...fields });
+
+  test('is not asked for again while a message of it is unacknowledged', async () => {
+    const { broker, client, link } = await connected(OLD);
+    const reader = loop((await subscribed(client, link, 'a/#', { ack: 'manual' })).subscription);
+    await link.send(value(1));
+    broker.onLink = (next) => (next.answersPings = false);
+    const next = await broker.reconnect();
+    next.answersPings = true;
+    await next.send(value(1, { dup: true }), { type: 'pingresp' });
+    await advance(5000);
+    expect(sent(next, 'subscribe')).toEqual([]);
+
+    reader.messages[0].ack();
+    await advance(200);
+    expect(sent(next, 'subscribe')).toHaveLength(1);
+  });
+
+  test("reaches an 'if-new' subscription whole", async () => {
+    const { broker, client, link } = await connected(OLD);
+    const reader = loop((await subscribed(client, link, 'a/#', { retainHandling: 'if-new' })).subscription);
+    const next = await broker.reconnect();
+    await next.send(value(1));
+    await next.acknowledge(...next.take('subscribe'));
+    await next.send(value(2));
+    expect(reader.numbers).toEqual([1, 2]);
+  });
 });

@@ -45,13 +45,13 @@ test.each([
   expect(acks(link)).toEqual([1, 2]);
 });
 
-test('a third subscription gets a message that was retained meanwhile, and the others do not get it again', async () => {
+test('a third subscription gets a message that was retained meanwhile, and so do those whose last was live', async () => {
   const { client, link, subscription } = await listening();
   const readers = [loop(subscription), loop((await subscribed(client, link, 'a')).subscription)];
   await link.send(message(1));
   readers.push(loop((await subscribed(client, link, 'a')).subscription));
   await link.send(retained(1));
-  expect(readers.map(({ numbers }) => numbers)).toEqual([[1], [1], [1]]);
+  expect(readers.map(({ numbers }) => numbers)).toEqual([[1, 1], [1, 1], [1]]);
 });
 
 test('a replay that comes ahead of its SUBACK goes to the newcomer only', async () => {

@@ -73,7 +73,7 @@ describe('the one warning', () => {
 });
 
 describe('a message that matches no subscription', () => {
-  test('is acknowledged and reported once others have been read for holdUnclaimedMs', async () => {
+  test('is acknowledged once others have been read for holdUnclaimedMs, and reported when it goes', async () => {
     const { broker, client, link, subscription } = await listening();
     await link.send(message(1, STRAY), message(2), message(3, { ...STRAY, qos: 0 }));
     await advance(10_000);
@@ -82,9 +82,11 @@ describe('a message that matches no subscription', () => {
     expect([acks(link), dropped(broker)]).toEqual([[], []]);
     await advance(1);
     await link.send(message(4, { ...STRAY, qos: 2 }));
+    expect([acks(link), dropped(broker)]).toEqual([[1, 2, 4], []]);
+    await advance(600_000);
     expect([acks(link), dropped(broker)]).toEqual([[1, 2, 4], [1, 3, 4].map((number) => [number, 'unclaimed'])]);
     expect(client.stats()).toMatchObject({ inbox: 0, inboxBytes: 0, dropped: 3 });
-    expect(broker.warnings).toEqual(Array(3).fill(expect.stringContaining('client.unsubscribe()')));
+    expect(broker.warnings).toEqual(Array(4).fill(expect.stringContaining('client.unsubscribe()')));
   });
 
   test('is held for as long as nothing at all is read', async () => {
@@ -121,7 +123,7 @@ describe('a message that matches no subscription', () => {
     track(client.subscribe('stray'));
     await link.send(message(1, STRAY), message(2));
     await link.send({ type: 'suback', packetId: link.take('subscribe')[0].packetId, reasonCodes: [0x87] });
-    await advance(30_000);
+    await advance(630_000);
     expect([acks(link), dropped(broker)]).toEqual([[1, 2], [[1, 'unclaimed']]]);
   });
 

@@ -2,7 +2,8 @@
 import { describe, expect, jest, test } from '@jest/globals';
 import { MemoryLevel } from 'memory-level';
 import { MqttError } from '../../../src/index.js';
-import { DISK_FULL, storageOf, storeOf } from '../../../src/session/storage.js';
+import { DISK_FULL } from '../../../src/store/queue/storage.js';
+import { storageOf, storeOf } from '../../../src/store/queue/store.js';
 import { levelStore } from '../../../src/store/index.js';
 import { range } from '../../connection/script.js';
 import { advance, connected, track, useVirtualTime } from '../../support/scripted-broker.js';
@@ -115,16 +116,18 @@ describe('a full disk', () => {
     expect([broker.taken, losses(broker)]).toEqual([named('a', 0, 5), []]);
   });
 
-  test('that refuses a replace message reports the stored one that it had displaced', async () => {
+  test('that refuses a replace message keeps the stored one that it was to replace', async () => {
     let isFull = false;
     const store = watched(new MemoryLevel(), ({ added }) => {
       if (isFull && added.length > 0) throw diskFull();
     });
-    const { broker, client } = offline({ store });
+    const { broker, client, goOnline } = offline({ store });
     await client.enqueue('s', 'old', { replace: true });
     isFull = true;
     await expect(client.enqueue('s', 'new', { replace: true })).rejects.toMatchObject({ code: 'store-failed' });
-    expect(losses(broker)).toEqual(['old store-failed']);
+    await goOnline();
+    await flushed(client);
+    expect([broker.taken, losses(broker)]).toEqual([['old'], []]);
   });
 
   test('on which the store waits to open does not hold up close()', async () => {

@@ -318,17 +318,14 @@ describe("an awaited enqueue() loop with 'drop-oldest'", () => {
 
 /** A client whose `publish()` was sent, and then replaced by one that is still queued, as the broker kept closing the link. */
 async function sentAndReplaced(options) {
-  const { broker, client } = await connected({ keepAliveSeconds: 0, ...options }, { receiveMaximum: 1 });
+  const { broker, client } = await connected(options, { receiveMaximum: 1 });
   const replaced = track(client.publish('t', 'old', { replace: true }));
   await advance(10);
-  track(client.publish('other', 'witness'));
+  track(client.publish('other', 'in the way'));
   track(client.publish('t', 'new', { replace: true }));
-  for (let closes = 1; closes <= 3; closes++) {
-    await advance(10);
-    await broker.link.send({ type: 'disconnect', reasonCode: 0x97 });
-    await broker.accept({ sessionPresent: true, receiveMaximum: 1 });
-  }
-  await advance(2000);
+  await advance(10);
+  await broker.reconnect({ sessionPresent: false, receiveMaximum: 1 });
+  await advance(10);
   return { client, replaced };
 }
 
@@ -392,4 +389,45 @@ test("a publish() that was sent does not fail as 'not-sent' when a later replace
   await advance(10);
 
   expect(replaced.error).toMatchObject({ code: 'store-failed', delivery: 'unknown' });
+});
+
+test('a stored value that stands for an enqueued one survives a failed write of the next', async () => {
+  const db = fillableDatabase();
+  const { broker, client, goOnline } = offline({ store: levelStore(db) });
+  await client.enqueue('t', 'first', replace);
+  const second = track(client.publish('t', 'second', replace));
+  await advance(10);
+
+  db.isFull = true;
+  const third = track(client.publish('t', 'third', replace));
+  await advance(10);
+  db.isFull = false;
+  await goOnline();
+  await flushed(client);
+
+  expect([third.error.code, second.state, broker.taken]).toEqual(['store-failed', 'resolved', ['second']]);
+});
+
+test('an older value is not resent once the broker has acknowledged the newer one ahead of it', async () => {
+  const { broker, client, link } = await connected();
+  const calls = [...(await publishAll(client, ['old'], replace)), ...(await publishAll(client, ['new'], replace))];
+  await link.acknowledge(link.take()[1]);
+
+  const next = await broker.reconnect();
+
+  expect([next.take(), states(calls)]).toEqual([[], ['resolved', 'resolved']]);
+});
+
+test("a publish() that was sent does not fail as 'not-sent' when its successor has expired unsent", async () => {
+  const { broker, client, link } = await connected();
+  const [old] = await publishAll(client, ['old'], replace);
+  broker.down.add('a');
+  await link.cut();
+  await publishAll(client, ['new'], { ...replace, messageExpirySeconds: 1 });
+  await advance(2000);
+  broker.down.clear();
+
+  await broker.accept({ sessionPresent: false });
+
+  expect(old.error).toMatchObject({ code: 'expired', delivery: 'unknown' });
 });

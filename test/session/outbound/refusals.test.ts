@@ -63,14 +63,17 @@ describeEachQueue('"not now"', (kept) => {
   });
 
   test.each([1, 20])(
-    'for one message only, with %i in flight, gives that up as the others pass',
+    'for one message only, with %i in flight, holds its topic while another flows, and deletes nothing',
     async (receiveMaximum) => {
       const judge = ({ text }) => text === 'a3' && 0x97;
       const { broker, client, goOnline } = offline(kept(), judging(judge, { connack: () => ({ receiveMaximum }) }));
-      await enqueueAll(client, ['a'], 2000);
+      await enqueueAll(client, ['a', 'b'], 500);
       await goOnline();
+      await advance(30_000);
+      expect([on('b', broker.taken), losses(broker)]).toEqual([named('b', 0, 500), []]);
+      broker.judge = () => 0;
       await flushed(client);
-      expect([broker.taken, losses(broker)]).toEqual([named('a', 0, 2000).toSpliced(3, 1), ['a3 rejected']]);
+      expect(on('a', broker.taken).sort()).toEqual(named('a', 0, 500).sort());
     },
   );
 
@@ -267,12 +270,17 @@ describe('a broker that hangs up with "quota exceeded"', () => {
     expect(broker.links.length).toBeLessThan(90);
   });
 
-  test('on one message, while others get through, makes that poison', async () => {
-    const broker = hangingUp(({ text }) => text === 'a0');
+  test('on one message, while others get through, holds that and never deletes it', async () => {
+    let objects = true;
+    const broker = hangingUp(({ text }) => objects && text === 'a0');
     const client = broker.client();
-    await enqueueAll(client, ['a'], 20);
+    await enqueueAll(client, ['a'], 1);
+    await enqueueAll(client, ['b'], 20);
+    await advance(600_000);
+    expect([broker.taken, losses(broker), client.stats().held]).toEqual([named('b', 0, 20), [], 1]);
+    objects = false;
     await flushed(client);
-    expect([broker.taken, losses(broker)]).toEqual([named('a', 1, 20), ['a0 poison']]);
+    expect(broker.taken.at(-1)).toBe('a0');
   });
 });
 

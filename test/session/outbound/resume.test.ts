@@ -87,15 +87,15 @@ describe('a resumed session', () => {
 });
 
 describe('a lost session', () => {
-  test('is announced, resolves what was past PUBREC, and gets the rest as new, in order', async () => {
+  test('is announced, and gets every unfinished message as new, in order', async () => {
     const { broker, client, link, calls } = await midway();
     await link.cut();
     await publishAll(client, ['new']);
     const next = await broker.accept({ sessionPresent: false });
 
     expect(broker.events.slice(-2).map(({ name }) => name)).toEqual(['connected', 'sessionLost']);
-    expect(states(calls)).toEqual(['resolved', 'pending', 'resolved', 'pending']);
-    expect(next.packets.slice(1)).toMatchObject(['1', '3', 'new'].map((text) => ({ text, dup: false })));
+    expect(states(calls)).toEqual(Array(4).fill('pending'));
+    expect(next.packets.slice(1)).toMatchObject(['0', '1', '2', '3', 'new'].map((text) => ({ text, dup: false })));
     await acknowledgeRest(next);
     expect(client.stats()).toMatchObject({ queued: 0, published: 5 });
   });

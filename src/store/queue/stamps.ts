@@ -1,6 +1,6 @@
 import type { Clock } from '../../base/clock.js';
-import type { StoredMessage } from '../storage.js';
-import type { Entry } from './entry.js';
+import type { OutboundMessage } from '../../session/outbound/message.js';
+import type { StoredMessage } from './storage.js';
 
 /** A machine without a real-time clock starts before this. */
 const PLAUSIBLE_FROM = Date.UTC(2025, 0, 1);
@@ -16,12 +16,12 @@ export class ExpiryStamps {
   readonly #offsets: { readonly fromSeq: number; readonly ms: number }[] = [];
   #lastSeq = 0;
   /** Inherited messages that wait for a broker to be reached. By then the clock has had its chance to be set. */
-  #undecided: Map<Entry, StoredMessage> | undefined = new Map();
+  #undecided: Map<OutboundMessage, StoredMessage> | undefined = new Map();
 
   constructor(private readonly clock: Clock) {}
 
   /** 0 for never. */
-  stampOf({ seq, extras }: Entry): number {
+  stampOf({ seq, extras }: OutboundMessage): number {
     if (!extras || extras.expiresAt === Infinity) return 0;
     const ms = this.clock.wall() - this.clock.now();
     const last = this.#offsets.at(-1);
@@ -32,27 +32,27 @@ export class ExpiryStamps {
     return Math.max(1, Math.round(extras.expiresAt + this.#offsetAt(seq)));
   }
 
-  /** Gives an entry that was read from the store its expiry. */
-  apply(entry: Entry, message: StoredMessage): void {
-    const { seq, expiresAt: stamp, expirySeconds } = message;
+  /** Gives a message that was read from the store its expiry. */
+  apply(message: OutboundMessage, stored: StoredMessage): void {
+    const { seq, expiresAt: stamp, expirySeconds } = stored;
     if (stamp === 0) return;
-    const extras = entry.ensureExtras();
+    const extras = message.ensureExtras();
     extras.expirySeconds = expirySeconds ?? extras.expirySeconds;
     if (seq > this.inheritedSeq) extras.expiresAt = stamp - this.#offsetAt(seq);
-    else if (this.#undecided) this.#undecided.set(entry, message);
-    else extras.expiresAt = this.clock.now() + this.#msLeft(message);
+    else if (this.#undecided) this.#undecided.set(message, stored);
+    else extras.expiresAt = this.clock.now() + this.#msLeft(stored);
   }
 
-  forget(entry: Entry): void {
-    this.#undecided?.delete(entry);
+  forget(message: OutboundMessage): void {
+    this.#undecided?.delete(message);
   }
 
-  /** Returns the entries that can expire from now on. */
-  brokerReached(): Entry[] {
+  /** Returns the messages that can expire from now on. */
+  brokerReached(): OutboundMessage[] {
     const undecided = [...(this.#undecided ?? [])];
     this.#undecided = undefined;
-    for (const [entry, message] of undecided) this.apply(entry, message);
-    return undecided.map(([entry]) => entry);
+    for (const [message, stored] of undecided) this.apply(message, stored);
+    return undecided.map(([message]) => message);
   }
 
   #offsetAt(seq: number): number {

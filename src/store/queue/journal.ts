@@ -1,11 +1,16 @@
-import { ignore } from '../base/abort.js';
-import { Alarm } from '../base/clock.js';
-import { messageOf, MqttError } from '../base/error.js';
-import { utf8Length } from '../wire/bytes.js';
-import type { Context } from './context.js';
+import { ignore } from '../../base/abort.js';
+import { Alarm } from '../../base/clock.js';
+import { messageOf, MqttError } from '../../base/error.js';
+import type { Context } from '../../session/context.js';
+import { digestOf } from '../../session/digest.js';
+import type { SessionJournal } from '../../session/store.js';
+import { utf8Length } from '../../wire/bytes.js';
+import type { PublishPacket } from '../../wire/packets.js';
 import { isDiskFull } from './storage.js';
 import type { Changes, Flight, Selection, SessionNote, Snapshot, Storage, StoredMessage, Totals } from './storage.js';
 
+/** How much is read at a time. */
+export const PAGE = { maxMessages: 2_000, maxBytes: 4 * 1024 * 1024 };
 const RETRY_MS = 1_000;
 /** Changes that a crash could undo at no cost but a duplicate wait for the next write, up to this long and this many. */
 const LAZY_MS = 2_000;
@@ -14,7 +19,7 @@ const MOST_LAZY = 256;
 const MOST_DOUBTFUL = 10_000;
 
 /** Old messages that may be removed, if a full disk then takes the first `count` new ones. */
-export interface Exchange {
+export interface RoomOffer {
   readonly count: number;
   readonly seqs: readonly number[];
   readonly bytes: number;
@@ -22,29 +27,19 @@ export interface Exchange {
 }
 
 export interface JournalListener {
-  totals(): Totals;
+  readonly totals: Totals;
   note(): SessionNote;
   synced(added: readonly StoredMessage[]): void;
   /** A write failed. These messages are given up; its other changes will be tried again. */
   failed(added: readonly StoredMessage[], error: MqttError): void;
-  offerRoom(added: readonly StoredMessage[]): Exchange | undefined;
+  offerRoom(added: readonly StoredMessage[]): RoomOffer | undefined;
 }
 
-export interface PageSize {
-  readonly maxMessages: number;
-  readonly maxBytes: number;
-}
-
-export interface PageRequest extends PageSize {
+interface PageRequest {
   readonly selection: Selection;
-  afterSeq(): number;
+  readonly afterSeq: number;
   /** `throughSeq` is the last one read, which may since have been removed, or undefined at the end. */
   loaded(messages: StoredMessage[], throughSeq: number | undefined): void;
-}
-
-interface Waiter {
-  readonly subject: number | string;
-  readonly callback: () => void;
 }
 
 class Batch {
@@ -55,17 +50,19 @@ class Batch {
   noteChanged = false;
   /** False while it holds only changes that can wait. */
   isDue = false;
-  waiters: Waiter[] = [];
+  readonly waiters = new Map<number | string, () => void>();
 }
 
 /** The one user of the store. Changes gather while a write is under way, and are synced together by the next. */
-export class Journal {
+export class Journal implements SessionJournal {
   #batch: Batch | undefined;
   readonly #pages: PageRequest[] = [];
   #running: Promise<void> | undefined;
   #state: 'shut' | 'open' | 'failing' = 'shut';
   /** Whether the store has told of a problem while it opens. It may then be waiting for room on the disk. */
   #hasComplained = false;
+  /** The digests that an earlier process stored. In format 1 they left out a message's properties. */
+  #inheritedDigests = new Map<number, number>();
   readonly #retry: Alarm;
   readonly #lazy: Alarm;
 
@@ -85,10 +82,10 @@ export class Journal {
       log.error({}, problem);
     });
     this.#state = 'open';
+    this.#inheritedDigests = new Map(snapshot.received);
     return snapshot;
   }
 
-  /** Waits for `opened`, which settles after `open`. A store that waits for room on the disk is told to give up. */
   async finishOpening(opened: Promise<void>): Promise<void> {
     const alarm = new Alarm(this.context.clock, () => {
       if (this.#hasComplained && this.#state === 'shut') this.storage.close().catch(ignore);
@@ -109,7 +106,7 @@ export class Journal {
     this.#change().removed.add(seq);
   }
 
-  /** For a message that has been delivered. In a trickle, this saves a sync for each. */
+  /** In a trickle, this saves a sync for each message. */
   removeLater(seq: number): void {
     if (this.#lazyChange().removed.add(seq).size >= MOST_LAZY) this.hurry();
   }
@@ -123,7 +120,12 @@ export class Journal {
   }
 
   setReceived(packetId: number, digest: number | undefined): void {
+    this.#inheritedDigests.delete(packetId);
     this.#change().received.set(packetId, digest);
+  }
+
+  hasOlderDigestOf(packet: PublishPacket): boolean {
+    return this.#inheritedDigests.get(packet.packetId) === digestOf(packet);
   }
 
   totalsChanged(): void {
@@ -134,40 +136,37 @@ export class Journal {
     this.#change().noteChanged = true;
   }
 
-  /**
-   * Calls back once every change made so far is on disk, however many tries that takes. While the disk fails, each new
-   * link would add more, so then only the latest callback for each `subject` is kept.
-   */
-  afterSync(subject: Waiter['subject'], callback: () => void): void {
-    this.#change().waiters.push({ subject, callback });
+  afterSync(subject: number | string, callback: () => void): void {
+    const { waiters } = this.#change();
+    waiters.delete(subject);
+    waiters.set(subject, callback);
   }
 
-  read(page: PageRequest): void {
-    this.#pages.push(page);
+  read(selection: Selection, afterSeq: number, loaded: PageRequest['loaded']): void {
+    this.#pages.push({ selection, afterSeq, loaded });
     this.#start();
   }
 
-  /** While the store opens: shows each message of a selection. */
-  async readAll(selection: Selection, size: PageSize, each: (message: StoredMessage) => void): Promise<void> {
-    const cursor: { afterSeq: number | undefined } = { afterSeq: 0 };
-    const loaded: PageRequest['loaded'] = (messages, throughSeq) => {
-      cursor.afterSeq = throughSeq;
-      messages.forEach(each);
-    };
-    while (cursor.afterSeq !== undefined) {
-      const { afterSeq } = cursor;
-      this.read({ ...size, selection, afterSeq: () => afterSeq, loaded });
-      await this.idle();
-      if (cursor.afterSeq === afterSeq) throw new MqttError('store-failed', 'the store opened, but cannot be read');
-    }
+  /** While the store opens: waits until the pages that were asked for have been read. */
+  async pagesRead(): Promise<void> {
+    await this.idle();
+    if (this.#pages.length > 0) throw new MqttError('store-failed', 'the store opened, but cannot be read');
   }
 
-  /** Writes the changes that could have waited. */
+  /** While the store opens: shows each message of a selection. */
+  readAll(selection: Selection, each: (message: StoredMessage) => void): Promise<void> {
+    const loaded: PageRequest['loaded'] = (messages, throughSeq) => {
+      messages.forEach(each);
+      if (throughSeq !== undefined) this.read(selection, throughSeq, loaded);
+    };
+    this.read(selection, 0, loaded);
+    return this.pagesRead();
+  }
+
   hurry(): void {
     if (this.#batch) this.#change();
   }
 
-  /** Resolves when all that was asked for is done, or has failed once more. */
   async idle(): Promise<void> {
     this.hurry();
     if (this.#state === 'failing') this.#resume();
@@ -227,7 +226,7 @@ export class Journal {
   async #read(page: PageRequest): Promise<boolean> {
     let messages: StoredMessage[];
     try {
-      messages = await this.storage.read(page.afterSeq(), page.maxMessages, page.maxBytes, page.selection);
+      messages = await this.storage.read(page.afterSeq, PAGE.maxMessages, PAGE.maxBytes, page.selection);
     } catch (error) {
       this.#logged(error);
       this.#state = 'failing';
@@ -244,62 +243,41 @@ export class Journal {
     this.#batch = undefined;
     const { added, flights, removed, received } = batch;
     const note = batch.noteChanged ? this.listener.note() : undefined;
-    const changes = { added, flights, removed, received, note, totals: this.listener.totals() };
-    try {
-      await this.storage.commit(changes);
-    } catch (error) {
-      if (isDiskFull(error) && (await this.#commitInExchange(batch, changes))) return;
-      if (await this.#commitWithoutMessages(changes)) for (const { callback } of batch.waiters) callback();
-      else this.#keepForRetry(batch);
-      this.listener.failed(added, this.#logged(error));
+    const changes = { added, flights, removed, received, note, totals: { ...this.listener.totals } };
+    const failure = await this.#write(changes);
+    // With an offer, the old messages are given up only once the new ones are on disk.
+    const offer = isDiskFull(failure) ? this.listener.offerRoom(added) : undefined;
+    const wasOfferTaken = offer !== undefined && !(await this.#write(withFirst(offer.count, changes, offer)));
+    offer?.end(wasOfferTaken);
+    if (!failure || wasOfferTaken) {
+      const later = added.splice(offer?.count ?? Infinity).filter(({ seq }) => !removed.has(seq));
+      if (later.length > 0) this.#change().added = [...later, ...this.#change().added];
+      this.listener.synced(added);
+      for (const callback of batch.waiters.values()) callback();
       return;
     }
-    this.listener.synced(added);
-    for (const { callback } of batch.waiters) callback();
+    // A full disk refuses messages first. The other changes drain the queue, so new messages must not hold them up.
+    const hasOthers = added.length > 0 && (flights.size + removed.size + received.size > 0 || note);
+    if (hasOthers && !(await this.#write(withFirst(0, changes))))
+      for (const callback of batch.waiters.values()) callback();
+    else this.#keepForRetry(batch);
+    this.listener.failed(added, this.#logged(failure));
   }
 
-  /** The old messages are given up only once the new ones are on disk. New ones that they cannot pay for go next time. */
-  async #commitInExchange(batch: Batch, changes: Changes): Promise<boolean> {
-    const exchange = this.listener.offerRoom(changes.added);
-    if (!exchange) return false;
-    const added = changes.added.slice(0, exchange.count);
-    const later = changes.added.slice(exchange.count);
-    const { messages, bytes, lastSeq } = totalsWithout(later, changes);
-    const totals = { messages: messages - exchange.seqs.length, bytes: bytes - exchange.bytes, lastSeq };
-    const removed = new Set([...changes.removed, ...exchange.seqs]);
-    const wasTaken = await this.#tryCommit({ ...changes, added, removed, totals });
-    exchange.end(wasTaken);
-    if (!wasTaken) return false;
-    const next = this.#change();
-    next.added = [...later.filter(({ seq }) => !changes.removed.has(seq)), ...next.added];
-    this.listener.synced(added);
-    for (const { callback } of batch.waiters) callback();
-    return true;
-  }
-
-  /** A full disk refuses messages first. The other changes drain the queue, so new messages must not hold them up. */
-  async #commitWithoutMessages(changes: Changes): Promise<boolean> {
-    const { added, flights, removed, received, note } = changes;
-    if (added.length === 0 || (flights.size + removed.size + received.size === 0 && !note)) return false;
-    return this.#tryCommit({ ...changes, added: [], totals: totalsWithout(added, changes) });
-  }
-
-  #tryCommit(changes: Changes): Promise<boolean> {
-    return this.storage.commit(changes).then(
-      () => true,
-      () => false,
-    );
+  /** Resolves with the error, if it fails. */
+  #write(changes: Changes): Promise<MqttError | undefined> {
+    return this.storage.commit(changes).then(() => undefined, storeFailure);
   }
 
   #keepForRetry(failed: Batch): void {
     const newer = this.#batch ?? new Batch();
+    this.#batch = failed;
     failed.added = newer.added;
     failed.noteChanged ||= newer.noteChanged;
-    failed.waiters = latestOfEach([...failed.waiters, ...newer.waiters]);
+    for (const [subject, callback] of newer.waiters) this.afterSync(subject, callback);
     for (const seq of newer.removed) failed.removed.add(seq);
     for (const [seq, flight] of newer.flights) failed.flights.set(seq, flight);
     for (const [id, digest] of newer.received) failed.received.set(id, digest);
-    this.#batch = failed;
     if (failed.added.length > 0) return;
     this.#state = 'failing';
     this.#retry.within(RETRY_MS);
@@ -312,19 +290,18 @@ export class Journal {
   }
 }
 
-function latestOfEach(waiters: readonly Waiter[]): Waiter[] {
-  const latest = new Map(waiters.map((waiter) => [waiter.subject, waiter]));
-  return waiters.filter((waiter) => latest.get(waiter.subject) === waiter);
-}
-
 export function sizeOf({ topic, payload, properties }: StoredMessage): number {
   return utf8Length(topic) + payload.length + (properties?.length ?? 0);
 }
 
-function totalsWithout(messages: readonly StoredMessage[], { totals, removed }: Changes): Totals {
-  const counted = messages.filter(({ seq }) => !removed.has(seq));
-  const bytes = counted.reduce((sum, message) => sum + sizeOf(message), 0);
-  return { ...totals, messages: totals.messages - counted.length, bytes: totals.bytes - bytes };
+/** The same changes with only the first `count` new messages, and without the old ones that are offered for them. */
+function withFirst(count: number, changes: Changes, offer?: RoomOffer): Changes {
+  const { added, removed, totals } = changes;
+  const leftOut = added.slice(count).filter(({ seq }) => !removed.has(seq));
+  const messages = totals.messages - leftOut.length - (offer?.seqs.length ?? 0);
+  const bytes = leftOut.reduce((left, message) => left - sizeOf(message), totals.bytes - (offer?.bytes ?? 0));
+  const allRemoved = new Set([...removed, ...(offer?.seqs ?? [])]);
+  return { ...changes, added: added.slice(0, count), removed: allRemoved, totals: { ...totals, messages, bytes } };
 }
 
 export function storeFailure(thrown: unknown): MqttError {

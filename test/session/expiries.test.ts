@@ -1,14 +1,9 @@
 import { expect, test } from '@jest/globals';
 import fc from 'fast-check';
-import { Entry } from '../../../src/session/outbound/entry.js';
-import { Expiries } from '../../../src/session/outbound/expiries.js';
-import { ManualClock } from '../../base/manual-clock.js';
+import { Expiries } from '../../src/session/expiries.js';
+import { ManualClock } from '../base/manual-clock.js';
 
-function entryOf(seq, expiresAt) {
-  const entry = Object.assign(new Entry('t', 1, new Uint8Array(), 1, false, undefined, false), { seq });
-  if (expiresAt !== undefined) entry.ensureExtras().expiresAt = expiresAt;
-  return entry;
-}
+const entryOf = (seq, expiresAt = Infinity) => ({ expiresAt, heapIndex: -1, message: { seq } });
 
 test('whatever is added, added again and deleted, the rest expires on time and in order, on one timer', () => {
   const step = fc.tuple(fc.constantFrom('add', 'add', 'add', 'delete', 'wait'), fc.nat(29));
@@ -40,7 +35,7 @@ test('whatever is added, added again and deleted, the rest expires on time and i
 test('a message that cannot expire sets no timer, and stop() leaves none', () => {
   const clock = new ManualClock();
   const expiries = new Expiries(clock, () => {});
-  for (const entry of [entryOf(1), entryOf(2, Infinity)]) {
+  for (const entry of [entryOf(1), entryOf(2)]) {
     expiries.add(entry);
     expiries.delete(entry);
   }

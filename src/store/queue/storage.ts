@@ -1,4 +1,7 @@
-/** All that a store knows of the client, and the client of a store. */
+/** What the queue asks of the database under it. */
+import type { Flight, SessionNote, Totals } from '../../session/records.js';
+
+export type { Flight, SessionNote, Totals };
 
 export interface StoredMessage {
   /** Its place in the queue. Numbers never repeat, may have gaps, and may be stored out of order. */
@@ -23,31 +26,6 @@ export interface StoredMessage {
 
 /** The messages that are not urgent; the urgent ones; those flagged `replace`, urgent or not; those with a flight. */
 export type Selection = 'ordinary' | 'urgent' | 'replace' | 'in-flight';
-
-/** How far a message has come that may have been sent. */
-export interface Flight {
-  readonly packetId: number;
-  /** The broker has answered PUBREC, so PUBREL goes out and the PUBLISH never again. */
-  readonly released: boolean;
-}
-
-/** What must be known of past connections. It is small and plain JSON. */
-export interface SessionNote {
-  /** The broker that the flights belong to. */
-  readonly broker: string;
-  /** QoS 2 packet ids that some broker may still hold, each with that broker. */
-  readonly abandoned: readonly (readonly [packetId: number, broker: string])[];
-  /** When messages were dropped as refused, and how many. */
-  readonly refusals?: readonly (readonly [wallMs: number, count: number])[];
-}
-
-/** The whole queue, as the client counts it. Kept so that opening need not read the queue. */
-export interface Totals {
-  readonly messages: number;
-  readonly bytes: number;
-  /** The highest sequence number that was ever used. */
-  readonly lastSeq: number;
-}
 
 export interface Snapshot {
   readonly totals: Totals;
@@ -95,26 +73,4 @@ export const DISK_FULL = Symbol.for('holdfast-mqtt.disk-full');
 /** Whether `commit` failed for lack of room. One that removes as many bytes as it adds may still be accepted. */
 export function isDiskFull(error: unknown): boolean {
   return (error as { [DISK_FULL]?: boolean } | null | undefined)?.[DISK_FULL] === true;
-}
-
-/** The key under which a {@link Store} holds its storage. It is the same in every copy of this package. */
-export const STORAGE = Symbol.for('holdfast-mqtt.storage');
-
-/**
- * Where a client keeps its queue, from `holdfast-mqtt/store`. It is opaque: pass it as the `store` option, and the
- * client opens and closes it.
- */
-export interface Store {
-  /** Marks the type. */
-  readonly kind: 'holdfast-mqtt store';
-}
-
-export function storeOf(storage: Storage): Store {
-  const store: Store = { kind: 'holdfast-mqtt store' };
-  return Object.defineProperty(store, STORAGE, { value: storage });
-}
-
-/** The storage inside `value`, or undefined if it is no store. */
-export function storageOf(value: unknown): Storage | undefined {
-  return (value as { [STORAGE]?: Storage } | null | undefined)?.[STORAGE];
 }

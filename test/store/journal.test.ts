@@ -1,6 +1,6 @@
 import { expect, test } from '@jest/globals';
 import { systemClock } from '../../src/connection/system-clock.js';
-import { Journal } from '../../src/session/journal.js';
+import { Journal } from '../../src/store/queue/journal.js';
 import { advance, useVirtualTime } from '../support/scripted-broker.js';
 
 useVirtualTime();
@@ -8,12 +8,12 @@ useVirtualTime();
 test('while the disk fails, what waits for a sync does not pile up with each new link', async () => {
   let isFailing = true;
   const storage = {
-    open: async () => ({}),
+    open: async () => ({ received: new Map() }),
     commit: () => (isFailing ? Promise.reject(new Error('input/output error')) : Promise.resolve()),
     close: async () => {},
   };
   const context = { clock: systemClock, settings: {}, log: { error() {} } };
-  const journal = new Journal(context, storage, { totals() {}, synced() {}, failed() {} });
+  const journal = new Journal(context, storage, { totals: {}, synced() {}, failed() {} });
   await journal.open();
   const called = [];
 

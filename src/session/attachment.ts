@@ -1,0 +1,273 @@
+import { Alarm } from '../base/clock.js';
+import { MqttError } from '../base/error.js';
+import { illegal } from '../wire/packet-error.js';
+import type { Packet } from '../wire/packets.js';
+import type { Awaited, Context, LinkEnd, LinkOutcome, Outlet } from './context.js';
+import type { Dispatcher } from './inbound/dispatcher.js';
+import { Intake } from './inbound/intake.js';
+import type { Stream } from './inbound/message.js';
+import { State } from './outbound/message.js';
+import type { Outbox } from './outbound/outbox.js';
+import type { Outstanding, PoisonDetector } from './outbound/poison.js';
+import type { Window } from './outbound/window.js';
+import type { PacketIds } from './packet-ids.js';
+import { Grants } from './subscriptions/grants.js';
+import { describeChange } from './subscriptions/packets.js';
+import type { Subscriptions } from './subscriptions/subscriptions.js';
+import { TIMERS } from './timers.js';
+import { PoisonTrial } from './trial.js';
+
+const POISON = 'the broker closes the connection each time that it is sent. Check its limits and access rules';
+
+/** All that a link sees of the session. */
+export interface LinkSession {
+  /** There was a session, and this broker does not have it. */
+  readonly isSessionLost: boolean;
+  /** Takes any packet of an open connection but DISCONNECT and AUTH. Throws a `PacketError` for one that has no place. */
+  receive(packet: Packet): void;
+  /** Gives the outlet what it can take. */
+  send(): void;
+  /** Gives the outlet only the SUBSCRIBE and UNSUBSCRIBE packets that wait, as the link is about to be left. */
+  sendFilters(): void;
+  /** The socket has taken the first `position` bytes. Returns how many QoS 0 messages that has delivered. */
+  written(position: number): number;
+  /** Whether the inbox is full, and nothing that the program waits for depends on reading on. */
+  readonly wantsPause: boolean;
+  /** The oldest packet of each kind that the broker has yet to answer. */
+  oldestUnanswered(): Awaited[];
+  /** The size of the messages that are being sent, or await an answer. */
+  readonly bytesUnderWay: number;
+  /** The part of the link's output between the last message that was answered and the oldest that was not. */
+  readonly unconfirmed: { readonly from: number; readonly to: number };
+  /** A burst of work is over. */
+  review(): void;
+  /** Sends no more messages, and calls back once the QoS 2 exchanges under way have finished, or have had their time. */
+  finishExchanges(then: () => void): void;
+  readonly isFinishing: boolean;
+  detach(end: LinkEnd): LinkOutcome;
+}
+
+/** What outlives a link. */
+export interface SessionParts {
+  readonly ids: PacketIds;
+  readonly outbox: Outbox;
+  readonly dispatcher: Dispatcher;
+  readonly subscriptions: Subscriptions<Stream>;
+  readonly poison: PoisonDetector;
+  /** How many replies are awaited. They must be read even when the inbox is full. */
+  readonly awaitedReplies: number;
+}
+
+/** The session's part of one link: it says what is sent next, and where each packet goes. It is thrown away with the link. */
+export class Attachment implements LinkSession {
+  readonly isSessionLost: boolean;
+  readonly #window: Window;
+  readonly #intake: Intake;
+  readonly #grants: Grants<Stream>;
+  readonly #trial: PoisonTrial | undefined;
+  #finishing: { readonly alarm: Alarm; readonly then: () => void } | undefined;
+  /** When the link began, and how many messages had been delivered and received by then. */
+  readonly #atStart: { readonly time: number; readonly published: number; readonly received: number };
+
+  constructor(
+    private readonly context: Context,
+    private readonly session: SessionParts,
+    private readonly outlet: Outlet,
+    { lastBroker, isInDoubt, isFallback }: { lastBroker: string; isInDoubt: boolean; isFallback: boolean },
+  ) {
+    const { outbox, dispatcher, subscriptions, poison } = session;
+    const { broker, sessionPresent } = outlet.info;
+    const hasMoved = lastBroker !== '' && lastBroker !== broker;
+    this.isSessionLost = !sessionPresent && lastBroker !== '';
+    this.#atStart = { time: context.clock.now(), published: outbox.published, received: dispatcher.received };
+    this.#trial = poison.isIsolating ? new PoisonTrial(poison.pings, context.clock, outlet) : undefined;
+    this.#window = outbox.openWindow(outlet, isFallback, poison.hasHungUp);
+    if (!sessionPresent || hasMoved) dispatcher.acks.sessionLost();
+    this.#intake = new Intake(context, outlet, dispatcher);
+    subscriptions.meet(outlet, !sessionPresent || hasMoved || isInDoubt, hasMoved);
+    this.#grants = subscriptions.link = new Grants(context, outlet, session.ids, subscriptions);
+  }
+
+  get wantsPause(): boolean {
+    return this.session.dispatcher.backpressure.wantsPause && !this.#awaitsBroker;
+  }
+
+  get bytesUnderWay(): number {
+    return this.#window.sent.bytes + this.#window.writing.bytes + this.session.outbox.unsent.due.bytes;
+  }
+
+  get unconfirmed(): LinkSession['unconfirmed'] {
+    return this.#window.unconfirmed;
+  }
+
+  get isFinishing(): boolean {
+    return this.#finishing !== undefined;
+  }
+
+  receive(packet: Packet): void {
+    switch (packet.type) {
+      case 'publish':
+        this.#intake.arrive(packet);
+        break;
+      case 'pubrel':
+        this.#intake.acks.release(packet.packetId);
+        break;
+      case 'puback':
+      case 'pubrec':
+      case 'pubcomp':
+        this.#window.answer(packet);
+        break;
+      case 'suback':
+      case 'unsuback':
+        this.#grants.answer(packet);
+        break;
+      case 'pingresp':
+        this.#trial?.pingAnswered();
+        this.#intake.pingAnswered();
+        this.#grants.pingAnswered();
+        break;
+      default:
+        throw illegal(`${packet.type.toUpperCase()} is not allowed on an open connection`);
+    }
+  }
+
+  /** Resends go first, but for subscriptions that were made before them. Checks go last, and so delay no message. */
+  send(): void {
+    const { outbox, poison } = this.session;
+    const window = this.#window;
+    const grants = this.#grants;
+    outbox.changed();
+    if (this.#trial?.hasPassed === false || this.#finishing) return;
+    if (!poison.isIsolating || !this.#sendAlone()) {
+      const allowance = poison.allowanceAfter(window.answers);
+      if (grants.unsent.size > 0 && !grants.mayBeOlderThanResends) window.send(allowance, false);
+      grants.send(grants.unsent, false);
+      if (grants.unsent.size === 0) {
+        window.send(allowance);
+        if (!window.isTryingGuiltyTopic) grants.send(grants.checks, false);
+        if (grants.deferred.size > 0) this.#intake.whenCaughtUp(() => grants.askForReplays());
+      }
+    }
+    outbox.unsent.refill();
+  }
+
+  sendFilters(): void {
+    if (!this.#trial) this.#grants.send(this.#grants.unsent, false);
+  }
+
+  written(position: number): number {
+    return this.#window.written(position);
+  }
+
+  /** A check is not timed at first, outside a trial: nobody waits for it, and its answer may be behind a long backlog. */
+  oldestUnanswered(): Awaited[] {
+    const awaited: Awaited[] = [];
+    const message = this.#window.oldest;
+    const sent = this.#grants.oldest(this.session.poison.isIsolating);
+    if (message) {
+      const { state, seq, packetId } = message;
+      awaited.push({ packet: state === State.Released ? 'PUBREL' : 'PUBLISH', subject: seq, packetId });
+    }
+    // While reading is paused, the answer to a check may be waiting in the socket.
+    if (sent && !this.wantsPause) {
+      const { kind, filter } = sent.change;
+      const packet = kind === 'unsubscribe' ? 'UNSUBSCRIBE' : 'SUBSCRIBE';
+      awaited.push({ packet, subject: filter.text, packetId: sent.packetId });
+    }
+    if (this.#trial?.awaitsPingresp) awaited.push({ packet: 'PINGREQ', subject: '', packetId: 0 });
+    return awaited;
+  }
+
+  review(): void {
+    if (this.#finishing && !this.#window.sent.toArray().some(({ qos }) => qos === 2)) this.#finishing.then();
+    else this.#intake.review(this.#awaitsBroker);
+  }
+
+  finishExchanges(then: () => void): void {
+    this.#finishing ??= { alarm: new Alarm(this.context.clock, then), then };
+    this.#finishing.alarm.within(TIMERS.lastExchanges);
+    this.review();
+  }
+
+  detach(end: LinkEnd): LinkOutcome {
+    const { outbox, subscriptions, poison } = this.session;
+    const message = this.#window.suspect;
+    // Filters that were answered before are sent again, and their answers may or may not beat the close.
+    const unanswered = [...this.#grants.sent.values()].flat();
+    const change = unanswered.find(({ filter }) => filter.text === poison.suspects?.filter) ?? unanswered.at(0);
+    const verdict = poison.judge({ ...this.#outstanding(end), filter: change?.filter.text }, end);
+    const { reasonCode, reasonString, broker } = end.error;
+    const details = { reasonCode, reasonString, broker };
+    if (verdict === 'message' && message) {
+      outbox.numbering.abandon(message);
+      outbox.refused(message, { code: 'poison', message: `the message cannot be sent: ${POISON}`, ...details });
+    }
+    this.#finishing?.alarm.clear();
+    for (const part of [this.#trial, this.#grants, this.#intake]) part?.stop();
+    const hasUnwritten = outbox.closeWindow(end.writtenBytes);
+    subscriptions.linkEnded();
+    if (verdict === 'filter' && change) {
+      subscriptions.refused(change, new MqttError('poison', `cannot ${describeChange(change)}: ${POISON}`, details));
+    }
+    return {
+      hasUnwritten,
+      hasDelivered: this.#hasDelivered,
+      wantsTrial: poison.wantsTrial,
+      hasVerdict: verdict === 'filter' || (verdict === 'message' && message?.owner !== 'link'),
+    };
+  }
+
+  /** Sends filters, then the suspect message, then checks, each alone. Returns false once they are all through. */
+  #sendAlone(): boolean {
+    const { poison, outbox } = this.session;
+    const grants = this.#grants;
+    const { position } = this.outlet;
+    const isSuspectDue = (): boolean => outbox.unsent.due.toArray().some(({ seq }) => seq === poison.suspects?.seq);
+    if (this.#window.sent.size + grants.sent.size > 0) return true;
+    grants.send(grants.unsent, true);
+    const areFiltersThrough = grants.unsent.size + grants.sent.size === 0;
+    if (areFiltersThrough && isSuspectDue()) {
+      this.#window.send(1, false);
+      // It may have failed unsent, and then no answer is to come.
+      if (!isSuspectDue() && this.outlet.position === position) return this.#sendAlone();
+    } else if (areFiltersThrough) {
+      grants.askForReplays();
+      grants.send(grants.checks, true);
+      if (grants.checks.size + grants.sent.size === 0) poison.clearSuspect();
+    }
+    if (this.outlet.position > position) this.#trial?.sent();
+    return poison.isIsolating;
+  }
+
+  #outstanding({ writtenBytes }: LinkEnd): Omit<Outstanding, 'filter'> {
+    const { suspect, sent, releasing, unconfirmed, hasSentAtQos0 } = this.#window;
+    const isPublish = suspect !== undefined && suspect.state < State.Releasing;
+    const isTried = this.session.poison.isIsolating && this.#trial?.hasJustSent === true;
+    // One that waits for the store is a suspect, or it could be sent anew for ever. But it is never alone to blame.
+    const messages = sent.size + (suspect?.state === State.Releasing ? 1 : 0);
+    return {
+      seq: suspect?.seq,
+      topic: suspect?.topic,
+      bytes: suspect?.size ?? 0,
+      wasWritten: isPublish && writtenBytes >= unconfirmed.to - (suspect?.payload.length ?? 0),
+      count: messages + releasing.size + this.#grants.sent.size,
+      // A QoS 0 message has no answer, so a close behind one says nothing of a filter or a PUBREL.
+      wasJustTried: isTried && (isPublish || !hasSentAtQos0),
+    };
+  }
+
+  /** A socket takes QoS 0 messages even if nobody reads them, so those count only on a link that has lasted a while. */
+  get #hasDelivered(): boolean {
+    const { time, published, received } = this.#atStart;
+    if (this.session.dispatcher.received > received) return true;
+    const isCredible = this.unconfirmed.from > 0 || this.context.clock.now() - time >= TIMERS.credibleLink;
+    return isCredible && this.session.outbox.published > published;
+  }
+
+  /** Whether something that is waited for can only come by reading on. */
+  get #awaitsBroker(): boolean {
+    const { awaitedReplies, poison } = this.session;
+    if (this.#window.sent.size > 0 || this.#grants.inflight > 0 || awaitedReplies > 0) return true;
+    return this.#trial?.awaitsPingresp === true || (poison.isIsolating && this.#grants.checksInFlight > 0);
+  }
+}

@@ -1,0 +1,50 @@
+import { Alarm, type Clock } from '../../base/clock.js';
+import type { PublishPacket } from '../../wire/packets.js';
+import type { Outlet } from '../context.js';
+import { TIMERS } from '../timers.js';
+import type { AckOrder } from './acks.js';
+
+/**
+ * Waits until a link has had what the session held for it: until a ping's round trip brings no QoS 1 or 2 message. Live
+ * messages may never pause, so it is also enough that no retained one has come for a while, and that all before then is
+ * acknowledged.
+ */
+export class CatchUp {
+  #isQuiet = true;
+  #lastReplayAt: number;
+  #toAcknowledge: number | undefined;
+  readonly #ping: Alarm;
+
+  constructor(
+    private readonly clock: Clock,
+    outlet: Outlet,
+    readonly then: () => void,
+  ) {
+    this.#lastReplayAt = clock.now();
+    this.#ping = new Alarm(clock, () => {
+      this.#isQuiet = true;
+      outlet.ping();
+    });
+    outlet.ping();
+  }
+
+  /** `mayBeLive`: its retain flag says nothing. */
+  arrived({ qos, retain, dup }: PublishPacket, mayBeLive: boolean): void {
+    if (qos === 0) return;
+    this.#isQuiet = false;
+    if (retain && (dup || !mayBeLive)) this.#lastReplayAt = this.clock.now();
+  }
+
+  /** Returns whether the link has caught up. A broker that waits for acknowledgements may have more to send. */
+  pingAnswered({ size, acknowledged }: AckOrder): boolean {
+    if (this.#isQuiet && size === 0) return true;
+    this.#ping.within(TIMERS.pingGap);
+    if (this.clock.now() - this.#lastReplayAt < TIMERS.replayEnd) this.#toAcknowledge = undefined;
+    else this.#toAcknowledge ??= acknowledged + size;
+    return acknowledged >= (this.#toAcknowledge ?? Infinity);
+  }
+
+  stop(): void {
+    this.#ping.clear();
+  }
+}

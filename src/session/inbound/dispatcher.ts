@@ -1,0 +1,124 @@
+import type { MqttError } from '../../base/error.js';
+import type { PublishPacket } from '../../wire/packets.js';
+import type { Context } from '../context.js';
+import type { Records } from '../records.js';
+import type { FilterTable } from '../subscriptions/filter-table.js';
+import type { Filter } from '../subscriptions/filter.js';
+import type { SubscriptionListener } from '../subscriptions/subscriptions.js';
+import { TIMERS } from '../timers.js';
+import { PendingAcks } from './acks.js';
+import { Backpressure } from './backpressure.js';
+import { Inbox } from './inbox.js';
+import type { InboundMessage, Stream } from './message.js';
+import { Router, type Routing } from './router.js';
+import { Unclaimed } from './unclaimed.js';
+
+/** Puts each received message where the router says, and asks again for those that wait when subscriptions come and go. */
+export class Dispatcher implements SubscriptionListener<Stream> {
+  readonly acks: PendingAcks;
+  readonly inbox: Inbox;
+  readonly unclaimed: Unclaimed;
+  readonly router: Router;
+  readonly backpressure: Backpressure;
+  received = 0;
+  /** Whether the broker keeps the session after the present connection, or the last. */
+  isSessionKept = true;
+  #endsSession = false;
+
+  constructor(
+    private readonly context: Context,
+    readonly table: FilterTable<Stream>,
+    records: Records | undefined,
+  ) {
+    this.acks = new PendingAcks(records);
+    this.inbox = new Inbox(context, this.acks, {
+      firstRead: (stream) => this.unclaimed.firstRead(stream),
+      unclaimedChanged: (message) => this.unclaimed.review(message),
+      unclaimedAgain: (message) => this.#routeAgain([message]),
+    });
+    this.unclaimed = new Unclaimed(context, this.inbox, (messages) => this.#routeAgain(messages));
+    this.router = new Router(table, this.unclaimed, this.inbox);
+    this.backpressure = new Backpressure(context, this.inbox);
+  }
+
+  /** Whether the broker will send again what is not acknowledged. */
+  get comesAgain(): boolean {
+    return this.isSessionKept && !this.#endsSession;
+  }
+
+  /** With `retainAsPublished`, a live message looks the same as a replayed one. */
+  mayBeLive({ topic }: PublishPacket): boolean {
+    return this.table.matching(topic).some(({ members }) => members.first?.request.retainAsPublished);
+  }
+
+  /** For a new message that has been let in. */
+  deliver(message: InboundMessage, { owners, reason, awaited }: Routing): void {
+    const { inbox, unclaimed } = this;
+    if (owners.length === 0) {
+      inbox.discard(message, [], reason);
+      return;
+    }
+    const seconds = message.packet.properties.messageExpiryInterval;
+    if (seconds !== undefined) {
+      const expiresAt = this.context.clock.now() + seconds * 1000 + TIMERS.expiryGrace;
+      message.expiry = { expiresAt, heapIndex: -1, message };
+    }
+    if (awaited !== undefined) unclaimed.add(message, awaited);
+    inbox.add(message, owners);
+    if (unclaimed.kept > 0) unclaimed.makeRoom();
+  }
+
+  close(endSession: boolean): void {
+    this.#endsSession = endSession;
+    this.backpressure.stop();
+    this.unclaimed.close();
+    this.inbox.close((message) => message.qos > 0 && this.comesAgain && this.acks.isAwaited(message));
+  }
+
+  opened(stream: Stream): void {
+    if (!stream.isForReplies) this.inbox.open(stream);
+  }
+
+  /** A reader that follows `await subscribe()` has started by the end of the tick. */
+  ready(stream: Stream): void {
+    if (!stream.isForReplies) this.context.clock.afterTick(() => this.inbox.passToClient(stream));
+  }
+
+  /** A subscription that was never made has no right to discard what it held. */
+  failed(stream: Stream): void {
+    const messages = stream.waiting.toArray().map(({ message }) => message);
+    this.#routeAgain(messages, stream);
+    this.inbox.end(stream, undefined);
+  }
+
+  ended(stream: Stream, error: MqttError | undefined): void {
+    this.inbox.end(stream, error);
+  }
+
+  filtersChanged(filters: readonly Filter<Stream>[]): void {
+    for (const filter of filters) if (filter.hasEnded('abandoned')) this.unclaimed.holdAgain(filter.identifier);
+    this.#routeAgain(filters.flatMap((filter) => this.unclaimed.candidatesFor(filter)));
+  }
+
+  /** Gives waiting messages to their new owners, and takes them from the streams where they only waited for one. */
+  #routeAgain(messages: readonly InboundMessage[], failed?: Stream): void {
+    const { inbox, unclaimed } = this;
+    if (inbox.isClosed || messages.length === 0) return;
+    for (const message of [...new Set(messages)].sort((a, b) => a.seq - b.seq)) {
+      const entries = message.entries();
+      const { owners, reason, awaited } = this.router.route(message);
+      const holders = new Set(entries.map(({ owner }) => owner));
+      const newcomers = owners.filter((owner) => !holders.has(owner));
+      const vacated = entries.filter(
+        ({ owner, list }) => list && (owner === failed || owner.name === undefined) && !owners.includes(owner),
+      );
+      if (awaited === undefined) unclaimed.delete(message);
+      else unclaimed.add(message, awaited);
+      if (newcomers.length > 0) inbox.add(message, newcomers);
+      if (vacated.length === 0) continue;
+      for (const entry of vacated) message.removeEntry(entry);
+      inbox.discard(message, vacated, owners.length > 0 ? 'duplicate' : reason);
+    }
+    unclaimed.makeRoom();
+  }
+}

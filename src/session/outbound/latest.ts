@@ -1,0 +1,180 @@
+import { MqttError } from '../../base/error.js';
+import { NO_BYTES } from '../../wire/bytes.js';
+import type { Context } from '../context.js';
+import { MessageList, seqOf, State, type OutboundMessage, type PublishResult } from './message.js';
+import type { Settlement } from './settlement.js';
+
+/** A topic starves once the queue has been delivered this many times over without it, and at least this many messages. */
+const TURNOVERS = 5;
+const FEWEST_MESSAGES = 100;
+
+/** The `replace` messages of one topic, and the calls that wait for a newer message than their own. */
+export class Latest {
+  /** How many of its messages are not settled. */
+  unsettled = 0;
+  /** Those that a newer one has yet to pass, oldest first. */
+  readonly replaceable = new Set<OutboundMessage>();
+  /** That of the newest message that has been in the queue. All before it are superseded. */
+  seq = 0;
+  /** What has become of that message, once it is settled. */
+  outcome: PublishResult | MqttError | undefined;
+  /** Replaced messages whose `publish()` waits for a delivery, and those whose `enqueue()` waits for the disk. */
+  readonly publishers = new MessageList();
+  readonly enqueuers = new MessageList();
+  /** The first and the last of the replaced messages for which no newer one has been settled yet. */
+  replaced: { firstSeq: number; lastSeq: number; wasSent: boolean; readonly publishedThen: number } | undefined;
+  lastSent: OutboundMessage | undefined;
+}
+
+/** Keeps only the latest value of each topic that is published with `replace`. */
+export class LatestValues {
+  readonly #byTopic = new Map<string, Latest>();
+  #hasWarned = false;
+
+  constructor(
+    private readonly context: Context,
+    private readonly outbox: Settlement & { readonly published: number; readonly totals: { messages: number } },
+  ) {}
+
+  of(message: OutboundMessage): Latest | undefined {
+    return message.extras?.replaces ? this.#byTopic.get(message.topic) : undefined;
+  }
+
+  isSuperseded(message: OutboundMessage): boolean {
+    return message.seq < (this.of(message)?.seq ?? 0);
+  }
+
+  /** A superseded message is not sent as new. Nor is it resent at QoS 1 once the newest is settled, which it could overwrite. */
+  mustGiveWay(message: OutboundMessage): boolean {
+    const isLate = message.qos === 1 && this.of(message)?.outcome !== undefined;
+    return (message.state < State.Sent || isLate) && this.isSuperseded(message);
+  }
+
+  /** Whether a message up to this one has been replaced by one that is not settled. */
+  hasUpTo(seq: number): boolean {
+    for (const { replaced } of this.#byTopic.values()) if (replaced && replaced.firstSeq <= seq) return true;
+    return false;
+  }
+
+  /** The queued message whose place this one would take. */
+  predecessorOf(message: OutboundMessage): OutboundMessage | undefined {
+    for (const older of this.of(message)?.replaceable ?? []) {
+      if (older.seq >= message.seq) break;
+      if (older.isUnsent && older.state !== State.Waiting) return older;
+    }
+    return undefined;
+  }
+
+  /** Call for each new `replace` message, in the order of the calls. */
+  add(message: OutboundMessage): void {
+    const latest = this.of(message) ?? new Latest();
+    this.#byTopic.set(message.topic, latest);
+    latest.unsettled++;
+    latest.replaceable.add(message);
+  }
+
+  /** For a message of an earlier process. It is older than the calls that this one has made while the store opened. */
+  inherit(message: OutboundMessage): void {
+    message.ensureExtras().replaces = true;
+    const calls = [...(this.of(message)?.replaceable ?? [])].filter(({ seq }) => seq > message.seq);
+    this.add(message);
+    const { replaceable } = this.of(message) as Latest;
+    for (const call of calls) if (replaceable.delete(call)) replaceable.add(call);
+    this.replaceOlder(message, true);
+  }
+
+  /**
+   * Replaces the unsent messages before this one. Until it `isSafe` in the queue, it replaces only those that are not
+   * safe either, so that a failed write loses nothing that was stored.
+   */
+  replaceOlder(message: OutboundMessage, isSafe: boolean): void {
+    const latest = this.of(message);
+    if (!latest) return;
+    if (isSafe && message.seq > latest.seq) Object.assign(latest, { seq: message.seq, outcome: undefined });
+    for (const older of latest.replaceable) {
+      if (older.seq >= message.seq) break;
+      if (isSafe) latest.replaceable.delete(older);
+      if (older.isUnsent && (isSafe || older.seq > latest.seq)) this.replace(older);
+    }
+    if (isSafe) answerBefore(message.seq, latest.enqueuers, undefined);
+  }
+
+  /** Takes out a message that a newer one stands for. Its caller waits for that one. */
+  replace(message: OutboundMessage): void {
+    const latest = this.of(message) as Latest;
+    const { seq, wasSent } = message;
+    const isOver = seq < latest.seq && latest.outcome !== undefined;
+    if (!isOver) {
+      const publishedThen = this.outbox.published;
+      const replaced = (latest.replaced ??= { firstSeq: seq, lastSeq: seq, wasSent, publishedThen });
+      replaced.firstSeq = Math.min(replaced.firstSeq, seq);
+      replaced.lastSeq = Math.max(replaced.lastSeq, seq);
+      replaced.wasSent ||= wasSent;
+      this.#warnIfStarving(message.topic, publishedThen - replaced.publishedThen);
+    }
+    message.extras?.tellSettled();
+    this.outbox.dismissed(message);
+    message.payload = NO_BYTES;
+    if (isOver) answer(message, latest.outcome);
+    else if (message.hasCaller)
+      (message.owner === 'queue' ? latest.enqueuers : latest.publishers).insert(message, seqOf);
+  }
+
+  /**
+   * Calls that must settle alike share one promise, so that replacing costs no memory however long an outage lasts.
+   * Returns the promise to hand out in place of this message's own, if there is one.
+   */
+  sharePromise(message: OutboundMessage): Promise<unknown> | undefined {
+    const earlier = this.of(message)?.publishers.last;
+    if (!earlier || !isPlainPublish(earlier) || !isPlainPublish(message) || message.state === State.Waiting) return;
+    earlier.list?.remove(earlier);
+    message.wasSent ||= earlier.wasSent;
+    return message.takePromiseOf(earlier);
+  }
+
+  /** Gives the outcome of a message to the calls that it stands for. If it has failed, a newer one may yet serve them. */
+  tell(message: OutboundMessage, outcome: PublishResult | MqttError): void {
+    const latest = this.of(message);
+    if (!latest || (outcome instanceof MqttError && message.seq < latest.seq)) return;
+    answerBefore(message.seq, latest.publishers, outcome);
+    answerBefore(message.seq, latest.enqueuers, outcome);
+  }
+
+  /** Call once for each `replace` message. It has no outcome if it was replaced or withdrawn. */
+  settled(message: OutboundMessage, outcome: PublishResult | MqttError | undefined): void {
+    const latest = this.of(message) as Latest;
+    const { replaced } = latest;
+    latest.replaceable.delete(message);
+    if (--latest.unsettled === 0) this.#byTopic.delete(message.topic);
+    if (message.seq === latest.seq) latest.outcome = outcome;
+    if (!replaced || !outcome || (outcome instanceof MqttError && message.seq < latest.seq)) return;
+    const firstSeq = Math.max(replaced.firstSeq, message.seq + 1);
+    latest.replaced =
+      firstSeq > replaced.lastSeq ? undefined : { ...replaced, firstSeq, publishedThen: this.outbox.published };
+  }
+
+  /** A replacement joins at the back, so a topic that is replaced faster than the queue moves never leaves. */
+  #warnIfStarving(topic: string, overtakers: number): void {
+    if (this.#hasWarned || overtakers < Math.max(FEWEST_MESSAGES, TURNOVERS * this.outbox.totals.messages)) return;
+    this.#hasWarned = true;
+    const problem = `no message on "${topic}" gets out: each is replaced before its turn, and the next joins at the back`;
+    this.context.log.warn({ topic }, `${problem}. Publish less often, or await flush() between rounds`);
+  }
+}
+
+function isPlainPublish({ owner, hasCaller, extras }: OutboundMessage): boolean {
+  return owner === 'caller' && hasCaller && !extras?.signal;
+}
+
+function answerBefore(seq: number, callers: MessageList, outcome: PublishResult | MqttError | undefined): void {
+  for (let caller = callers.first; caller && caller.seq < seq; caller = callers.first) {
+    callers.remove(caller);
+    answer(caller, outcome);
+  }
+}
+
+function answer(caller: OutboundMessage, outcome: PublishResult | MqttError | undefined): void {
+  if (!(outcome instanceof MqttError)) caller.answer(caller.owner === 'queue' ? undefined : outcome);
+  else if (!caller.wasSent || outcome.delivery !== 'not-sent') caller.reject(outcome);
+  else caller.reject(new MqttError(outcome.code, outcome.message, { cause: outcome, delivery: 'unknown' }));
+}

@@ -1,0 +1,116 @@
+import type { Context } from '../context.js';
+import { Holds } from './holds.js';
+import { MessageList, seqOf, turnOf, type OutboundMessage } from './message.js';
+import type { Numbering } from './numbering.js';
+import type { Queue } from './queue.js';
+import type { Settlement } from './settlement.js';
+
+/** The unsent messages that keep one order: the urgent ones, or all the others. */
+export interface Lane {
+  readonly queue: Queue;
+  readonly holds: Holds;
+  /** Calls that wait for room. They are not in the queue yet, and do not count. */
+  readonly waiting: MessageList;
+}
+
+/** All that a link has yet to send, in its order: what is due, then the urgent lane, then the ordinary one. */
+export class Unsent {
+  /** Those that an earlier link left unfinished, and those that wait for the store to take their packet ids. */
+  readonly due = new MessageList();
+  readonly urgent: Lane;
+  readonly ordinary: Lane;
+  readonly lanes: readonly Lane[];
+  /** The last place in the order of sending that was given out. */
+  turns = 0;
+  /** Messages come back in order, so the search for the place of the next starts here. */
+  #lastPutBack: OutboundMessage | undefined;
+
+  constructor(
+    context: Context,
+    queues: { readonly urgent: Queue; readonly ordinary: Queue },
+    private readonly numbering: Numbering,
+    private readonly settlement: Settlement,
+  ) {
+    const laneOn = (queue: Queue): Lane => ({ queue, holds: new Holds(context, queue), waiting: new MessageList() });
+    this.lanes = [(this.urgent = laneOn(queues.urgent)), (this.ordinary = laneOn(queues.ordinary))];
+  }
+
+  get hasReady(): boolean {
+    return this.urgent.queue.ready.size + this.ordinary.queue.ready.size > 0;
+  }
+
+  laneOf(message: OutboundMessage): Lane {
+    return message.isUrgent ? this.urgent : this.ordinary;
+  }
+
+  /** The queued message that is next to be sent. It stays in its lane. */
+  next(): OutboundMessage | undefined {
+    const { urgent, ordinary } = this;
+    return this.#nextOf(urgent) ?? (urgent.queue.oldest === 'reading' ? undefined : this.#nextOf(ordinary));
+  }
+
+  /** Whether no other message is to go before this one. */
+  isFirst(message: OutboundMessage): boolean {
+    const { queue, holds } = this.laneOf(message);
+    return this.due.size === 0 && queue.oldest === message && holds.isEmpty && !hasUpTo(this.urgent, message.seq - 1);
+  }
+
+  putBack(message: OutboundMessage): void {
+    const { ready } = this.laneOf(message).queue;
+    const hint = this.#lastPutBack;
+    ready.merge([message], seqOf, hint?.list === ready && hint.seq < message.seq ? hint : undefined);
+    this.#lastPutBack = message;
+  }
+
+  /** For a message that an earlier process had taken out of the queue. Those go in the order of their calls. */
+  inherit(message: OutboundMessage): void {
+    message.turn = message.seq;
+    this.turns = Math.max(this.turns, message.turn);
+    this.due.insert(message, turnOf);
+  }
+
+  /** Gives the lanes back the due messages at the end that have never left, with any packet id that they have. */
+  returnDue(urgentToo: boolean): void {
+    const returning: OutboundMessage[] = [];
+    for (let message = this.due.last; message?.isUnsent && message.owner !== 'link'; message = message.previous) {
+      if (urgentToo || !message.isUrgent) returning.push(message);
+    }
+    for (const message of returning.reverse()) this.putBack(message);
+  }
+
+  /** The broker has refused it, so it is as good as unsent. So are those that were about to follow it. */
+  takeBack(message: OutboundMessage): void {
+    this.numbering.forget(message);
+    message.list?.remove(message);
+    this.settlement.setExpiring(message, true);
+    this.returnDue(true);
+    // After a restart, unsent messages may also stand between those that are resent.
+    for (const other of this.due.toArray()) {
+      const isBehind = other.isUrgent === message.isUrgent ? other.seq > message.seq : message.isUrgent;
+      const mayReturn = other.isUnsent && other.owner !== 'link';
+      if (isBehind && mayReturn && other.topic === message.topic) this.putBack(other);
+    }
+  }
+
+  refill(): void {
+    for (const { holds, queue } of this.lanes) {
+      holds.letOut();
+      queue.refill();
+    }
+  }
+
+  /** A `publish()` is sent even on a held topic, since its caller wants the broker's answer. */
+  #nextOf({ queue, holds }: Lane): OutboundMessage | undefined {
+    for (let message = queue.next; !holds.isEmpty && message; message = queue.next) {
+      const place = message.owner === 'queue' && !this.settlement.isAwaited(message) && holds.placeFor(message);
+      if (!place) break;
+      this.numbering.forget(message);
+      place.add(message);
+    }
+    return queue.next;
+  }
+}
+
+export function hasUpTo({ queue, waiting, holds }: Lane, seq: number): boolean {
+  return Math.min(queue.firstSeq, waiting.firstSeq) <= seq || holds.hasUpTo(seq);
+}

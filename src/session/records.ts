@@ -1,0 +1,41 @@
+import type { PublishPacket } from '../wire/packets.js';
+
+/** How far a message has come that may have been sent. */
+export interface Flight {
+  readonly packetId: number;
+  /** The broker has answered PUBREC, so PUBREL goes out in place of the PUBLISH. */
+  readonly released: boolean;
+}
+
+/** What must be known of past connections. It is small and plain JSON. */
+export interface SessionNote {
+  /** The broker that the flights belong to. */
+  readonly broker: string;
+  /** QoS 2 packet ids that some broker may still hold, each with that broker. */
+  readonly abandoned: readonly (readonly [packetId: number, broker: string])[];
+  /** When messages were dropped as refused, and how many. */
+  readonly refusals?: readonly (readonly [wallMs: number, count: number])[];
+}
+
+/** The whole queue, as the client counts it. A store keeps it, so that opening need not read the queue. */
+export interface Totals {
+  messages: number;
+  bytes: number;
+  /** The highest sequence number that was ever used. */
+  lastSeq: number;
+}
+
+/** Makes packet ids and digests durable. Only a client with a store has one. */
+export interface Records {
+  setFlight(seq: number, flight: Flight | undefined): void;
+  /** For an inbound QoS 2 packet id that waits for PUBREL. */
+  setReceived(packetId: number, digest: number | undefined): void;
+  /** Whether an earlier release has stored this QoS 2 message under a digest of another kind. */
+  hasOlderDigestOf(packet: PublishPacket): boolean;
+  noteChanged(): void;
+  /**
+   * Calls back once every change made so far is on disk, however many tries that takes. While the disk fails, each new
+   * link would add more, so only the latest callback for each `subject` is kept.
+   */
+  afterSync(subject: number | string, callback: () => void): void;
+}

@@ -1,0 +1,210 @@
+import { Alarm } from '../../base/clock.js';
+import { MqttError } from '../../base/error.js';
+import { illegal } from '../../wire/packet-error.js';
+import type { SubackPacket } from '../../wire/packets.js';
+import { isFailure, ReasonCode } from '../../wire/reason-codes.js';
+import type { Context, Outlet } from '../context.js';
+import type { PacketIds } from '../packet-ids.js';
+import { refusal } from '../refusal.js';
+import { TIMERS } from '../timers.js';
+import type { Filter, Subscriber } from './filter.js';
+import { canJoin, describeChange, obstacle, packetFor, type Change } from './packets.js';
+import type { Subscriptions } from './subscriptions.js';
+
+/** Checks go a few at a time, so that thousands of them neither crowd out messages nor use up the packet ids. */
+const MOST_CHECKS_IN_FLIGHT = 64;
+/** Refusals that may pass, as when a broker limits the rate of SUBSCRIBE packets. */
+const NOT_NOW: readonly (number | undefined)[] = [
+  ReasonCode.UnspecifiedError,
+  ReasonCode.ImplementationSpecificError,
+  ReasonCode.PacketIdentifierInUse,
+  ReasonCode.QuotaExceeded,
+];
+const FEWEST_IN_RETRY = 16;
+
+/**
+ * Brings the broker of one link to what is wanted, with SUBSCRIBE and UNSUBSCRIBE packets. It starts with nothing granted:
+ * even a session that is present may lack subscriptions, and the updates of retained messages.
+ */
+export class Grants<S extends Subscriber<S>> {
+  /** What must go before any new message, and the checks, which need not. */
+  readonly unsent = new Set<Change<S>>();
+  readonly checks = new Set<Change<S>>();
+  checksInFlight = 0;
+  /** The filters whose last replay may still be in the session. Another would pile up behind it. */
+  readonly deferred = new Set<Filter<S>>();
+  /** The filters that were refused for now, in the order in which they will be tried again. */
+  readonly refused = new Set<Filter<S>>();
+  /** By packet id, oldest first. */
+  readonly sent = new Map<number, Change<S>[]>();
+  /** What had no answer when a ping got one, so no backlog explains the wait. */
+  #passedByPing: Change<S>[] | undefined;
+  readonly #retry: { alarm: Alarm; granted: number; failed: number; readonly warned: Set<Filter<S>> };
+
+  constructor(
+    private readonly context: Context,
+    private readonly outlet: Outlet,
+    private readonly ids: PacketIds,
+    private readonly subscriptions: Subscriptions<S>,
+  ) {
+    const alarm = new Alarm(context.clock, () => this.#tryAgain());
+    this.#retry = { alarm, granted: 0, failed: 0, warned: new Set() };
+    for (const filter of subscriptions.table.all().filter(({ isEstablished }) => isEstablished)) {
+      const isMissing = filter.state === 'missing';
+      filter.setOldNews(false);
+      const replays = outlet.abilities.subscriptionOptions ? filter.retainHandling === 0 : !isMissing;
+      if (replays && outlet.info.sessionPresent && filter.queuedReplays > 0) this.deferred.add(filter);
+      if (isMissing || !this.deferred.has(filter)) this.#restore(filter);
+    }
+    for (const change of subscriptions.owed.values()) this.unsent.add(change);
+  }
+
+  /** Packets that await an answer, not counting checks. */
+  get inflight(): number {
+    return this.sent.size - this.checksInFlight;
+  }
+
+  /** Whether a broker has heard of some filter that waits. */
+  get mayBeOlderThanResends(): boolean {
+    return !this.outlet.info.sessionPresent || [...this.unsent].some(({ filter }) => filter.state !== 'new');
+  }
+
+  /** The first change of the oldest packet that awaits an answer. A check always counts once a ping has passed it. */
+  oldest(countingChecks: boolean): { packetId: number; change: Change<S> } | undefined {
+    for (const [packetId, batch] of this.sent.size > 0 ? this.sent : []) {
+      if (countingChecks || batch[0].kind !== 'check' || batch === this.#passedByPing)
+        return { packetId, change: batch[0] };
+    }
+    return undefined;
+  }
+
+  pingAnswered(): void {
+    this.#passedByPing = this.sent.values().next().value;
+  }
+
+  /** The link has caught up with the session. */
+  askForReplays(): void {
+    for (const filter of this.deferred) if (this.deferred.delete(filter)) this.#restore(filter);
+  }
+
+  /** Sends `unsent` or `checks`. With `alone`, a single filter, and only when no other awaits an answer. */
+  send(changes: Set<Change<S>>, alone: boolean): void {
+    if (changes.size === 0) return;
+    const batch: Change<S>[] = [];
+    for (const change of changes) {
+      if (batch.length > 0 && (alone || !canJoin(batch, change, this.outlet))) this.#sendPacket(batch);
+      const isCrowded = changes === this.checks && this.checksInFlight >= MOST_CHECKS_IN_FLIGHT;
+      if (batch.length === 0 && (isCrowded || this.ids.free === 0 || (alone && this.sent.size > 0))) return;
+      changes.delete(change);
+      if (this.subscriptions.isNeeded(change)) batch.push(change);
+    }
+    if (batch.length > 0) this.#sendPacket(batch);
+  }
+
+  answer({ type, packetId, reasonCodes, properties }: SubackPacket): void {
+    const { broker } = this.outlet.info;
+    const batch = this.sent.get(packetId);
+    if (!batch || (batch[0].kind === 'unsubscribe') !== (type === 'unsuback')) return;
+    const hasResults = type === 'suback' || this.outlet.abilities.properties;
+    if (hasResults && reasonCodes.length !== batch.length) {
+      throw illegal(`${type.toUpperCase()} has ${reasonCodes.length} results for ${batch.length} filters`);
+    }
+    if (type === 'suback' && reasonCodes.some((code) => code > 2 && !isFailure(code))) {
+      throw illegal('SUBACK grants a QoS that does not exist');
+    }
+    this.sent.delete(packetId);
+    this.ids.release(packetId);
+    if (batch[0].kind === 'check') this.checksInFlight--;
+    for (const [index, change] of batch.entries()) {
+      const code = hasResults ? reasonCodes[index] : 0;
+      if (isFailure(code)) this.#refused(change, refusal(`to ${describeChange(change)}`, code, properties, { broker }));
+      else this.#granted(change, code);
+    }
+    this.#scheduleRetry();
+  }
+
+  stop(): void {
+    this.#retry.alarm.clear();
+    for (const packetId of this.sent.keys()) this.ids.release(packetId);
+  }
+
+  #restore(filter: Filter<S>): void {
+    const member = filter.members.first;
+    const isMissing = filter.state === 'missing';
+    const change =
+      member && ({ kind: isMissing ? 'restore' : 'check', filter, member, replays: filter.queuedReplays } as const);
+    if (change) (isMissing ? this.unsent : this.checks).add(change);
+  }
+
+  /** The broker knows one subscription for a filter, so 'if-new' would give a second member no replay. */
+  readonly #retainHandlingOf = ({ kind, filter, member }: Change<S>): number => {
+    if (kind !== 'subscribe') return Math.max(filter.retainHandling, this.deferred.has(filter) ? 1 : 0);
+    return member.request.retainHandling === 1 && member.previous ? 0 : member.request.retainHandling;
+  };
+
+  /** Takes the changes out of `batch`. */
+  #sendPacket(batch: Change<S>[]): void {
+    const { limits, broker } = this.outlet.info;
+    const changes = batch.splice(0);
+    const packetId = this.ids.take(changes);
+    const packet = this.outlet.encode(packetFor(changes, packetId, limits, this.#retainHandlingOf));
+    const found = obstacle(changes[0], this.outlet, packet.length);
+    if (found) {
+      this.ids.release(packetId);
+      this.#refused(
+        changes[0],
+        new MqttError(found[0], `cannot ${describeChange(changes[0])}: ${found[1]}`, { broker }),
+      );
+      return;
+    }
+    this.sent.set(packetId, changes);
+    if (changes[0].kind === 'check') this.checksInFlight++;
+    for (const { filter, member } of changes) if (member) this.subscriptions.table.asked(filter, limits);
+    this.outlet.send(packet);
+  }
+
+  #granted(change: Change<S>, reasonCode: number): void {
+    const { kind, filter } = change;
+    this.subscriptions.granted(change, reasonCode);
+    if (kind === 'subscribe' || kind === 'unsubscribe') return;
+    // If retained messages have come since it was sent, the rest of an earlier replay may be still to come.
+    const bringsReplay = filter.retainHandling === 0 || !this.outlet.abilities.subscriptionOptions;
+    filter.setOldNews(kind === 'check' && bringsReplay && change.replays === filter.queuedReplays);
+    this.#retry.granted++;
+    if (this.#retry.warned.delete(filter))
+      this.context.log.info({ filter: filter.text }, `"${filter.text}" is subscribed again`);
+  }
+
+  #refused(change: Change<S>, error: MqttError): void {
+    const { kind, filter } = change;
+    const { code, reasonCode, broker, message } = error;
+    const mayPass =
+      kind !== 'subscribe' && kind !== 'unsubscribe' && code === 'rejected' && NOT_NOW.includes(reasonCode);
+    if (!mayPass || !filter.isEstablished) {
+      this.subscriptions.refused(change, error);
+      return;
+    }
+    const words = `${message}. The client will try again; until then, its messages may be missed`;
+    if (!this.#retry.warned.has(filter)) this.context.log.warn({ filter: filter.text, reasonCode, broker }, words);
+    this.#retry.warned.add(filter);
+    this.refused.add(filter);
+  }
+
+  #scheduleRetry(): void {
+    const retry = this.#retry;
+    if (this.refused.size === 0) return;
+    if (retry.granted > 0) retry.failed = 0;
+    const delayMs = Math.min(TIMERS.restore.shortest * 2 ** retry.failed, TIMERS.restore.longest);
+    retry.alarm.within(delayMs * (1 + Math.random() / 4));
+  }
+
+  /** Tries somewhat more filters than the broker took last time. */
+  #tryAgain(): void {
+    const filters = [...this.refused].slice(0, Math.max(FEWEST_IN_RETRY, 2 * this.#retry.granted));
+    this.#retry.granted = 0;
+    this.#retry.failed++;
+    for (const filter of filters) if (this.refused.delete(filter)) this.#restore(filter);
+    this.#scheduleRetry();
+    this.context.wake();
+  }
+}
