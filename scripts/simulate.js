@@ -5,6 +5,7 @@ import { SABOTAGES } from '../test/simulation/sabotages.js';
 
 const USAGE = `Usage: npm run simulate -- <count> [first seed]   run that many seeds, by default from seed 1
                            [--jobs N]             in N threads
+                           [--keep-going]         list every seed that breaks a rule, and shrink none
        npm run simulate -- trace <seed>           print all that happens in one seed
        npm run simulate -- sabotage [word]        break copies of the client, and see how soon that is caught`;
 const SEEDS_TO_CATCH_SABOTAGE = 20_000;
@@ -15,7 +16,8 @@ const { values, positionals } = readArguments();
 const [first = '1000', second, ...extra] = positionals;
 const jobs = wholeNumber(values.jobs ?? '1', '--jobs', MOST_JOBS);
 if (extra.length > 0) refuse(`"${extra[0]}" is one argument too many`);
-if (values.jobs && ['sabotage', 'trace'].includes(first)) refuse(`--jobs does not go with "${first}"`);
+const [option] = Object.keys(values);
+if (option && ['sabotage', 'trace'].includes(first)) refuse(`--${option} does not go with "${first}"`);
 if (first === 'sabotage') await sabotage(second ?? '');
 else if (first === 'trace') await trace(wholeNumber(second, 'the seed'));
 else await simulate(wholeNumber(first, 'the count'), wholeNumber(second ?? '1', 'the first seed'));
@@ -23,9 +25,16 @@ else await simulate(wholeNumber(first, 'the count'), wholeNumber(second ?? '1', 
 async function simulate(count, firstSeed) {
   const startedAt = performance.now();
   const took = () => `${((performance.now() - startedAt) / 1000).toFixed(1)} s`;
-  const { failure, tally } = await exploreInJobs(firstSeed, count, jobs, (done) => {
-    if (done % PROGRESS_EVERY === 0 && done < count) console.log(`${done} seeds in ${took()}`);
-  });
+  let done = 0;
+  let failed = 0;
+  const onSeed = (failure) => {
+    if (failure) failed++;
+    if (failure)
+      console.log(`Seed ${failure.seed} breaks the rule "${failure.rule}": ${failure.detail.split('\n')[0]}`);
+    if (++done % PROGRESS_EVERY === 0 && done < count) console.log(`${done} seeds in ${took()}`);
+  };
+  const { failure, tally } = await exploreInJobs(firstSeed, count, jobs, onSeed, values['keep-going']);
+  if (failed > 0) return fail(`${failed} of ${count} seeds broke a rule, in ${took()}.`);
   if (failure) return fail(await (await loadSimulation()).explain(failure));
   for (const what of Object.keys(tally).sort()) console.log(`${String(tally[what]).padStart(10)}  ${what}`);
   const processorSeconds = (process.cpuUsage().user + process.cpuUsage().system) / 1e6;
@@ -54,7 +63,10 @@ async function sabotage(word) {
 
 function readArguments() {
   try {
-    return parseArgs({ options: { jobs: { type: 'string' } }, allowPositionals: true });
+    return parseArgs({
+      options: { jobs: { type: 'string' }, 'keep-going': { type: 'boolean' } },
+      allowPositionals: true,
+    });
   } catch (error) {
     return refuse(error.message);
   }

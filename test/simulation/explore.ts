@@ -4,8 +4,8 @@ import { storyOf } from './story.js';
 
 const MOST_TRACE_LINES = 150;
 
-/** Runs `count` seeds, and stops at the first that breaks a rule. */
-export async function explore(firstSeed, count, onProgress) {
+/** Runs `count` seeds, and stops at the first that breaks a rule unless it `keepsGoing`. `onSeed` gets any failure. */
+export async function explore(firstSeed, count, onSeed, keepsGoing) {
   const tally = {};
   const { stackTraceLimit } = Error;
   // The client makes many errors, and their stacks would take a good part of the time.
@@ -13,9 +13,10 @@ export async function explore(firstSeed, count, onProgress) {
   try {
     for (let seed = firstSeed; seed < firstSeed + count; seed++) {
       const result = await run(storyOf(seed));
-      if (result.violation) return { failure: { seed, ...result.violation }, tally };
+      const failure = result.violation && { seed, ...result.violation };
+      if (failure && !keepsGoing) return { failure, tally };
       for (const [what, times] of Object.entries(result.tally)) tally[what] = (tally[what] ?? 0) + times;
-      onProgress?.(seed - firstSeed + 1);
+      onSeed?.(failure);
     }
     return { tally };
   } finally {

@@ -41,7 +41,7 @@ export async function loadSimulation(sabotage) {
 }
 
 /** No story queues 4,000 messages, so its setup may say how few stay in memory. */
-const SMALL_MEMORY = {
+export const SMALL_MEMORY = {
   name: 'a small memory',
   file: 'src/session/outbound/backlog.ts',
   from: 'maxMessages: 4_000',

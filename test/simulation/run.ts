@@ -1,5 +1,5 @@
 import { setImmediate as realTurn } from 'node:timers/promises';
-import { checkAtRest, unfinishedBusiness } from './oracle/rest.js';
+import { outstanding, unfinishedBusiness } from './oracle/rest.js';
 import { CALLS } from './program/calls.js';
 import { HAPPENINGS, heal, mend } from './world/happenings.js';
 import { World } from './world/world.js';
@@ -30,17 +30,25 @@ export async function run(story, lines) {
     world.program.catchUp();
     const mendsAt = loop.now + MEND_AFTER_MS;
     const obstacle = () => {
-      if (loop.now > mendsAt && world.program.client.stats().held > 0) mend(world);
+      if (loop.now > mendsAt && world.outbound.isAnyHeld) mend(world);
       if (loop.now > mendsAt) for (const broker of world.brokers) broker.hasQuota = true;
-      return unfinishedBusiness(world);
+      return outstanding(world);
     };
-    loop.after(1, () => waitUntil(world, obstacle, finish));
+    loop.after(1, () => waitUntil(world, obstacle, () => flush(obstacle)));
+  };
+  // The queue may still hold what the wire shows no need for, such as a message that a broker has taken before a crash.
+  const flush = (obstacle) => {
+    CALLS.flush(world.program, {});
+    waitUntil(world, obstacle, finish);
   };
   const finish = () => {
-    checkAtRest(world);
+    world.outbound.checkLatestValues(world.link.broker);
     world.program.isLast = true;
     CALLS.close(world.program, { timeoutMs: 1000 });
-    const stillRunning = () => world.programs.map((program) => program.unsettled(true)).find(Boolean);
+    const stillRunning = () => {
+      const unsettled = world.programs.map((program) => program.unsettled(true)).find(Boolean);
+      return unsettled && ['progress', unsettled];
+    };
     waitUntil(world, stillRunning, () => (isOver = true));
   };
 
@@ -82,11 +90,11 @@ function wastedLinks({ links }) {
   return links.filter(({ deliveredUntilQuota }) => !deliveredUntilQuota).length;
 }
 
-/** `obstacle` says what is still in the way, if anything is. */
+/** `obstacle` gives the rule and the words for what is still in the way, if anything is. */
 function waitUntil(world, obstacle, then, waitedMs = 0) {
   const found = obstacle();
   if (!found) return then();
-  if (waitedMs > PATIENCE_MS) return world.fail('progress', `after an hour of calm, ${found}`);
+  if (waitedMs > PATIENCE_MS) return world.fail(found[0], `after an hour of calm, ${found[1]}`);
   const delayMs = 50 + (waitedMs >> 2);
   world.loop.after(delayMs, () => waitUntil(world, obstacle, then, waitedMs + delayMs));
 }

@@ -27,8 +27,8 @@ export const SABOTAGES = [
   {
     name: 'a reader that forgets a message between two attempts',
     file: 'src/client/readers/run.ts',
-    from: 'this.#putBack(entries, thrown);',
-    to: '',
+    from: 'this.#putBack(entries, thrown);\n          return;',
+    to: 'return;',
   },
   {
     name: 'a reader whose batch never ends by time',

@@ -39,6 +39,9 @@ const reader = (r) => ({
   workMs: r.maybe(0.6, 1, 5, 40, 1500),
   awaits: r.maybe(0.25, 'publish', 'publish', 'reply', 'request'),
   quitsAt: r.maybe(0.25, 1, 2, 5),
+  // A loop that is left may be started again at once.
+  loopsAgain: r.maybe(0.6, true),
+  acksBeforeLeaving: r.maybe(0.3, true),
   acks: r.maybe(0.5, 'early', 'later', 'later', 'when told'),
   abortMs: r.maybe(0.15, 0, 5, 100, 3000),
 });
@@ -87,6 +90,8 @@ const CALLS = {
   ],
 };
 
+const subscription = (r) => ({ do: 'subscribe', ...CALLS.subscribe[1](r) });
+
 /** What happens to it. */
 const HAPPENINGS = {
   incoming: [
@@ -99,6 +104,7 @@ const HAPPENINGS = {
       size: r.maybe(0.2, 60, 300),
       retain: r.maybe(0.1, true),
       odd: r.maybe(0.05, 'format', 'text', 'will delay', 'topic'),
+      expirySeconds: r.maybe(0.1, 1, 2, 30),
     }),
   ],
   cut: [
@@ -164,8 +170,8 @@ function setupOf(r) {
     sameLuck: r.maybe(0.3, true),
     // Each process makes the subscriptions of the one before it, with up to this long before each.
     resubscribeMs: r.maybe(0.6, 0, 10, 100, 3000),
-    // What comes in has one payload, and differs in a property or in nothing.
-    lookalikes: r.maybe(0.2, 'but for a property', 'wholly'),
+    // What comes in has one of two payloads, or just one, and then differs in a property or in nothing.
+    lookalikes: r.maybe(0.25, 'but for a property', 'wholly', 'two values', 'two values'),
     latencyMs: r.maybe(0.8, 1, 3, 20),
     splitsChunks: r.maybe(0.3, true),
     socketBytes: r.maybe(0.2, 30, 200),
@@ -210,13 +216,17 @@ function setupOf(r) {
       acksTwice: r.maybe(0.1, true),
       usesAliases: r.maybe(0.4, true),
       skipsDuplicates: r.maybe(0.4, true),
+      numbersAfresh: r.maybe(0.15, true),
+      forwardsAtPubrel: r.maybe(0.5, true),
+      endsQos0Subscriptions: r.maybe(0.4, true),
+      queuesNoRetained: r.maybe(0.4, true),
     },
   };
 }
 
 /**
  * Some losses need four or five things to meet, which an even mix seldom brings about. A story with a theme has the
- * setup for one of them, opens with subscriptions, and has these `weights` for some kinds of step.
+ * setup for one of them, opens with subscriptions, and has these `weights` for some kinds of step, which it may `vary`.
  */
 const THEMES = [
   {
@@ -230,10 +240,37 @@ const THEMES = [
   {
     // A message is held when its link ends, and another comes in its place.
     arrange(r, setup) {
-      setup.lookalikes = r.pick('but for a property', 'wholly');
-      Object.assign(setup.habits, { neverResends: r.pick(0.4, 1), reusesIds: true });
+      setup.lookalikes = r.pick('but for a property', 'wholly', 'two values');
+      const givesUp = { neverResends: r.pick(0.4, 1), reusesIds: true };
+      Object.assign(setup.habits, r.pick(givesUp, { numbersAfresh: true, omitsDup: r.maybe(0.4, true) }));
+      setup.latencyMs = r.pick(3, 20);
+      setup.client.receiveMaximum = r.maybe(0.7, 5);
+    },
+    opening: (r) => r.maybe(0.6, [{ do: 'subscribe', filters: ['in/#'], reader: { workMs: r.pick(5, 40) } }]),
+    vary: {
+      incoming: (r) => r.maybe(0.8, { topic: 'in/a', qos: 1 }),
+      cut: (r) => r.maybe(0.5, { way: 'down', afterBytes: r.between(30, 300) }),
     },
     weights: { incoming: 40, cut: 15, reconnect: 5 },
+  },
+  {
+    // Equal messages come once for each of a subscription's filters, and the filters change between them.
+    arrange(r, setup) {
+      setup.lookalikes = r.pick('wholly', 'two values');
+      setup.habits.copyPerFilter = true;
+      setup.resubscribeMs = undefined;
+    },
+    opening: (r) => [
+      { do: 'subscribe', filters: ['in/+'] },
+      { waitMs: 100, do: 'incoming', qos: r.pick(1, 2) },
+      { waitMs: 0, do: 'close' },
+      { waitMs: 100, do: 'subscribe', filters: ['in/+', 'in/a', 'in/b'], reader: reader(r) },
+    ],
+    vary: {
+      incoming: (r) => ({ topic: r.pick('in/a', 'in/a', 'in/b'), count: r.maybe(0.2, 2) }),
+      unsubscribe: (r) => ({ which: undefined, filter: r.pick('in/a', 'in/+') }),
+    },
+    weights: { incoming: 30, cut: 5, unsubscribe: 15, rollBack: 3, throttle: 2 },
   },
   {
     // Links go silent with messages under way, and the client is quick to look for another.
@@ -248,11 +285,19 @@ const THEMES = [
     arrange(r, setup) {
       setup.client.inbox.maxMessages = r.maybe(0.7, 2, 8);
     },
-    opening: (r) => ({
-      filters: ['in/#'],
-      reader: { ...reader(r), style: r.pick('forEach', 'batches', 'listen'), failShare: r.pick(0.2, 0.5) },
-    }),
+    opening(r) {
+      const failing = { style: r.pick('forEach', 'batches', 'listen', 'loop'), failShare: r.pick(0.2, 0.5) };
+      return [1, 2].map(() => ({ ...subscription(r), filters: ['in/#'], reader: { ...reader(r), ...failing } }));
+    },
     weights: { incoming: 35, read: 6, cut: 5, close: 2 },
+  },
+  {
+    // A dashboard shows retained values, which change while it is away.
+    arrange(r, setup) {
+      setup.lookalikes = r.maybe(0.6, 'two values');
+    },
+    vary: { incoming: (r) => ({ retain: r.maybe(0.7, true), count: r.maybe(0.2, 2) }) },
+    weights: { incoming: 30, cut: 8, refuse: 4, subscribe: 4 },
   },
 ];
 
@@ -260,9 +305,8 @@ const THEMES = [
 function makeOld(r, { setup, steps }) {
   if (r.chance(0.4)) setup.client.protocolVersion = 4;
   else setup.oldBrokers = r.pick('a', 'ab');
-  // A lookalike has its label in a property.
-  setup.lookalikes = setup.retainAsPublished = undefined;
-  for (const step of steps) if (r.chance(0.9)) step.tagged = step.retainHandling = undefined;
+  setup.retainAsPublished = undefined;
+  for (const step of steps) if (r.chance(0.9)) step.tagged = undefined;
   // A message that is held for its properties would wait for ever, since no broker here learns MQTT 5.
   if (!setup.oldBrokers || !(setup.store || setup.client.queue.maxRefusedPerHour !== undefined)) return;
   for (const step of steps) if (step.do !== 'subscribe') step.tagged = undefined;
@@ -283,6 +327,7 @@ const TROUBLES = {
       hangsUp: r.maybe(0.25, true),
     }),
   ],
+  overQuota: [1, (r) => ({ host: host(r), ms: r.pick(100, 2500, 20_000, 60_000) })],
   expireToken: [1, () => ({})],
   setClock: [1, (r) => ({ to: r.pick('right', '1970', '1970', 'years ahead', 'an hour behind') })],
   fillDisk: [0.7, (r) => ({ room: r.pick(0, 2, 5, 1000) })],
@@ -332,7 +377,7 @@ function oneOf(r, kinds) {
 export function storyOf(seed) {
   const r = new Random(seed);
   const setup = setupOf(r);
-  const theme = r.maybe(0.35, ...THEMES);
+  const theme = r.maybe(0.45, ...THEMES);
   theme?.arrange(r, setup);
   // Each story leaves some kinds of step out and favours others, which reaches further than one even mix.
   const kinds = Object.entries({ ...CALLS, ...HAPPENINGS }).map(([name, [weight, make]]) => ({
@@ -340,13 +385,14 @@ export function storyOf(seed) {
     make,
     weight: theme?.weights[name] ?? weight * r.pick(0, 1, 1, 3) + 0.001,
   }));
-  const steps = Array.from({ length: r.between(5, 50) }, (_, index) => {
-    if (theme && index < 2) return { do: 'subscribe', ...CALLS.subscribe[1](r), ...theme.opening?.(r) };
+  const steps = Array.from({ length: r.between(5, 50) }, () => {
     const { name, make } = oneOf(r, kinds);
     // With no wait, a step is in the same tick as the one before. With `on`, it is taken inside that event's listener.
     const waitMs = r.maybe(0.75, 0, 1, 1, 2, 5, 10, 30, 100, 600, 4000);
-    return { waitMs, do: name, on: name in CALLS ? r.maybe(0.06, ...EVENTS) : undefined, ...make(r) };
+    const on = name in CALLS ? r.maybe(0.06, ...EVENTS) : undefined;
+    return { waitMs, do: name, on, ...make(r), ...theme?.vary?.[name]?.(r) };
   });
+  if (theme) steps.splice(0, 2, ...(theme.opening?.(r) ?? [subscription(r), subscription(r)]));
   const gateway = new Random(seed, 6);
   if (!theme && gateway.chance(0.5)) makeGateway(gateway, { setup, steps });
   if (r.chance(0.25)) makeOld(r, { setup, steps });

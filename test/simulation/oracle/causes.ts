@@ -1,18 +1,15 @@
 import { encodePacket } from '../../../src/wire/packet-buffer.js';
-
-export const REPLY_TOPICS = ['replies/sim', 'answers/sim'];
-const PATIENCE_MS = 250;
+import { mayMisjudgeAge } from './allowances.js';
+import { REPLY_TOPICS } from './manual.js';
 
 /** Whether something has happened that allows the client to give this message up with this error. */
-export function hadCauseToFail(world, message, { code, reasonCode }) {
+export function hadCauseToFail(world, message, { code, reasonCode, delivery }) {
   const { outbound, loop, disk } = world;
   const { limits } = outbound;
   const isOld = outbound.version === 4 || world.program.options.protocolVersion === 4;
   switch (code) {
     case 'expired':
-      // A clock in 1970 is plainly wrong. One that is years ahead cannot be told from years that have passed.
-      if (message.program !== world.program && world.clockErrors.has('plausible')) return isInQueue(world, message);
-      return loop.now >= message.expiresAt && isInQueue(world, message);
+      return (loop.now >= message.expiresAt || mayMisjudgeAge(world, message)) && isInQueue(world, message);
     case 'timeout':
       return loop.now >= Math.min(message.timesOutAt, message.expiresAt);
     case 'rejected':
@@ -28,7 +25,7 @@ export function hadCauseToFail(world, message, { code, reasonCode }) {
         outbound.wasOnTrial(one),
       );
     case 'store-failed':
-      return disk?.hasEverFailed;
+      return message.wasNotWritten || (disk?.isFailing && (!message.wasOnDisk || delivery === 'stored'));
     case 'queue-full':
       return wasCrowdedOut(world, message);
     default:
@@ -41,16 +38,15 @@ function isInQueue({ outbound }, message) {
 }
 
 function wasCrowdedOut(world, message) {
-  const { outbound, program, disk } = world;
-  const whenFull = program.options.queue?.whenFull;
+  const { outbound, settings, disk } = world;
+  const { whenFull } = settings.queue;
   if (outbound.refusals.mayBeHeld(message) && outbound.all().some(({ foundNoRoom }) => foundNoRoom)) return true;
-  if (whenFull === 'drop-oldest' && disk?.wasFull && !message.urgent && isInQueue(world, message)) return true;
+  if (whenFull === 'drop-oldest' && message.wasExchanged && !message.urgent && isInQueue(world, message)) return true;
   // Calls wait while a held message is read, so that it can give way. They are judged afterwards.
   const hasWaited = (one) => disk && outbound.refusals.hasHeld && one.foundNoRoom && one.number < message.number;
   if (whenFull === 'reject') return message.foundNoRoom || outbound.all().some(hasWaited);
-  // With a store, a call may wait for the oldest message to be read, and later calls then wait behind it.
-  // So they do while it waits for the link to make room.
-  const pushed = ({ madeAt, foundNoRoom }) => foundNoRoom && (disk || madeAt >= message.madeAt - PATIENCE_MS);
+  // A call may wait for the link to make room, or for the oldest message to be read. Later calls then wait behind it.
+  const pushed = ({ foundNoRoom, leftAt = Infinity }) => foundNoRoom && leftAt >= message.madeAt;
   return whenFull === 'drop-oldest' && isInQueue(world, message) && outbound.all().some(pushed);
 }
 

@@ -9,8 +9,8 @@ export class Connections {
   #oldBrokers = new Set();
 
   constructor(world, program) {
-    const { ackTimeoutMs = 20_000, reconnect } = program.options;
-    Object.assign(this, { world, program, ackTimeoutMs, suspectAfterMs: reconnect?.suspectAfterMs ?? 5000 });
+    const { ackTimeoutMs, reconnect } = world.settings;
+    Object.assign(this, { world, program, ackTimeoutMs, suspectAfterMs: reconnect.suspectAfterMs });
   }
 
   /** That of the link which the client takes for open. It hears of a reset a tick late. */

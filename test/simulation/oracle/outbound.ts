@@ -1,11 +1,10 @@
-import { BIRTH, payloadOf } from '../labels.js';
+import { BIRTH, labelOf, payloadOf } from '../labels.js';
+import { diesWithProcess, looksLikePoison, metStrangersId, wasReleasedInVain, wentUnheard } from './allowances.js';
 import { hadCauseToFail } from './causes.js';
 import { orderFault, passableBy, replaces } from './order.js';
 import { Refusals } from './refusals.js';
 
 const ID_IN_USE = 0x91;
-/** How long the store may take to hear that a message is delivered, or has come back. */
-const LAZY_MS = 2000;
 
 /** Follows every message that a program sends, across processes, from the call to the broker. */
 export class Outbound {
@@ -50,7 +49,8 @@ export class Outbound {
       lifeSeconds,
       expiresAt: now + lifeSeconds * 1000,
       timesOutAt: now + timeoutMs,
-      foundNoRoom: !hasRoom(program, topic.length + payload.length + (tagged || timeoutMs ? 30 : 0)),
+      /** No less than the queue counts for it. */
+      size: topic.length + payload.length + (tagged || timeoutMs ? 50 : 0),
       madeOn: this.world.presentReferee,
       madeAt: now,
       madeInTurn: this.world.loop.turn,
@@ -63,12 +63,15 @@ export class Outbound {
       isReleased: false,
       /** A broker has refused it at some time, and so others may have overtaken it. */
       wasRefused: false,
-      acceptances: [],
+      /** The sessions that have taken it, each with the era, and whether any has passed it on. */
+      takenBy: [],
+      isForwarded: false,
       /** Nothing more is owed for it: its process died before promising anything that outlives a process. */
       isWrittenOff: false,
       /** The process ended before the disk knew all about it, so the next one starts from an older state. */
       isRewound: false,
     };
+    message.foundNoRoom = this.#mayBeFull(message);
     this.#messages.set(label, message);
     return message;
   }
@@ -86,9 +89,8 @@ export class Outbound {
     }
     if (message.kind === 'request' && referee.link.version === 4)
       this.#fail('versions', message, 'went without its reply topic');
-    // A PUBREC is worth no more than a session that was never promised to last.
-    const isFleeting = this.#hasMetOldBroker || program.options.sessionExpirySeconds === 0;
-    if (isFleeting && message.sent?.era !== era) message.isReleased = false;
+    // A PUBREC is worth no more than its session.
+    if (message.sent?.era !== era) message.isReleased = false;
     // A link that was left may finish a large packet that it had begun.
     if (message.isReleased && !referee.isLeft)
       this.#fail('exactly once', message, 'was sent again after its PUBREL [MQTT-4.3.3-6]');
@@ -103,7 +105,7 @@ export class Outbound {
     this.world.count(message.sent ? 'messages resent' : 'messages sent');
     if (message.sent?.isRefused) message.answers.pubrec = undefined;
     message.sent = { packetId: packet.packetId, era, program, turn: this.world.loop.turn };
-    message.changedAt = this.world.loop.now;
+    message.leftAt ??= this.world.loop.now;
     if (referee.isEndedByPeer) this.strike(message.label, false);
     referee.carried.add(message);
     referee.highestNumber = Math.max(referee.highestNumber, message.number);
@@ -138,7 +140,7 @@ export class Outbound {
     message.answers[type] = reasonCode;
     message.wasAnsweredAfterLeaving = isLeft;
     message.answeredTo = program;
-    message.changedAt = this.world.loop.now;
+    message.answeredInTurn = this.world.loop.turn;
     if (type === 'pubcomp' || (isLeft && reasonCode !== ID_IN_USE)) return;
     if (reasonCode === ID_IN_USE) message.hadIdRefused = true;
     else if (reasonCode >= 0x80) message.wasRefused = message.sent.isRefused = true;
@@ -147,19 +149,22 @@ export class Outbound {
 
   #passed({ topic }) {
     this.world.program.guiltyTopics.delete(topic);
-    for (const other of this.#messages.values()) if (other.sent?.isRefused) other.wasPassed = true;
+    for (const other of this.#messages.values()) {
+      if (other.sent?.isRefused) other.wasPassed = true;
+      if (other.sent && other.topic !== topic) other.wasPassedSinceClose = true;
+    }
   }
 
-  /** A broker has taken the message, and passes it on. */
-  accepted({ label, properties }, { referee }, session) {
+  /** A broker has taken the message. */
+  taken({ label, properties }, { referee }, session) {
     const message = this.#messages.get(label);
     if (!message) return;
-    const isDouble = message.acceptances.some((other) => other.session === session && other.era === referee.era);
+    const isDouble = message.takenBy.some((other) => other.session === session && other.era === referee.era);
     // A message that is held before its PUBREC has come is sent again as new.
     const isInDoubt = this.refusals.mayBeHeld(message) && !message.isReleased;
     if (message.qos === 2 && isDouble && !isInDoubt)
       this.#fail('exactly once', message, 'was taken twice by one session');
-    message.acceptances.push({ session, era: referee.era });
+    message.takenBy.push({ session, era: referee.era });
     const isFirstTry = this.world.links.filter((link) => link.referee.carried.has(message)).length === 1;
     if (
       message.kind === 'request' &&
@@ -173,13 +178,26 @@ export class Outbound {
     }
   }
 
+  /** A broker passes it on to its subscribers. */
+  forwarded({ label }, { broker }) {
+    const message = this.#messages.get(label);
+    if (!message) return;
+    message.isForwarded = true;
+    message.forwardedBy = broker;
+    if (message.replace) broker.latestValues.set(message.topic, message);
+  }
+
+  /** A broker has the PUBREL for this message. */
+  releaseReached(label, { referee }, session) {
+    const message = this.#messages.get(label);
+    if (message && wasReleasedInVain(message, referee, session)) message.isExcused = true;
+  }
+
   /** A broker still holds the packet id of this QoS 2 message, for the message `holder`. */
   takenForResend(label, holder) {
     if (label === holder || label === BIRTH) return;
     const message = this.#messages.get(label);
-    // With no store, a process cannot know the ids that its predecessor left with the broker. It starts at a random
-    // one, which is all that it can do.
-    if (!this.world.disk && this.#messages.get(holder)?.program !== message.program) message.metStrangersId = true;
+    if (metStrangersId(this.world, message, this.#messages.get(holder))) message.isExcused = true;
     else this.#fail('exactly once', message, `has the packet id that the broker still holds for ${holder}`);
   }
 
@@ -226,13 +244,15 @@ export class Outbound {
     message.mayStay = message.replace && error.code === 'aborted' && error.delivery === 'unknown';
     if (error.delivery === 'stored') message.isStored = true;
     else message.error = error;
+    message.leftAt ??= this.world.loop.now;
+    message.failedInTurn = this.world.loop.turn;
   }
 
   dropped(label, error, topic) {
+    this.world.trace?.(`dropped ${label}: ${error.code} ${error.delivery}`);
     // A failed write loses the message that it was to replace. If that was on disk only, its payload is not at hand.
-    const isDisplaced = (one) => one.topic === topic && one.replace;
-    if (label === '' && error.code === 'store-failed' && this.world.disk.hasEverFailed && this.all().some(isDisplaced))
-      return;
+    const hasDisplaced = (one) => one.topic === topic && one.replace && one.wasNotWritten;
+    if (label === '' && error.code === 'store-failed' && this.all().some(hasDisplaced)) return;
     const message = this.#messages.get(label);
     const { program } = this.world;
     if (label === BIRTH) return program.pace.birthDropped(error);
@@ -268,40 +288,42 @@ export class Outbound {
     if (this.wasOnTrial(suspect) && (topic !== suspect || suspect === BIRTH)) guiltyTopics.add(topic);
   }
 
-  /** A network that cuts the link each time that one packet is sent alone cannot be told from a broker that does. */
-  wasOnTrial(suspect) {
-    return this.#strikes.get(suspect) >= (this.world.setup.client?.queue?.poisonAfter ?? 5);
+  /** A link ended when the client had written only the start of this packet, and nothing else was outstanding. */
+  cutShort({ packetId, payload }, isTrial) {
+    const message = this.all().findLast(
+      (one) => one.sent?.packetId === packetId && one.payload.length === payload.length,
+    );
+    if (message) this.strike(message.label, isTrial);
   }
 
-  /** A failing disk has given these up for new ones, and the process never heard of that, so it could not report them. */
-  removedUnheard(payloads) {
-    for (const message of this.all()) {
-      if (payloads.some((one) => message.payload.equals(one))) message.isWrittenOff = message.isLostWithDisk = true;
+  wasOnTrial(suspect) {
+    return looksLikePoison(this.world, this.#strikes.get(suspect));
+  }
+
+  /** Notes what the disk has done with these of its records. */
+  note(records, fact) {
+    for (const { payload } of records) {
+      const message = this.#messages.get(labelOf(payload));
+      if (message) message[fact] = true;
     }
   }
 
   processEnded(program, wasDiskBehind) {
-    const { disk, loop } = this.world;
+    const { disk } = this.world;
     this.refusals.processEnded(wasDiskBehind);
     for (const message of this.#messages.values()) {
       const isOnDisk = this.#isOnDisk(message);
-      const isLazy = program.state === 'dead' && message.changedAt >= loop.now - LAZY_MS;
       const isAnswered = message.qos === 0 || message.answers.puback !== undefined || message.sent?.isRefused;
       const mayBeBack = program.state === 'dead' && this.refusals.mayBeHeld(message);
-      if (isOnDisk && (wasDiskBehind || (isLazy && isAnswered) || (mayBeBack && message.sent)))
+      if (isOnDisk && (wasDiskBehind || (program.state === 'dead' && isAnswered) || (mayBeBack && message.sent)))
         message.isRewound = true;
       if (message.sent?.isRefused || this.refusals.mayBeHeld(message)) message.wasTakenBack = true;
       if (program.state === 'dead' && disk?.hasInFlight(message.payload)) message.wasInheritedInFlight = true;
-      if (message.program !== program) continue;
-      const isPromised = message.isStored || (message.kind === 'enqueue' && message.isResolved);
-      const isKept = disk && message.kind !== 'request' && (isPromised || isOnDisk);
-      if (program.state !== 'dead' || isKept) continue;
-      message.isWrittenOff = true;
-      // A failing or full disk may have let go of what it replaces, and the kill then took the `dropped` event.
-      const hasMetFailure = wasDiskBehind && Math.max(disk.failedInTurn, disk.exchangedInTurn) >= message.madeInTurn;
-      if (!message.isResolved && hasMetFailure) message.isLostWithDisk = true;
+      const isKilled = message.program === program && program.state === 'dead';
+      if (isKilled && diesWithProcess(this.world, message, isOnDisk)) message.isWrittenOff = true;
     }
-    if (!disk && program.state === 'closed') this.checkNoneLost();
+    const lost = !disk && program.state === 'closed' && this.missing();
+    if (lost) this.world.fail('nothing is lost', lost);
   }
 
   checkFlushed(earlier) {
@@ -309,9 +331,26 @@ export class Outbound {
     if (message) this.#fail('reports are true', message, 'was still on its way when flush() resolved');
   }
 
-  checkNoneLost() {
+  /** Names a message that has been neither delivered nor reported. */
+  missing() {
     const message = this.all().find((one) => !this.#isAccountedFor(one));
-    if (message) this.#fail('nothing is lost', message, 'was neither delivered nor reported');
+    return message && `${message.label} was neither delivered nor reported`;
+  }
+
+  /** Whether a message waits for the brokers to change their rules. */
+  get isAnyHeld() {
+    return (
+      this.refusals.hasHeld &&
+      this.all().some((one) => this.refusals.mayBeHeld(one) && (!this.#isAccountedFor(one) || this.#isOnDisk(one)))
+    );
+  }
+
+  /** Of the `replace` messages on a topic, the last that the broker in use has passed on must be the newest. */
+  checkLatestValues({ latestValues }) {
+    for (const last of latestValues.values()) {
+      const newer = this.#successorsOf(last).find((one) => one.forwardedBy === last.forwardedBy);
+      if (newer) this.#fail('replace', last, `has overwritten ${newer.label}, which replaces it`);
+    }
   }
 
   get #hasMetOldBroker() {
@@ -319,14 +358,38 @@ export class Outbound {
   }
 
   /** At QoS 0, MQTT cannot tell more than that the socket took it. */
-  #isDelivered({ qos, sent, acceptances, metStrangersId }) {
-    return qos === 0 ? sent !== undefined : acceptances.length > 0 || metStrangersId;
+  #isDelivered({ qos, sent, isForwarded, isExcused }) {
+    return qos === 0 ? sent !== undefined : isForwarded || isExcused;
   }
 
   #isAccountedFor(message) {
-    if (message.error || message.isWrittenOff || this.#isDelivered(message)) return true;
+    if (message.error || message.isWrittenOff || wentUnheard(message) || this.#isDelivered(message)) return true;
     return this.#successorsOf(message).some(
-      (one) => this.#isDelivered(one) || one.isLostWithDisk || (one.error && one.error.code !== 'aborted'),
+      (one) => this.#isDelivered(one) || wentUnheard(one) || (one.error && one.error.code !== 'aborted'),
+    );
+  }
+
+  /** Counts every message that the client may still have, so it errs towards a full queue. */
+  #mayBeFull({ size }) {
+    const { settings, loop, program } = this.world;
+    const { maxMessages, maxBytes } = settings.queue;
+    if (maxMessages === Infinity && maxBytes === Infinity) return false;
+    const isOver = (one) => {
+      if (one.program !== program && !one.wasOnDisk) return true;
+      if (one.isRewound || one.mayStay || Math.max(one.answeredInTurn ?? 0, one.failedInTurn ?? 0) === loop.turn)
+        return false;
+      if (one.qos === 0 && one.sent) return one.sent.turn < loop.turn && !this.world.link?.wasBackedUp;
+      return (
+        one.answers.puback < 0x80 ||
+        one.answers.pubcomp !== undefined ||
+        (one.error && !one.sent) ||
+        (one.error && one.sent.isRefused)
+      );
+    };
+    const queued = this.all().filter((one) => !isOver(one));
+    return (
+      queued.length >= maxMessages ||
+      (queued.length > 0 && queued.reduce((sum, one) => sum + one.size, size) > maxBytes)
     );
   }
 
@@ -344,11 +407,14 @@ export class Outbound {
     if (this.world.disk && !isKept && !message.error) {
       this.#fail('reports are true', message, 'was enqueued before it was on disk');
     }
-    const maxMessages = message.program.options.queue?.maxMessages;
-    if (maxMessages === undefined) return;
+    const { maxMessages, maxBytes } = this.world.settings.queue;
+    if (maxMessages === Infinity && maxBytes === Infinity) return;
     message.program.afterTurn.push(() => {
-      const held = this.all().filter((one) => one.kind === 'enqueue' && one.isResolved && !this.#isAccountedFor(one));
-      if (held.filter(({ qos, urgent, replace }) => qos > 0 && !urgent && !replace).length > maxMessages)
+      const isPlain = ({ kind, isResolved, qos, urgent, replace }) =>
+        kind === 'enqueue' && isResolved && qos > 0 && !urgent && !replace;
+      const held = this.all().filter((one) => isPlain(one) && !this.#isAccountedFor(one));
+      const bytes = held.reduce((sum, { topic, payload }) => sum + topic.length + payload.length, 0);
+      if (held.length > maxMessages || (held.length > 1 && bytes > maxBytes))
         this.#fail('bounds', message, 'entered a full queue');
     });
   }
@@ -392,14 +458,6 @@ export class Outbound {
   #fail(rule, { label }, what) {
     this.world.fail(rule, `${label} ${what}`);
   }
-}
-
-function hasRoom({ world, client, options, hasDialled }, size) {
-  const { maxMessages = Infinity, maxBytes = Infinity } = options.queue ?? {};
-  const { queued, queuedBytes } = client.stats();
-  // A call that is made while the store opens is judged later, against what the store turns out to hold.
-  if (world.disk && !hasDialled) return maxMessages === Infinity && maxBytes === Infinity;
-  return queued === 0 || (queued < maxMessages && queuedBytes + size <= maxBytes);
 }
 
 function isFaithful({ topic, qos, retain, payload, properties }, message) {

@@ -7,8 +7,9 @@ export class Pace {
   #sentAt = [];
   #greeted = new Set();
 
-  constructor(world, { birth, queue }) {
-    Object.assign(this, { world, birth, maxPerSecond: queue?.maxPerSecond ?? Infinity });
+  constructor(world) {
+    const { birth, queue } = world.settings;
+    Object.assign(this, { world, birth, maxPerSecond: queue.maxPerSecond });
   }
 
   written({ label }, referee) {

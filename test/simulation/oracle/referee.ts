@@ -1,11 +1,5 @@
 import { BIRTH, labelOf } from '../labels.js';
-import { REPLY_TOPICS } from './causes.js';
-import { NOT_NOW } from './refusals.js';
-
-/** Refusals of a filter that may mean "not now". */
-const PASSING_REFUSALS = [0x80, 0x83, 0x91, 0x97];
-/** Only a payload of this size is written apart from the rest of its packet. */
-const LARGE_PAYLOAD = 32 * 1024;
+import { FILTER_NOT_NOW, MOST_FILTERS_IN_A_PACKET, NOT_NOW, REPLY_TOPICS } from './manual.js';
 
 /** Judges one link from the client's end, where it knows just what the client can know: what it has written and read. */
 export class Referee {
@@ -27,6 +21,9 @@ export class Referee {
   /** Requests do not wait for the refusal of a reply topic to pass, since they would hold up the queue. */
   hasRefusedReplies = false;
   connect = undefined;
+  /** The referee of the link that this process used before. */
+  predecessor = undefined;
+  lastArrival = undefined;
   /** A short connection that only discards the session, which is the one way to do so on MQTT 3.1.1. */
   isErrand = false;
   saidGoodbye = false;
@@ -38,12 +35,10 @@ export class Referee {
   #wroteAt = 0;
   #inflight = new Set();
   #aliases = new Map();
-  /** What the client owes, in order: acknowledgements of deliveries, PUBRELs and PUBCOMPs. */
+  /** What the client owes, in order: acknowledgements of arrivals, PUBRELs and PUBCOMPs. */
   #toAcknowledge = [];
   #toRelease = [];
   #toComplete = [];
-  /** Deliveries that the client has the bytes of, but may not have looked at. */
-  #unseen = [];
 
   constructor(world, link) {
     Object.assign(this, { world, link, program: world.program });
@@ -71,24 +66,21 @@ export class Referee {
     else if (type === 'pingreq') this.#ping(packet);
     else if (type === 'disconnect') this.#disconnect(packet);
     else if (type !== 'pubcomp') this.#illegal(`${type} is not for a client to send here`);
-    else if (this.#toComplete.shift() !== packet.packetId) this.#illegal('PUBCOMP answers no PUBREL');
+    else this.#pubcomp(packet);
   }
 
-  read(packet) {
+  read(packet, payload) {
     const { type, packetId, delivery } = packet;
     this.world.trace?.(`link ${this.link.number} ← ${describe(packet)}`);
-    if (this.limits && type !== 'publish') this.program.inbound.resends.answered(this);
     if (type === 'connack') {
       if (packet.reasonCode === 0 && !this.isErrand) this.#accepted(packet);
     } else if (type === 'publish') {
-      if (packet.qos > 0) this.#toAcknowledge.push(delivery);
-      this.#unseen.push(this.program.inbound.arrived(packet, this));
+      this.lastArrival = this.program.inbound.arrived(packet, payload, this);
+      if (delivery.qos > 0) this.#toAcknowledge.push(this.lastArrival);
     } else if (type === 'pubrel') {
       this.#toComplete.push(packetId);
     } else if (type === 'pingresp') {
       this.unansweredPings.shift();
-    } else if (type === 'garbage') {
-      this.sawGarbage = true;
     } else if (type === 'disconnect') {
       this.endedByPeer(NOT_NOW.includes(packet.reasonCode));
     } else if (this.unanswered.has(packetId)) {
@@ -98,16 +90,11 @@ export class Referee {
 
   left() {
     this.isLeft = true;
-    if (this.limits) this.program.inbound.resends.linkLives(this);
   }
 
   turnEnded() {
     const { link, world } = this;
     if (!this.limits || this.isLeft) return;
-    this.program.inbound.resends.linkLives(this);
-    if (this.#unseen.length > 0 && !link.socket.isPaused() && !link.socket.destroyed) {
-      for (const arrival of this.#unseen.splice(0)) this.program.inbound.seen(arrival);
-    }
     if (this.keepAliveMs > 0 && !link.wasBackedUp && world.loop.now > this.#wroteAt + this.keepAliveMs + 1) {
       world.fail("the broker's limits", 'the client wrote nothing for longer than the keep-alive [MQTT-3.1.2-20]');
     }
@@ -115,9 +102,8 @@ export class Referee {
 
   /** Some brokers drop what Receive Maximum leaves no room for, so it must never be lower than the program chose. */
   droppedPastWindow({ message }, window) {
-    const { receiveMaximum, inbox } = this.program.options;
     this.world.count('messages that the broker dropped');
-    if (window >= (receiveMaximum ?? inbox?.maxMessages ?? 10_000)) return;
+    if (window >= this.world.settings.receiveMaximum) return;
     this.world.fail('room is announced', `the broker dropped ${message.label} for a Receive Maximum of ${window}`);
   }
 
@@ -137,17 +123,14 @@ export class Referee {
     if (this.isEndedByPeer) return;
     this.isEndedByPeer = true;
     this.endedInTurn = this.world.loop.turn;
-    const isPadding = ({ type, filters }) => type === 'unsubscribe' && filters[0].startsWith('holdfast-padding/');
-    const all = [...this.unanswered.values()].filter((packet) => !isPadding(packet));
+    const all = [...this.unanswered.values()];
     // Beside the suspect there may be PUBRELs that only free old ids.
     const outstanding = all.length === 1 ? all : all.filter(({ type }) => type !== 'pubrel');
     const unreleased = [...this.carried].filter(({ sent }) => this.#toRelease.includes(sent.packetId));
     if (isNotNow) this.world.outbound.turnedAway([...all, ...unreleased].map(({ label }) => label));
-    // A large suspect may have been cut short, and then no packet was seen.
-    if (all.length === 0 && this.#pings > 0 && this.link.isMidPacket) {
-      const large = this.world.outbound.all().filter(({ sent, payload }) => sent && payload.length >= LARGE_PAYLOAD);
-      for (const { label } of large) this.world.outbound.strike(label, true);
-    }
+    // The link may have ended in the midst of the suspect.
+    const begun = all.length === 0 && this.link.unfinishedPacket;
+    if (begun?.type === 'publish') this.world.outbound.cutShort(begun, this.#pings > 0);
     if (this.isLeft || outstanding.length !== 1 || (isNotNow && !this.#hasDelivered)) return;
     const [{ type, label, filters }] = outstanding;
     const suspect = type === 'subscribe' ? filters[0].filter : (label ?? type);
@@ -164,6 +147,7 @@ export class Referee {
 
   #accepted({ sessionPresent, properties }) {
     const { world, link } = this;
+    this.predecessor = this.program.connections.latest;
     this.program.connections.accepted(this);
     if (!sessionPresent || world.lastBroker !== link.broker) world.era++;
     world.lastBroker = link.broker;
@@ -172,7 +156,6 @@ export class Referee {
     this.keepAliveMs = 1000 * (properties.serverKeepAlive ?? this.connect.keepAlive);
     this.#wroteAt = world.loop.now;
     Object.assign(world.outbound, { limits: properties, version: link.version });
-    this.program.inbound.resends.connected(this);
     for (const source of this.program.subscriptions) this.checkSupport(source);
   }
 
@@ -213,18 +196,24 @@ export class Referee {
     this.#takeId(packet);
   }
 
+  #pubcomp({ packetId }) {
+    const { world } = this;
+    if (this.#toComplete.shift() !== packetId) this.#illegal('PUBCOMP answers no PUBREL');
+    world.unreleased = world.unreleased.filter((one) => one.packetId !== packetId || one.referee.era !== this.era);
+  }
+
   #acknowledgement({ type, packetId }) {
-    const delivery = this.#toAcknowledge.shift();
-    if (delivery?.packetId !== packetId || delivery.qos !== (type === 'puback' ? 1 : 2)) {
+    const arrival = this.#toAcknowledge.shift();
+    if (arrival?.packetId !== packetId || arrival.qos !== (type === 'puback' ? 1 : 2)) {
       return this.world.fail('acks are in order', `${type} ${packetId} is not for the oldest message of its link`);
     }
-    this.program.inbound.acknowledged(delivery, this);
+    this.program.inbound.acknowledged(arrival);
   }
 
   #subscribe(packet) {
     const { limits } = this;
     this.#takeId(packet);
-    if (packet.filters.length > 8) this.#pastLimit('more than 8 filters in a packet');
+    if (packet.filters.length > MOST_FILTERS_IN_A_PACKET) this.#pastLimit('too many filters in a packet');
     if (packet.properties.subscriptionIdentifiers && limits.subscriptionIdentifiersAvailable === false) {
       this.#pastLimit('a subscription identifier');
     }
@@ -256,10 +245,11 @@ export class Referee {
     else this.#inflight.delete(packetId);
     if (question.label && reasonCode < 0x80) this.#hasDelivered = true;
     if (question.label) this.world.outbound.answered(question.label, answer, this);
+    if (type === 'suback' || type === 'unsuback') this.program.inbound.claims.changes++;
     if (type !== 'suback') return;
     for (const [index, { filter }] of question.filters.entries()) {
       const code = answer.reasonCodes[index];
-      const isPassing = PASSING_REFUSALS.includes(code);
+      const isPassing = FILTER_NOT_NOW.includes(code);
       if (isPassing) this.world.count('filters refused for now');
       if (code >= 0x80) this.#giveCause('rejected', filter, isPassing);
       if (code < 0x80 || !REPLY_TOPICS.includes(filter)) continue;

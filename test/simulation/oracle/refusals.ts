@@ -1,4 +1,5 @@
-export const NOT_NOW = [0x89, 0x93, 0x96, 0x97];
+import { NOT_NOW } from './manual.js';
+
 const NOT_AUTHORIZED = 0x87;
 const DELETING = ['rejected', 'unsupported', 'too-large', 'poison'];
 const HOUR_MS = 3_600_000;
@@ -10,7 +11,7 @@ export class Refusals {
 
   constructor(world) {
     this.world = world;
-    this.mostPerHour = world.setup.client?.queue?.maxRefusedPerHour ?? (world.setup.store ? 10 : Infinity);
+    this.mostPerHour = world.settings.queue.maxRefusedPerHour;
   }
 
   get hasHeld() {
@@ -36,15 +37,18 @@ export class Refusals {
     const hasCause = outbound
       .all()
       .some((one) => one.topic === topic && outbound.hadCauseToFail(one, { code, reasonCode }));
-    if (!hasCause || this.mostPerHour === Infinity) world.fail('errors have a cause', `${topic} is held as ${code}`);
+    if (!hasCause) world.fail('errors have a cause', `${topic} is held as ${code}`);
   }
 
-  dropped({ label, topic, wasPassed }, { code, reasonCode }) {
+  dropped({ label, topic, wasPassed, wasPassedSinceClose }, { code, reasonCode }) {
     if (!DELETING.includes(code)) return;
     const { world } = this;
     const { now } = world.loop;
     this.#deletedAt = [...this.#deletedAt.filter(({ at }) => at > now - HOUR_MS), { at: now, program: world.program }];
     if (this.#deletedAt.length > this.mostPerHour) world.fail('refusals', `${label} is one deletion too many`);
+    if (code === 'poison' && !wasPassedSinceClose) {
+      world.fail('refusals', `${label} was deleted as poison, and the broker has taken no other since`);
+    }
     if (code !== 'rejected') return;
     if (NOT_NOW.includes(reasonCode) && topic !== 'quota') world.fail('refusals', `${label} was deleted for "not now"`);
     // Credentials on which other messages get through have not expired.

@@ -1,5 +1,6 @@
 /** What must come true once the faults have ended. */
-import { REPLY_TOPICS } from './causes.js';
+import { REPLY_TOPICS } from './manual.js';
+import { staleValue } from './retained.js';
 
 /** Says what has yet to happen, or nothing if all is at rest. */
 export function unfinishedBusiness(world) {
@@ -16,13 +17,9 @@ export function unfinishedBusiness(world) {
   }
   const { queued, unacknowledged } = link.broker.session;
   const [delivery] = [...unacknowledged.values(), ...queued];
-  const stats = program.client.stats();
   const unsettled = program.unsettled(false);
   if (unsettled) return unsettled;
   if (delivery) return `${delivery.message.label} is not acknowledged`;
-  if (stats.queued + stats.inbox > 0) return `the queue holds ${stats.queued} messages and the inbox ${stats.inbox}`;
-  if (stats.queuedBytes + stats.held > 0)
-    return `an empty queue has ${stats.queuedBytes} bytes, and ${stats.held} held`;
   if (link.up.arrived < link.up.sent || link.down.arrived < link.down.sent) return 'the link is busy';
   // Nobody waits for a PUBREL that only frees an old id, or a SUBSCRIBE that only repeats what the session should have.
   for (const { type, filters } of link.referee.unanswered.values()) {
@@ -33,9 +30,14 @@ export function unfinishedBusiness(world) {
   return world.disk?.isBehind ? 'the store is busy' : subscriptionMismatch(world);
 }
 
-export function checkAtRest(world) {
-  world.outbound.checkNoneLost();
-  world.program.inbound.checkNoneLost();
+/** The rule that is broken if things stay as they are, and how. */
+export function outstanding(world) {
+  const business = unfinishedBusiness(world);
+  if (business) return ['progress', business];
+  const lost = world.outbound.missing() ?? world.program.inbound.missing();
+  if (lost) return ['nothing is lost', lost];
+  const stale = staleValue(world);
+  return stale && ['retained', stale];
 }
 
 /** The broker must come to have the filters of the live subscriptions, and none that this process has ended. */

@@ -34,14 +34,14 @@ export const CALLS = {
       filters: new Set(filters),
       unsent: new Set(filters),
       qos,
-      ack: ack ?? program.options.ack ?? 'auto',
+      ack: ack ?? world.settings.ack,
       retainHandling,
       isReadAtOnce: reader !== undefined,
       messagesBefore: world.outbound.count,
     });
     const { claims } = program.inbound;
     const { retainAsPublished } = world.setup;
-    source.needsMqtt5 = Boolean(tagged || retainHandling || retainAsPublished);
+    source.needsMqtt5 = Boolean(tagged || retainAsPublished);
     const isImpossible = source.needsMqtt5 && program.options.protocolVersion === 4;
     if (isImpossible) source.causes.add('unsupported');
     const isMade = program.state === 'open' && !signal?.aborted && !isImpossible;
@@ -64,9 +64,6 @@ export const CALLS = {
         source.handle = handle;
         source.causes.delete('not now');
         claims.subscribed(source);
-        for (const earlier of subscriptions.slice(0, subscriptions.indexOf(source))) {
-          if (earlier.state === 'pending') earlier.wasOvertaken = true;
-        }
         if (source.state === 'pending') source.state = 'live';
         if (!listens && (reader || world.isHealed)) startReader(program, source, world.isHealed ? {} : reader);
       },

@@ -3,7 +3,7 @@ import { labelOf } from '../labels.js';
 import { Connections } from '../oracle/connections.js';
 import { Inbound } from '../oracle/inbound.js';
 import { Pace } from '../oracle/pace.js';
-import { checkBounds, checkClosed } from '../oracle/resources.js';
+import { checkClosed } from '../oracle/resources.js';
 import { Random } from '../random.js';
 import { CALLS } from './calls.js';
 import { Source, startReader } from './readers.js';
@@ -15,7 +15,6 @@ export class Program {
   /** `'open'`, `'closing'`, `'closed'` or `'dead'`. */
   state = 'open';
   isLast = false;
-  hasDialled = false;
   /** Whether it has connected again for fresh credentials. */
   hasRenewed = false;
   /** The topics of messages that it may take for poison. */
@@ -45,7 +44,7 @@ export class Program {
       random: new Random(world.seed, 4, number),
     });
     this.connections = new Connections(world, this);
-    this.pace = new Pace(world, this.options);
+    this.pace = new Pace(world);
     this.inbound = new Inbound(world, this);
   }
 
@@ -64,12 +63,13 @@ export class Program {
     world.trace?.(`process ${this.number} starts`);
     if (world.setup.resubscribeMs !== undefined) this.toResubscribe = world.program?.legacy ?? [];
     world.programs.push(this);
+    this.startedAt = world.loop.now;
     world.loop.luck = new Random(world.seed, 5, world.setup.sameLuck ? 0 : this.number);
     const error = (fields, message) => {
       if (fields.code === 'handler-failed') return;
       world.trace?.(`error: ${message}`);
       if (message.includes('are held in the queue')) world.outbound.refusals.held(fields);
-      else if (!world.disk?.hasEverFailed) world.fail('no crash', `an error was logged: ${message}`);
+      else if (!world.disk?.answersFailure()) world.fail('no crash', `an error was logged: ${message}`);
     };
     const warn = (_fields, message) => {
       world.trace?.(`warning: ${message}`);
@@ -163,7 +163,6 @@ export class Program {
     if (this.afterTurn.length > 0) for (const check of this.afterTurn.splice(0)) check();
     if (this.#lossesToAnnounce > 0) this.world.fail('losses are reported', 'the session is gone, with no sessionLost');
     if (this.state === 'closed') return;
-    checkBounds(this);
     this.world.link?.referee.turnEnded();
   }
 
@@ -194,11 +193,9 @@ export class Program {
     if (event === 'sessionLost') this.#lossesToAnnounce = 0;
     if (event === 'disconnected') this.connections.left(value);
     if (event === 'dropped') {
-      const label = labelOf(value.payload);
-      world.trace?.(`dropped ${label}: ${value.error.code} ${value.error.delivery ?? ''}`);
       world.count(`dropped ${value.direction}: ${value.error.code}`);
-      if (value.direction === 'in') this.inbound.dropped(label, value);
-      else world.outbound.dropped(label, value.error, value.topic);
+      if (value.direction === 'in') this.inbound.dropped(value);
+      else world.outbound.dropped(labelOf(value.payload), value.error, value.topic);
     }
     const due = this.#deferredSteps.filter(({ on }) => on === event);
     this.#deferredSteps = this.#deferredSteps.filter(({ on }) => on !== event);
@@ -211,7 +208,8 @@ export class Program {
     this.state = 'closed';
     this.afterTurn.push(() => {
       checkClosed(this);
-      this.inbound.checkNoneLost();
+      const lost = this.inbound.missing();
+      if (lost) world.fail('nothing is lost', lost);
       this.inbound.processEnded();
       world.outbound.processEnded(this, world.disk?.isBehind);
       if (!this.isLast) world.startProgram(this.closing?.downMs ?? 0);

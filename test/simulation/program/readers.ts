@@ -2,29 +2,26 @@
 import { send } from './sending.js';
 import { Worker } from './workers.js';
 
+const BODY_FAILED = new Error('the body of the loop failed');
+
 /** What can be read: a subscription, or the client's own stream. */
 export class Source {
   /** `'pending'`, `'live'` or `'ended'`. */
   state = 'live';
   /** The codes of the errors that the brokers have given it cause to fail with. */
   causes = new Set();
-  /** Whether a later `subscribe()` resolved before its own. */
-  wasOvertaken = false;
   firstReadTurn = Infinity;
   readers = 0;
   /** Those of them that take a handler. */
   workers = 0;
-  /** Hand-overs whose loop was left. The next reader finishes them. */
-  lingering = [];
+  handovers = [];
+  /** The hand-over at which its only reader, a loop, was left. The next reader must get that message first. */
+  leftAt = undefined;
   /** How far in the order of arrival the latest reader has come. */
   progress = new Map();
 
   constructor(name, handle) {
     Object.assign(this, { name, handle });
-  }
-
-  finishLingering() {
-    for (const handover of this.lingering.splice(0)) handover.finish();
   }
 
   hadCauseToFail({ code }) {
@@ -36,7 +33,7 @@ export class Source {
 export function startReader(program, source, habits) {
   const { world, rest } = program;
   // A loop would hide a worker that has stalled.
-  const isServed = source.workers > 0 && source.workers === source.readers && source.lingering.length === 0;
+  const isServed = source.workers > 0 && source.workers === source.readers;
   if (world.isHealed && isServed) return;
   let style = habits.style === 'listen' ? 'forEach' : (habits.style ?? 'loop');
   if (source === rest && style !== 'receive') style = 'loop';
@@ -76,7 +73,6 @@ class Reader {
     // Readers of one stream share its messages, and may see them in either order.
     this.progress = source.progress = new Map(source.readers++ === 0 ? source.progress : []);
     source.firstReadTurn = Math.min(source.firstReadTurn, world.loop.turn);
-    source.finishLingering();
     if (this.isWorker) source.workers++;
     const leave = () => {
       source.readers--;
@@ -103,22 +99,46 @@ class Reader {
     };
   }
 
+  /** As a program does that catches what its loop throws, and may then loop again. */
   async loop() {
-    for await (const message of this.source.handle) {
+    const { program, habits } = this;
+    for (;;) {
+      try {
+        return await this.#loopOnce();
+      } catch (thrown) {
+        if (thrown !== BODY_FAILED) throw thrown;
+        program.world.count('loops left by a throw');
+        if (!habits.loopsAgain) return void (this.hasQuit = true);
+      }
+    }
+  }
+
+  async #loopOnce() {
+    const { program, source, habits } = this;
+    for await (const message of source.handle) {
       const handover = this.take(message);
       const isLast = this.isLast();
       await this.work(message, handover);
-      if (isLast && this.quit()) {
-        if (handover.modes.has('auto')) this.source.lingering.push(handover);
+      const fails = habits.failShare && !program.world.isHealed && program.random.chance(habits.failShare);
+      if (fails || (isLast && this.quit())) {
+        this.#leave(message, handover);
+        if (fails) throw BODY_FAILED;
         break;
       }
       if (handover.modes.has('auto')) handover.finish();
     }
   }
 
+  #leave(message, handover) {
+    if (this.habits.acksBeforeLeaving) this.#acknowledge(message, handover);
+    if (handover.isFinished || !handover.modes.has('auto')) return;
+    handover.putBack();
+    handover.wasLeft = true;
+    if (this.source.readers === 1 && handover.modes.size === 1) this.source.leftAt = handover;
+  }
+
   async receive() {
     do {
-      this.source.finishLingering();
       const message = await this.source.handle.receive({ signal: this.signal });
       const handover = this.take(message);
       if (handover.modes.has('auto')) handover.finish();

@@ -47,6 +47,7 @@ export class BrokerConnection {
     this.link.close();
     if (this.broker.connection !== this) return;
     this.broker.connection = undefined;
+    this.#session.connectionEnded();
     this.#session.endsAt = this.world.loop.now + this.#expirySeconds * 1000;
   }
 
@@ -90,6 +91,11 @@ export class BrokerConnection {
     const { held } = this.#session;
     const { outbound } = this.world;
     if (topic === 'poison' && !this.broker.isMended) return this.hangUp();
+    if (this.broker.overQuotaUntil > this.world.loop.now) {
+      this.world.count('links closed with no reason');
+      this.link.wasOverQuota = true;
+      return this.hangUp();
+    }
     let reasonCode = this.habits.saysNoSubscribers ? NO_SUBSCRIBERS : 0;
     const isDuplicate = qos === 2 && held.has(packetId);
     const isUnderstood = this.#followAlias(packet, isDuplicate);
@@ -105,21 +111,30 @@ export class BrokerConnection {
       return this.dismiss(objection);
     }
     if (isDuplicate) {
-      outbound.takenForResend(label, held.get(packetId));
+      outbound.takenForResend(label, held.get(packetId).packet.label);
       if (this.habits.saysIdInUse) reasonCode = ID_IN_USE;
     } else if (objection) {
       this.world.count(`messages refused with 0x${objection.toString(16)}`);
       reasonCode = objection;
     } else if (isUnderstood) {
-      if (qos === 2) held.set(packetId, label);
-      outbound.accepted(packet, this.link, this.#session);
-      if (topic === 'service') this.broker.serve(packet);
+      if (qos === 2) held.set(packetId, { packet, link: this.link });
+      outbound.taken(packet, this.link, this.#session);
+      if (qos < 2 || !this.habits.forwardsAtPubrel) this.#forward(packet, this.link);
     }
     if (qos > 0) this.#answer({ type: qos === 1 ? 'puback' : 'pubrec', packetId, reasonCode });
   }
 
-  pubrel({ packetId }) {
-    this.#answer({ type: 'pubcomp', packetId, reasonCode: this.#session.held.delete(packetId) ? 0 : ID_NOT_FOUND });
+  pubrel({ packetId, label }) {
+    const found = this.#session.held.get(packetId);
+    this.#session.held.delete(packetId);
+    if (found && this.habits.forwardsAtPubrel) {
+      this.world.count('messages forwarded at PUBREL');
+      this.#forward(found.packet, found.link);
+    }
+    this.world.outbound.releaseReached(label, this.link, this.#session);
+    // Mosquitto answers any PUBREL as if it knew the id.
+    const reasonCode = found || this.habits.forwardsAtPubrel ? 0 : ID_NOT_FOUND;
+    this.#answer({ type: 'pubcomp', packetId, reasonCode });
   }
 
   puback({ packetId }) {
@@ -139,7 +154,8 @@ export class BrokerConnection {
 
   subscribe({ packetId, filters, properties }) {
     if (filters.some(({ filter }) => filter === 'poison')) return this.hangUp();
-    const { maximumQoS = 2 } = this.#limits;
+    // Only QoS 1 can bear a new id, and RabbitMQ grants no more.
+    const maximumQoS = Math.min(this.#limits.maximumQoS ?? 2, this.habits.numbersAfresh ? 1 : 2);
     const reasonCodes = filters.map((request) => {
       const objection = this.broker.objectionTo(request.filter);
       if (objection) return this.isOld ? UNSPECIFIED : objection;
@@ -168,6 +184,11 @@ export class BrokerConnection {
     this.hangUp();
   }
 
+  #forward(packet, link) {
+    this.world.outbound.forwarded(packet, link);
+    if (packet.topic === 'service') this.broker.serve(packet);
+  }
+
   #objectionTo({ topic }) {
     return this.hasExpiredToken ? NOT_AUTHORIZED : this.broker.objectionToTopic(topic);
   }
@@ -188,6 +209,8 @@ export class BrokerConnection {
 
   #deliver(delivery) {
     const { message, qos, retain } = delivery;
+    const leftMs = message.expiresAt - this.world.loop.now;
+    if (leftMs <= 0 && delivery.packetId === 0) return;
     const dup = delivery.packetId !== 0 && !this.habits.omitsDup;
     if (qos > 0 && delivery.packetId === 0) this.#session.takeId(delivery);
     const { packetId } = delivery;
@@ -196,6 +219,7 @@ export class BrokerConnection {
 
     let { topic } = message;
     const properties = this.isOld ? {} : { ...message.properties };
+    if (leftMs < Infinity && !this.isOld) properties.messageExpiryInterval = Math.max(1, Math.ceil(leftMs / 1000));
     if (delivery.identifiers.length > 0 && this.#limits.subscriptionIdentifiersAvailable !== false) {
       properties.subscriptionIdentifiers = delivery.identifiers;
     }

@@ -1,4 +1,4 @@
-const SHARED = /^(\$share\/[^/]+|\$queue)\//;
+export const SHARED = /^(\$share\/[^/]+|\$queue)\//;
 
 /** No two topics of a story differ only in dots and slashes, so this serves brokers that tell them apart too. */
 export function matches(filter, topic) {
@@ -15,7 +15,7 @@ export function matches(filter, topic) {
 export class BrokerSession {
   endsAt = Infinity;
   subscriptions = new Map();
-  /** The client's QoS 2 packet ids that wait for PUBREL, each with the label of its message. */
+  /** The client's QoS 2 packet ids that wait for PUBREL, each with its `{ packet, link }`. */
   held = new Map();
   /** Deliveries, which are copies of messages for the client: those not yet sent, and by packet id those under way. */
   queued = [];
@@ -56,6 +56,15 @@ export class BrokerSession {
     return this.subscriptions.delete(filter);
   }
 
+  /** RabbitMQ 3.10 ends QoS 0 subscriptions with the connection, and still says that the session is present. */
+  connectionEnded() {
+    const { habits, version, world } = this.broker;
+    if (!habits.endsQos0Subscriptions || version !== 4) return;
+    for (const [filter, { qos }] of this.subscriptions) {
+      if (qos === 0 && this.subscriptions.delete(filter)) world.count('QoS 0 subscriptions ended');
+    }
+  }
+
   rollBack(changes) {
     this.wasRolledBack = true;
     this.broker.world.count('rollbacks');
@@ -73,14 +82,13 @@ export class BrokerSession {
       // A share's copy goes to another member. Otherwise the message expires, with all its copies or not at all.
       const isGone = (other) => (SHARED.test(one.filters[0]) ? other === one : other.message === one.message);
       if ([...this.unacknowledged.values()].some((other) => isGone(other) && other.qos === 2)) continue;
-      for (const [packetId, other] of this.unacknowledged) {
-        other.wasGivenUp = isGone(other);
-        if (other.wasGivenUp) this.unacknowledged.delete(packetId);
-      }
+      for (const [packetId, other] of this.unacknowledged) if (isGone(other)) this.unacknowledged.delete(packetId);
       this.queued = this.queued.filter((other) => !isGone(other));
       world.count('messages never resent');
     }
-    return [...this.unacknowledged.values()];
+    const left = [...this.unacknowledged.values()];
+    if (habits.numbersAfresh) this.#numberAfresh(left);
+    return left;
   }
 
   takeId(delivery) {
@@ -88,6 +96,16 @@ export class BrokerSession {
     do this.#lastId++;
     while (this.unacknowledged.has(this.#lastId));
     this.unacknowledged.set((delivery.packetId = this.#lastId), delivery);
+  }
+
+  #numberAfresh(deliveries) {
+    this.unacknowledged.clear();
+    this.#lastId = 0;
+    for (const delivery of deliveries) {
+      const { packetId } = delivery;
+      this.takeId(delivery);
+      if (delivery.packetId !== packetId) this.broker.world.count('resends under another id');
+    }
   }
 
   #queue(message, subscriptions, details) {
@@ -99,18 +117,7 @@ export class BrokerSession {
     const identified = subscriptions.filter(({ identifier, filter }) => identifier && !losesIdentifier(filter));
     const identifiers = identified.map(({ identifier }) => identifier);
     const named = identified.map(({ filter }) => filter);
-    const delivery = {
-      session: this,
-      message,
-      qos,
-      filters,
-      named,
-      identifiers,
-      packetId: 0,
-      isReleased: false,
-      ...details,
-    };
-    this.queued.push(delivery);
-    (delivery.isReplay ? message.replays : message.copies)?.push(delivery);
+    const delivery = { session: this, message, qos, filters, named, identifiers, packetId: 0, isReleased: false };
+    this.queued.push(Object.assign(delivery, details));
   }
 }

@@ -11,6 +11,8 @@ export class Broker {
   /** The connection that has the session. */
   connection = undefined;
   retained = new Map();
+  /** By topic, the client's `replace` message that it passed on last. */
+  latestValues = new Map();
   forbidden = new Set(['denied']);
   /** `{ how, until }` */
   refusal = undefined;
@@ -18,6 +20,8 @@ export class Broker {
   throttle = undefined;
   /** `{ reasonCode, allows, until, takenAt, hangsUp }`: the same for messages. */
   rateLimit = undefined;
+  /** Until then it hangs up on every message. */
+  overQuotaUntil = 0;
   /** Its rules now allow every topic. */
   isMended = false;
   /** It has one for the topic `quota`, too. */
@@ -94,18 +98,15 @@ export class Broker {
   /** A message from another client. */
   publish(message) {
     if (this.habits.rewritesDots) message.topic = message.topic.replaceAll('.', '/');
-    if (message.retain) {
-      const earlier = this.retained.get(message.topic);
-      if (earlier) earlier.isReplaced = true;
-      this.retained.set(message.topic, message);
-    }
-    this.session?.route(message);
+    if (message.retain) this.retained.set(message.topic, message);
+    if (message.retain && !this.connection && this.habits.queuesNoRetained) this.world.count('updates not queued');
+    else this.session?.route(message);
     this.connection?.pump();
   }
 
   /** Plays the service that answers requests. */
   serve({ label, properties: { responseTopic, correlationData } }) {
-    const reply = { label: `re-${label}`, replyTo: label, topic: responseTopic, qos: 1 };
+    const reply = { label: `re-${label}`, replyTo: label, topic: responseTopic, qos: 1, expiresAt: Infinity };
     Object.assign(reply, { payload: Buffer.from(`${reply.label}.`), properties: { correlationData } });
     this.world.loop.after(this.random.pick(0, 0, 5, 50, 2000), () => this.publish(reply));
   }

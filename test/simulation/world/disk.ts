@@ -6,13 +6,8 @@ import { Random } from '../random.js';
 export class Disk {
   messages = new Map();
   isOpen = false;
-  /** The turn of the latest write that failed. */
-  failedInTurn = -1;
-  /** The turn of the latest write that gave up old messages for new ones. */
-  exchangedInTurn = -1;
   /** How many messages fit. Past that, it takes new ones only in exchange for as many bytes of old ones. */
   capacity = Infinity;
-  wasFull = false;
   /** `{ writes, lands, isFull }`: how many more writes fail, whether they land all the same, and whether for lack of room. */
   fault = undefined;
   #flights = new Map();
@@ -23,6 +18,7 @@ export class Disk {
   /** The messages of a write that failed and landed all the same. As in the real stores, the next write overrules it. */
   #strays = [];
   #lastWriteFailed = false;
+  #unloggedFailures = 0;
   /** Whether the last write failed for lack of room, so that the next may offer old messages in exchange. */
   #wasRefusedAsFull = false;
 
@@ -38,13 +34,18 @@ export class Disk {
     });
   }
 
-  get hasEverFailed() {
-    return this.failedInTurn >= 0;
+  get isFailing() {
+    return this.#lastWriteFailed;
   }
 
   /** Whether the client may know something that the disk does not. */
   get isBehind() {
     return this.#call !== undefined || this.#lastWriteFailed;
+  }
+
+  /** The client has logged an error. Each failed write is cause for one. */
+  answersFailure() {
+    return this.#unloggedFailures-- > 0;
   }
 
   /** `lands` is whether a write that is under way gets there. */
@@ -82,6 +83,7 @@ export class Disk {
   #open() {
     this.isOpen = true;
     this.#lastWriteFailed = false;
+    this.#unloggedFailures = 0;
     this.#strays = [];
     const flights = new Map(this.#flights);
     return { totals: this.#totals, flights, received: new Map(this.#received), note: this.#note };
@@ -107,35 +109,47 @@ export class Disk {
       if (isGrowing && changes.totals.messages > this.capacity) {
         this.world.trace?.('disk: full');
         this.world.count('writes to a full disk');
-        this.wasFull = this.#lastWriteFailed = this.#wasRefusedAsFull = true;
-        this.failedInTurn = this.world.loop.turn;
+        this.#lastWriteFailed = this.#wasRefusedAsFull = true;
+        this.#failed(changes);
         return Promise.reject(Object.assign(new MqttError('store-failed', 'the disk is full'), { [DISK_FULL]: true }));
       }
       this.#lastWriteFailed = this.fault !== undefined && this.fault.writes-- > 0;
       if (this.#lastWriteFailed && this.fault.lands) this.#landsUnheard(changes);
-      if (this.#wasRefusedAsFull && changes.added.length > 0) this.exchangedInTurn = this.world.loop.turn;
+      if (this.#wasRefusedAsFull && changes.added.length > 0)
+        this.world.outbound.note(this.#removedBy(changes), 'wasExchanged');
       this.#wasRefusedAsFull = this.#lastWriteFailed && this.fault.isFull;
       if (!this.#lastWriteFailed || this.fault.lands) this.#apply(changes);
       if (!this.#lastWriteFailed) return undefined;
       if (this.fault.lands) this.#strays = changes.added.map(({ seq }) => seq);
       this.world.trace?.('disk: the write fails');
-      this.failedInTurn = this.world.loop.turn;
+      this.#failed(changes);
       return Promise.reject(
         Object.assign(new MqttError('store-failed', 'the disk is full'), { [DISK_FULL]: this.fault.isFull }),
       );
     }, changes);
   }
 
-  #landsUnheard({ added, removed }) {
+  #failed({ added }) {
+    this.#unloggedFailures++;
+    this.world.outbound.note(added, 'wasNotWritten');
+  }
+
+  #removedBy({ removed }) {
+    return removed.flatMap((seq) => this.messages.get(seq) ?? []);
+  }
+
+  #landsUnheard(changes) {
+    const { added } = changes;
     const isExchange = added.length > 0 && this.#wasRefusedAsFull;
     const isDisplaced = ({ replace }) => replace && added.length === 0 && this.#lastWriteFailed;
-    const gone = removed.flatMap((seq) => this.messages.get(seq) ?? []).filter((one) => isExchange || isDisplaced(one));
-    this.world.outbound.removedUnheard(gone.map(({ payload }) => payload));
+    const gone = this.#removedBy(changes).filter((one) => isExchange || isDisplaced(one));
+    this.world.outbound.note(gone, 'wasRemovedUnheard');
   }
 
   #apply({ added, flights, removed, received, note, totals }) {
     for (const seq of this.#strays.splice(0)) this.messages.delete(seq);
     for (const message of added) this.messages.set(message.seq, message);
+    this.world.outbound.note(added, 'wasOnDisk');
     update(this.#flights, flights);
     for (const seq of removed) this.messages.delete(seq);
     update(this.#received, received);
@@ -145,7 +159,7 @@ export class Disk {
       `disk: seqs ${[...this.messages.keys()]} flights ${JSON.stringify([...this.#flights])} ` +
         `received ${[...this.#received.keys()]} note ${JSON.stringify(this.#note)}`,
     );
-    if (totals.messages !== this.messages.size && !this.hasEverFailed) {
+    if (totals.messages !== this.messages.size) {
       this.world.fail('use of the store', `it holds ${this.messages.size} messages, and is told ${totals.messages}`);
     }
   }

@@ -1,20 +1,22 @@
 /** The steps of a story that are done to the client. Without a `host`, they strike the broker in use, or the one dialled last. */
-import { expiryOf, LOOKALIKE, payloadOf } from '../labels.js';
+import { payloadOf } from '../labels.js';
 
 const MALFORMED_PACKET = Buffer.from([0x36, 0x00]);
 const YEAR_MS = 365 * 86_400_000;
 const WALL_ERRORS_MS = { right: 0, '1970': -60 * YEAR_MS, 'years ahead': 5 * YEAR_MS, 'an hour behind': -3_600_000 };
 
 export const HAPPENINGS = {
-  incoming(world, { host, topic = 'in/a', qos = 0, count = 1, size, retain, odd }) {
-    const likeness = retain || odd ? undefined : world.setup.lookalikes;
+  incoming(world, { host, topic = 'in/a', qos = 0, count = 1, size, retain, odd, expirySeconds }) {
+    const likeness = odd ? undefined : world.setup.lookalikes;
+    const expiresAt = expirySeconds && !retain ? world.loop.now + 1000 * expirySeconds : Infinity;
     for (let made = 0; made < count; made++) {
-      const label = `i${++world.incomingCount}`;
+      const number = ++world.incomingCount;
+      const label = `i${number}`;
       const properties = { responseTopic: 'out/reply' };
-      if (likeness) properties.messageExpiryInterval = expiryOf(world.incomingCount);
       if (likeness === 'but for a property') properties.userProperties = [['tag', label]];
-      const payload = likeness ? payloadOf(LOOKALIKE) : payloadOf(label, size);
-      const message = { label, topic, qos, retain, payload, properties, likeness, odd, copies: [], replays: [] };
+      const word = likeness === 'two values' ? world.random.pick('open', 'shut') : 'alike';
+      const payload = likeness ? payloadOf(word) : payloadOf(label, size);
+      const message = { number, label, topic, qos, retain, payload, properties, likeness, odd, expiresAt };
       world.brokerAt(host).publish(message);
     }
   },
@@ -77,11 +79,11 @@ export const HAPPENINGS = {
     world.brokerAt(host).forget();
   },
 
-  /** The broker restarts from a snapshot that lacks the latest changes to the subscriptions. On 3.1.1 nothing helps. */
+  /** The broker restarts from a snapshot that lacks the latest changes to the subscriptions. */
   rollBack(world, { host, changes = 1 }) {
     const broker = world.brokerAt(host);
     broker.connection?.link.cut('reset');
-    if (broker.version === 5) broker.session?.rollBack(changes);
+    broker.session?.rollBack(changes);
   },
 
   /** For a while, the broker takes only so many filters in a second. */
@@ -94,6 +96,11 @@ export const HAPPENINGS = {
   /** The same for messages. It may hang up instead of answering. */
   rateLimit(world, { host, reasonCode = 0x97, allows = 0, ms = 100, hangsUp }) {
     world.brokerAt(host).rateLimit = { reasonCode, allows, until: world.loop.now + ms, takenAt: [], hangsUp };
+  },
+
+  /** As a hub past its daily quota does, it hangs up on every message and gives no reason. Only time ends this. */
+  overQuota(world, { host, ms = 100 }) {
+    world.brokerAt(host).overQuotaUntil = world.loop.now + ms;
   },
 
   /** The link stays up, and every message on it is "not authorized". */

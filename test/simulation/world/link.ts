@@ -4,7 +4,10 @@ import { PacketReader } from '../../../src/wire/packet-reader.js';
 import { MAX_PACKET_BYTES } from '../../../src/wire/packets.js';
 import { Referee } from '../oracle/referee.js';
 import { Random } from '../random.js';
+import { markChunk } from './decoder.js';
 import { Pipe } from './pipe.js';
+
+const ZEROS = Buffer.alloc(65_536);
 
 /** The client's end: a real stream, which also tells its link what is written and read at the moment that it is. */
 class Socket extends Duplex {
@@ -21,7 +24,7 @@ class Socket extends Duplex {
   }
 
   emit(event, value) {
-    if (event === 'data') this.link.read(value.length);
+    if (event === 'data') this.link.read(value);
     return super.emit(event, value);
   }
 
@@ -57,7 +60,9 @@ export class Link {
   #writtenBytes = 0;
   #parsedBytes = 0;
   #readBytes = 0;
-  /** Packets, each with the position of its end in the stream. */
+  /** The chunks since the last whole packet that the client wrote. */
+  #unparsed = [];
+  /** Packets, each with its position in the stream. */
   #toBroker = [];
   #toClient = [];
   #bytesToClient = [];
@@ -77,9 +82,13 @@ export class Link {
     return this.#reader.version;
   }
 
-  /** Whether the client has written part of a packet. */
-  get isMidPacket() {
-    return this.#parsedBytes < this.#writtenBytes;
+  /** The packet that the client has begun to write, with zeros for the rest of it. */
+  get unfinishedPacket() {
+    const byteCount = this.#writtenBytes - this.#parsedBytes;
+    if (byteCount === 0) return undefined;
+    const reader = new PacketReader(MAX_PACKET_BYTES, { version: this.version });
+    reader.push(Buffer.concat(this.#unparsed).subarray(-byteCount));
+    for (let packet; ; reader.push(ZEROS)) if ((packet = reader.next())) return packet;
   }
 
   freeze(ms) {
@@ -89,7 +98,8 @@ export class Link {
 
   written(chunk) {
     this.#writtenBytes += chunk.length;
-    this.#reader.push(Buffer.from(chunk));
+    const copy = Buffer.from(chunk);
+    this.#reader.push(copy);
     for (let packet = this.#nextWritten(); packet; packet = this.#nextWritten()) {
       const end = this.#writtenBytes - this.#reader.pendingBytes;
       this.referee.written(packet, end - this.#parsedBytes);
@@ -97,12 +107,21 @@ export class Link {
       this.#parsedBytes = end;
       if (this.world.doom?.upon === packet.type) this.world.doom.upon = undefined;
     }
+    if (this.#parsedBytes < this.#writtenBytes) this.#unparsed.push(copy);
+    else this.#unparsed.length = 0;
   }
 
-  read(byteCount) {
-    this.#readBytes += byteCount;
+  read(chunk) {
+    markChunk(chunk, this);
     this.readAt = this.world.loop.now;
-    while (this.#toClient[0]?.end <= this.#readBytes) this.referee.read(this.#toClient.shift().packet);
+    this.#readBytes += chunk.length;
+    if (this.#toClient.at(-1)?.packet.type === 'garbage' && this.#readBytes > this.#toClient.at(-1).start) {
+      this.referee.sawGarbage = true;
+    }
+  }
+
+  decoded({ payload }) {
+    this.referee.read(this.#toClient.shift().packet, payload);
   }
 
   transmit(byteCount, done) {
@@ -114,8 +133,8 @@ export class Link {
   /** From the broker. */
   send(packet, bytes = encodePacket(packet, this.broker.version)) {
     this.#bytesToClient.push(bytes);
+    this.#toClient.push({ packet, start: this.down.sent });
     this.down.send(bytes.length);
-    this.#toClient.push({ packet, end: this.down.sent });
   }
 
   /** The broker closes its side, behind what it has sent. */

@@ -1,5 +1,7 @@
+import { settingsOf } from '../oracle/manual.js';
 import { Outbound } from '../oracle/outbound.js';
 import { Program } from '../program/program.js';
+import { Random } from '../random.js';
 import { Broker } from './broker.js';
 import { Disk } from './disk.js';
 import { Link } from './link.js';
@@ -17,8 +19,8 @@ export class World {
   doom = undefined;
   programs = [];
   incomingCount = 0;
-  /** The deliveries that a later one could be taken for, each with how it last came, and to which process. */
-  lookalikes = new Map();
+  /** The arrivals at QoS 2, in any process, for whose id the client has yet to write a PUBCOMP. */
+  unreleased = [];
   /** The steps are over, and from now on all goes well. */
   isHealed = false;
   /**
@@ -35,7 +37,7 @@ export class World {
   tally = {};
 
   constructor({ seed, setup }, lines) {
-    Object.assign(this, { seed, setup });
+    Object.assign(this, { seed, setup, settings: settingsOf(setup), random: new Random(seed, 7) });
     this.trace = lines && ((line) => this.violation || lines.push(`${String(this.loop.now).padStart(7)}  ${line}`));
     this.brokers = (setup.twoBrokers ? ['a', 'b'] : ['a']).map((host) => new Broker(this, host));
     this.disk = setup.store ? new Disk(this) : undefined;
@@ -79,7 +81,6 @@ export class World {
   dial = ({ host, signal }) => {
     const { program, loop } = this;
     const broker = this.brokerAt(host);
-    program.hasDialled = true;
     if (this.presentReferee) this.count('dials beside a silent link');
     if (this.stallsUntil > loop.now) {
       // After a stall, the new connection may open a little before the old one comes to life, or after it.
@@ -101,11 +102,11 @@ export class World {
     return link.socket;
   }
 
-  /** Call between turns only. With no timer, socket or disk left to wake it, the client never runs again. */
   get hasMixedVersions() {
     return this.setup.oldBrokers?.length < this.brokers.length;
   }
 
+  /** Call between turns only. With no timer, socket or disk left to wake it, the client never runs again. */
   crash({ lands, downMs }) {
     const { program, disk } = this;
     this.trace?.('the process is killed');

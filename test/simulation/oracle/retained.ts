@@ -1,0 +1,37 @@
+/** Judges the retained values that a subscription is handed. */
+import { matches, SHARED } from '../world/broker-session.js';
+
+/** A subscription gets no replay that it has declined, and none that only repeats the last. */
+export function checkReplay(inbound, arrival, source) {
+  const { delivery, message, content, number } = arrival;
+  if (!delivery.isReplay || source === inbound.program.rest || inbound.world.setup.retainAsPublished) return;
+  if (arrival.handovers.some((one) => one.source === source) || !arrival.owners.includes(source)) return;
+  if (source.retainHandling === 'never') inbound.fail('retained', arrival, `was replayed to ${source.name}`);
+  const last = source.handovers.findLast((one) => one.arrival.message.topic === message.topic)?.arrival;
+  if (!last?.delivery.isReplay || last.content !== content || !last.owners.includes(source)) return;
+  const isNews = (one) => one.message.topic === message.topic && (!one.delivery.isReplay || one.content !== content);
+  if (inbound.arrivals.slice(last.number, number).some(isNews)) return;
+  inbound.fail('retained', arrival, `was replayed to ${source.name}, which had just had that value`);
+}
+
+/** Names a subscription that lacks a value which the broker in use retains, or has gone back to an older one. */
+export function staleValue({ program, link }) {
+  const { inbound, subscriptions } = program;
+  for (const source of subscriptions) {
+    if (source.state !== 'live' || (source.retainHandling ?? 'always') !== 'always') continue;
+    const filters = [...source.filters].filter((filter) => !SHARED.test(filter) && !link.broker.forbidden.has(filter));
+    for (const retained of link.broker.retained.values()) {
+      const { topic, payload, label, number, odd } = retained;
+      if (odd === 'topic' || !filters.some((filter) => matches(filter, topic))) continue;
+      const wasTold = (one) => one.droppedAs || inbound.handoversTo(source, [one]).length > 0;
+      const told = inbound.arrivals.filter((one) => one.message.topic === topic && wasTold(one));
+      const isEqual = ({ message }) => message.payload.equals(payload);
+      if (!told.some(isEqual)) return `${source.name} lacks ${label}, which is retained`;
+      const last = told.at(-1);
+      if (!isEqual(last) && (last.delivery.isReplay || last.message.number < number)) {
+        return `${source.name} is left with ${last.message.label}, and ${label} is retained`;
+      }
+    }
+  }
+  return undefined;
+}

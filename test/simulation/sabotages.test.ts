@@ -1,0 +1,10 @@
+import { readFile } from 'node:fs/promises';
+import { expect, test } from '@jest/globals';
+import { SMALL_MEMORY } from './load.js';
+import { SABOTAGES } from './sabotages.js';
+
+test.each([SMALL_MEMORY, ...SABOTAGES])('the edit for $name fits its file in one place', async ({ file, from }) => {
+  const source = await readFile(new URL(`../../${file}`, import.meta.url), 'utf8');
+
+  expect(source.split(from).length - 1).toBe(1);
+});
