@@ -43,7 +43,7 @@ export async function loadSimulation(sabotage) {
 /** No story queues 4,000 messages, so its setup may say how few stay in memory. */
 export const SMALL_MEMORY = {
   name: 'a small memory',
-  file: 'src/session/outbound/backlog.ts',
+  file: 'src/store/queue/stored-queue.ts',
   from: 'maxMessages: 4_000',
   to: 'get maxMessages() { return globalThis.residentMessages ?? 4_000; }',
 };

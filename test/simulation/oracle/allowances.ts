@@ -63,9 +63,9 @@ export function diesWithProcess({ disk }, { kind, isStored, isResolved }, isOnDi
   return !disk || kind === 'request' || !(isOnDisk || isStored || (kind === 'enqueue' && isResolved));
 }
 
-/** What a failing disk gives up for a new message goes unreported if the process never hears how that write ended. */
-export function wentUnheard({ wasRemovedUnheard, wasNotWritten, isResolved, isWrittenOff }) {
-  return wasRemovedUnheard || (wasNotWritten && !isResolved && isWrittenOff);
+/** What a full disk gives up for a new message goes unreported if the process never hears that the write landed. */
+export function wentUnheard({ wasExchangedUnheard }) {
+  return wasExchangedUnheard;
 }
 
 /** A network that cuts the link each time that one packet is sent alone cannot be told from a broker that does. */

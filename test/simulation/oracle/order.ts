@@ -23,36 +23,12 @@ export function orderFault(world, message, referee) {
   return waitingBefore(world, message, referee.program) ?? subscribeBefore(message, referee.program);
 }
 
-/**
- * Behind a refused message, the client needs one that gets an answer, to learn whether the broker refuses them all.
- * Gives the unsent messages that this one may pass for that: other topics from a QoS 0 message on, and urgent ones that
- * are behind a refused one or on disk only.
- */
-export function passableBy({ outbound, setup }, witness, program) {
-  const messages = outbound.all();
-  const keepsFewInMemory = setup.residentMessages;
-  const isAhead = (one) => (one.urgent === witness.urgent ? one.number < witness.number : one.urgent);
-  const refused = messages.filter((one) => one.wasRefused);
-  if (witness.qos === 0 || refused.length === 0) return [];
-  // A QoS 0 message may have been waiting when the witness was chosen, or be one that a crash has brought back.
-  const refusedInTurn = Math.max(...refused.map(({ sent }) => sent?.turn ?? 0));
-  const mayWait = ({ qos, sent }) => !sent || (qos === 0 && (sent.turn >= refusedInTurn || sent.program !== program));
-  const unsent = messages.filter((one) => isAhead(one) && mayWait(one));
-  const followsQos0 = ({ topic }) =>
-    topic !== witness.topic && unsent.some((one) => one.qos === 0 && one.topic === topic);
-  return unsent.filter(
-    (one) =>
-      followsQos0(one) || (one.urgent && !witness.urgent && (keepsFewInMemory || refused.some(({ urgent }) => urgent))),
-  );
-}
-
 export function replaces(later, earlier) {
   return later.replace && earlier.replace && later.topic === earlier.topic && later.number > earlier.number;
 }
 
 function mayOvertake(later, message, refusals) {
   if ((later.urgent && !message.urgent) || message.wasRefused) return true;
-  if (later.mayPass?.includes(message)) return true;
   // What had a packet id at a crash may have been sent, so it is sent again, past what a refusal has put back.
   if (later.wasInheritedInFlight && refusals.mayBeHeld(message)) return true;
   if (refusals.wasPutBackAfterRestart(message) && (later.wasInheritedInFlight || later.topic !== message.topic))
@@ -73,7 +49,7 @@ function waitingBefore({ outbound, loop, links }, message, program) {
   // The program hears of a loss a little late.
   const isLost = (one) =>
     ['too-large', 'unsupported', 'expired'].some((code) => outbound.hadCauseToFail(one, { code }));
-  const mayWait = (one) => outbound.refusals.mayBeHeld(one) || message.mayPass.includes(one) || isLost(one);
+  const mayWait = (one) => outbound.refusals.mayBeHeld(one) || isLost(one);
   const urgent = !message.urgent && queued.find((one) => isDue(one) && !mayWait(one));
   return urgent ? `was sent before ${urgent.label}, which is urgent` : undefined;
 }

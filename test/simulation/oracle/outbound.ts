@@ -1,7 +1,7 @@
 import { BIRTH, labelOf, payloadOf } from '../labels.js';
 import { diesWithProcess, looksLikePoison, metStrangersId, wasReleasedInVain, wentUnheard } from './allowances.js';
 import { hadCauseToFail } from './causes.js';
-import { orderFault, passableBy, replaces } from './order.js';
+import { orderFault, replaces } from './order.js';
 import { Refusals } from './refusals.js';
 
 const ID_IN_USE = 0x91;
@@ -96,7 +96,6 @@ export class Outbound {
       this.#fail('exactly once', message, 'was sent again after its PUBREL [MQTT-4.3.3-6]');
     this.#checkExpiry(message, packet, referee);
     message.wasSentByCaller ||= message.program === program;
-    message.mayPass = [...(message.mayPass ?? []), ...passableBy(this.world, message, program)];
     if (!referee.isLeft) {
       const fault = orderFault(this.world, message, referee);
       if (fault) this.#fail('order', message, fault);
@@ -121,7 +120,7 @@ export class Outbound {
     if ((message.error && !message.mayStay) || message.sent.isRefused) return undefined;
     // A client that was leaving or killed has lost that PUBREC. If it has held the message since, this only frees the id.
     const program = message.answeredTo;
-    const isForgotten = message.wasAnsweredAfterLeaving || program.hasRenewed || program !== referee.program;
+    const isForgotten = message.wasAnsweredAfterLeaving || program !== referee.program;
     if (
       isForgotten &&
       !message.isReleased &&
@@ -149,10 +148,8 @@ export class Outbound {
 
   #passed({ topic }) {
     this.world.program.guiltyTopics.delete(topic);
-    for (const other of this.#messages.values()) {
-      if (other.sent?.isRefused) other.wasPassed = true;
-      if (other.sent && other.topic !== topic) other.wasPassedSinceClose = true;
-    }
+    for (const other of this.#messages.values()) if (other.sent?.isRefused) other.wasPassed = true;
+    this.refusals.messageTaken();
   }
 
   /** A broker has taken the message. */
@@ -248,11 +245,8 @@ export class Outbound {
     message.failedInTurn = this.world.loop.turn;
   }
 
-  dropped(label, error, topic) {
+  dropped(label, error) {
     this.world.trace?.(`dropped ${label}: ${error.code} ${error.delivery}`);
-    // A failed write loses the message that it was to replace. If that was on disk only, its payload is not at hand.
-    const hasDisplaced = (one) => one.topic === topic && one.replace && one.wasNotWritten;
-    if (label === '' && error.code === 'store-failed' && this.all().some(hasDisplaced)) return;
     const message = this.#messages.get(label);
     const { program } = this.world;
     if (label === BIRTH) return program.pace.birthDropped(error);
@@ -285,7 +279,10 @@ export class Outbound {
     if (guiltyTopics.has(topic)) this.#strikes.set(suspect, Infinity);
     if (!isTrial) return;
     this.#strikes.set(suspect, (this.#strikes.get(suspect) ?? 0) + 1);
-    if (this.wasOnTrial(suspect) && (topic !== suspect || suspect === BIRTH)) guiltyTopics.add(topic);
+    if (this.wasOnTrial(suspect) && (topic !== suspect || suspect === BIRTH)) {
+      guiltyTopics.add(topic);
+      this.refusals.suspected(topic);
+    }
   }
 
   /** A link ended when the client had written only the start of this packet, and nothing else was outstanding. */
@@ -424,9 +421,8 @@ export class Outbound {
     if (message.qos === 0) return this.#fail('at most once', message, 'was sent twice at QoS 0');
     if (message.hadIdRefused || message.sent.era !== era) return;
     if (message.sent.isRefused) {
-      // A client that leaves for fresh credentials reads no further in that chunk.
       // Under a new id, it may have been begun on a link that ended, or stored by a process that died.
-      if (dup && packetId === message.sent.packetId && !message.sent.program.hasRenewed)
+      if (dup && packetId === message.sent.packetId)
         this.#fail('legal packets', message, 'was refused, and so is new when it is sent again');
       return;
     }

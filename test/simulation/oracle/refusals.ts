@@ -7,6 +7,9 @@ const HOUR_MS = 3_600_000;
 /** Judges what refusals do to messages that have no caller: how many are deleted, and which topics are held. */
 export class Refusals {
   #heldTopics = new Set();
+  /** The topics whose messages have looked like poison, and those of them since which a broker has taken a message. */
+  #suspectTopics = new Set();
+  #provenTopics = new Set();
   #deletedAt = [];
 
   constructor(world) {
@@ -28,6 +31,14 @@ export class Refusals {
     return program !== this.world.program && this.world.outbound.all().some(isRefusedBefore);
   }
 
+  suspected(topic) {
+    this.#suspectTopics.add(topic);
+  }
+
+  messageTaken() {
+    for (const topic of this.#suspectTopics) this.#provenTopics.add(topic);
+  }
+
   /** The client has logged that it holds this topic. */
   held({ topic, code, reasonCode }) {
     const { world } = this;
@@ -40,17 +51,17 @@ export class Refusals {
     if (!hasCause) world.fail('errors have a cause', `${topic} is held as ${code}`);
   }
 
-  dropped({ label, topic, wasPassed, wasPassedSinceClose }, { code, reasonCode }) {
+  dropped({ label, topic, wasPassed }, { code, reasonCode }) {
     if (!DELETING.includes(code)) return;
     const { world } = this;
     const { now } = world.loop;
     this.#deletedAt = [...this.#deletedAt.filter(({ at }) => at > now - HOUR_MS), { at: now, program: world.program }];
     if (this.#deletedAt.length > this.mostPerHour) world.fail('refusals', `${label} is one deletion too many`);
-    if (code === 'poison' && !wasPassedSinceClose) {
+    if (code === 'poison' && !this.#provenTopics.has(topic)) {
       world.fail('refusals', `${label} was deleted as poison, and the broker has taken no other since`);
     }
     if (code !== 'rejected') return;
-    if (NOT_NOW.includes(reasonCode) && topic !== 'quota') world.fail('refusals', `${label} was deleted for "not now"`);
+    if (NOT_NOW.includes(reasonCode)) world.fail('refusals', `${label} was deleted for "not now"`);
     // Credentials on which other messages get through have not expired.
     if (reasonCode === NOT_AUTHORIZED && world.setup.hasTokens && !world.program.hasRenewed && !wasPassed) {
       world.fail('refusals', `${label} was deleted before fresh credentials were tried`);

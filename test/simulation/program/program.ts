@@ -195,7 +195,7 @@ export class Program {
     if (event === 'dropped') {
       world.count(`dropped ${value.direction}: ${value.error.code}`);
       if (value.direction === 'in') this.inbound.dropped(value);
-      else world.outbound.dropped(labelOf(value.payload), value.error, value.topic);
+      else world.outbound.dropped(labelOf(value.payload), value.error);
     }
     const due = this.#deferredSteps.filter(({ on }) => on === event);
     this.#deferredSteps = this.#deferredSteps.filter(({ on }) => on !== event);

@@ -1,5 +1,6 @@
 import { MqttError } from '../../../src/index.js';
-import { DISK_FULL, storeOf } from '../../../src/session/storage.js';
+import { DISK_FULL } from '../../../src/store/queue/storage.js';
+import { storeOf } from '../../../src/store/queue/store.js';
 import { Random } from '../random.js';
 
 /** A store whose writes take time, can fail, and are lost in a crash unless they were synced. */
@@ -115,8 +116,7 @@ export class Disk {
       }
       this.#lastWriteFailed = this.fault !== undefined && this.fault.writes-- > 0;
       if (this.#lastWriteFailed && this.fault.lands) this.#landsUnheard(changes);
-      if (this.#wasRefusedAsFull && changes.added.length > 0)
-        this.world.outbound.note(this.#removedBy(changes), 'wasExchanged');
+      if (this.#isExchange(changes)) this.world.outbound.note(this.#removedBy(changes), 'wasExchanged');
       this.#wasRefusedAsFull = this.#lastWriteFailed && this.fault.isFull;
       if (!this.#lastWriteFailed || this.fault.lands) this.#apply(changes);
       if (!this.#lastWriteFailed) return undefined;
@@ -139,11 +139,12 @@ export class Disk {
   }
 
   #landsUnheard(changes) {
-    const { added } = changes;
-    const isExchange = added.length > 0 && this.#wasRefusedAsFull;
-    const isDisplaced = ({ replace }) => replace && added.length === 0 && this.#lastWriteFailed;
-    const gone = this.#removedBy(changes).filter((one) => isExchange || isDisplaced(one));
-    this.world.outbound.note(gone, 'wasRemovedUnheard');
+    if (this.#isExchange(changes)) this.world.outbound.note(this.#removedBy(changes), 'wasExchangedUnheard');
+  }
+
+  /** Whether it may give up old messages for new ones. */
+  #isExchange({ added }) {
+    return this.#wasRefusedAsFull && added.length > 0;
   }
 
   #apply({ added, flights, removed, received, note, totals }) {
