@@ -10,6 +10,11 @@ export function passesForResend(arrival, held) {
   return qos === 1 && isHeld && looksTheSame(arrival, held) && (!previous || previous.isAmongResends);
 }
 
+/** A held message that is still unread gives way to one with its id and content that a later link brings. */
+export function givesWayToResend(held, later) {
+  return later.number > held.number && later.referee !== held.referee && looksTheSame(held, later);
+}
+
 /** A QoS 2 message passes for an unreleased one with its id and content, if a lost CONNACK hid that the session ended. */
 export function passesForUnreleased(arrival, earlier) {
   const isHidden = earlier.delivery.session !== arrival.delivery.session && earlier.referee.era === arrival.referee.era;
@@ -44,6 +49,11 @@ export function goesByTopic({ named, message }, filter, isNoLongerKept) {
 /** A message that came before its subscription is acknowledged on arrival if another that matches it says so. */
 export function tookAnothersAckMode({ owners }, source, matching) {
   return (!owners.includes(source) || source.causes.size > 0) && matching.some(({ ack }) => ack === 'on-arrival');
+}
+
+/** A retained value that the broker drops for lack of room cannot be had before the next connection. */
+export function wasWithheld({ droppedOn }, link) {
+  return droppedOn === link;
 }
 
 // Sending

@@ -26,7 +26,7 @@ export function hadCauseToDrop(inbound, arrival, code) {
   }
 }
 
-function mayBeFull({ world, arrivals }) {
+export function mayBeFull({ world, arrivals }) {
   const { maxMessages, maxBytes } = world.settings.inbox;
   return arrivals.length >= maxMessages || maxBytes < Infinity;
 }

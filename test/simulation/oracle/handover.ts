@@ -1,3 +1,4 @@
+import { givesWayToResend } from './allowances.js';
 import { hasFailed, isStillOwed } from './claims.js';
 import { EXPIRY_GRACE_MS } from './manual.js';
 import { checkInbox } from './resources.js';
@@ -87,7 +88,11 @@ function checkOnce(inbound, arrival, source) {
       ? isAsCareful(copy) && owners.length > 0 && copy.owners.length > 0
       : owners.includes(source) && copy.owners.includes(source);
   const hasHad = ({ handovers }) => handovers.some((one) => one.source === source && !one.isPutBack);
-  if ([arrival, ...repeats, ...copies.filter(isItsCopy)].some(hasHad)) {
+  if (
+    [arrival, ...repeats, ...(arrival.filterChanges === inbound.claims.changes ? copies.filter(isItsCopy) : [])].some(
+      hasHad,
+    )
+  ) {
     inbound.fail('no doubles', arrival, `was handed to ${source.name} once too often`);
   }
 }
@@ -105,7 +110,7 @@ function checkLeftMessage(inbound, arrival, source) {
     return;
   }
   inbound.program.afterTurn.push(() => {
-    const wasResent = inbound.ofMessage(left.message).at(-1) !== left;
+    const wasResent = inbound.arrivals.some((later) => givesWayToResend(left, later));
     if (left.droppedAs || wasResent || arrival.number < left.number || source === inbound.program.rest) return;
     inbound.fail(
       'order',

@@ -1,7 +1,7 @@
-import { mayStopWaiting, tookAnothersAckMode } from './allowances.js';
+import { givesWayToResend, mayStopWaiting, tookAnothersAckMode } from './allowances.js';
 import { Arrival } from './arrival.js';
 import { Claims } from './claims.js';
-import { hadCauseToDrop } from './drops.js';
+import { hadCauseToDrop, mayBeFull } from './drops.js';
 import { checkHandover, Handover } from './handover.js';
 import { findCopies, findResend } from './likeness.js';
 
@@ -80,8 +80,8 @@ export class Inbound {
   /** Names a message that the broker will not send again, and that has been neither read nor reported. */
   missing() {
     for (const arrival of this.arrivals) {
-      const { message, qos } = arrival;
-      if (message.replyTo || !(qos === 0 ? arrival.isSeen : arrival.isAcknowledged)) continue;
+      const { message } = arrival;
+      if (message.replyTo || !this.#isOursAlone(arrival)) continue;
       const standIns = this.#standIns(arrival);
       // A copy that the broker has yet to be rid of comes again.
       const isToCome = ({ qos, delivery }) =>
@@ -124,11 +124,22 @@ export class Inbound {
     return this.world.fail('messages are intact', `${what} "${payload}" on ${topic}, which never came`);
   }
 
+  /** Whether the client has surely let it in, and cannot count on the broker to send it again. */
+  #isOursAlone(arrival) {
+    if (arrival.qos === 0) return arrival.isSeen;
+    if (arrival.isAcknowledged) return true;
+    // At rest, the broker has given up what is not acknowledged, or sent it again. A full inbox may have passed it over.
+    const isAtRest = this.program.state === 'open';
+    return (
+      isAtRest && arrival.isSeen && !mayBeFull(this) && !this.arrivals.some((later) => givesWayToResend(arrival, later))
+    );
+  }
+
   /** The arrivals that a reader may be given in its place, and itself. */
   #standIns(arrival) {
     const own = this.ofMessage(arrival.message);
     const found = new Set(own);
-    for (const { twins } of found) for (const twin of twins) found.add(twin);
+    for (const { mayResend, mayCopy } of found) for (const other of [...mayResend, ...mayCopy]) found.add(other);
     return [...found];
   }
 
@@ -144,7 +155,10 @@ export class Inbound {
     for (const source of mayGo ? [] : [...owed, ...takers]) {
       if (source.state === 'ended' || this.#mayFinishOnArrival(arrival, source)) continue;
       if (source.causes.size > 0 && standIns.some(({ droppedAs }) => droppedAs)) continue;
-      if (!this.handoversTo(source, standIns).some(({ isDone }) => isDone)) return source.name;
+      // What the client's stream has put back may go to the subscription that it was reading for.
+      const handovers =
+        source === this.program.rest ? standIns.flatMap((one) => one.handovers) : this.handoversTo(source, standIns);
+      if (!handovers.some(({ isDone }) => isDone)) return source.name;
     }
     if (mayGo || this.#mayFinishOnArrival(arrival, this.program.rest)) return undefined;
     return this.#isAccountedFor(arrival, standIns) ? undefined : 'anyone';

@@ -1,4 +1,4 @@
-/** Finds the earlier arrivals that a new one may be taken for, its `twins`, and those that it plainly `repeats`. */
+/** Finds the earlier arrivals that a new one may be taken for, and those that it plainly repeats. */
 import { passesForCopy, passesForResend, passesForUnreleased } from './allowances.js';
 
 /** `earlier` are the arrivals of this process. `isHeld` says whether the program has yet to finish with one. */
@@ -8,17 +8,17 @@ export function findResend(arrival, earlier, isHeld) {
   if (qos === 0) return;
   const last = earlier.findLast((other) => other.delivery === delivery && other.referee.era === referee.era);
   if (qos === 1) {
-    arrival.twins.push(...earlier.filter((held) => passesForResend(arrival, held)));
+    arrival.mayResend = earlier.filter((held) => passesForResend(arrival, held));
     const isNext = last?.packetId === packetId && last.referee === referee.predecessor;
     arrival.isPlainResend = isNext && (!previous || previous.isPlainResend) && !last.isAcknowledged && isHeld(last);
     if (arrival.isPlainResend) arrival.repeats.push(last, ...last.repeats);
   } else {
     const known = world.unreleased.filter((other) => world.disk || other.referee.program === program);
-    arrival.twins.push(...known.filter((other) => passesForUnreleased(arrival, other)));
+    arrival.mayResend = known.filter((other) => passesForUnreleased(arrival, other));
     if (last) arrival.repeats.push(last, ...last.repeats);
     world.unreleased.push(arrival);
   }
-  const mayBeResend = arrival.twins.length > 0 || (qos === 2 && delivery.wasRead);
+  const mayBeResend = arrival.mayResend.length > 0 || (qos === 2 && delivery.wasRead);
   arrival.isAmongResends = mayBeResend && (!previous || previous.isAmongResends);
   delivery.wasRead = true;
 }
@@ -29,7 +29,7 @@ export function findCopies(arrival) {
     if (!passesForCopy(other, inARow)) break;
     inARow.push(other);
   }
-  arrival.twins.push(...inARow);
+  arrival.mayCopy = inARow;
   // A share's copy is a job of its own, and among lookalikes nothing shows where the copies of one message begin.
   const isPlain = ({ message, delivery, retain }) =>
     message === arrival.message && !message.likeness && !retain && !delivery.filters[0].startsWith('$');

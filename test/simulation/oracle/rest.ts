@@ -22,8 +22,8 @@ export function unfinishedBusiness(world) {
   if (delivery) return `${delivery.message.label} is not acknowledged`;
   if (link.up.arrived < link.up.sent || link.down.arrived < link.down.sent) return 'the link is busy';
   // Nobody waits for a PUBREL that only frees an old id, or a SUBSCRIBE that only repeats what the session should have.
-  for (const { type, filters } of link.referee.unanswered.values()) {
-    const isRepeat = type === 'subscribe' && link.referee.sessionPresent && filters[0].retainHandling > 0;
+  for (const { type } of link.referee.unanswered.values()) {
+    const isRepeat = type === 'subscribe' && link.referee.sessionPresent;
     if (type !== 'pubrel' && !isRepeat) return `a ${type} is not answered`;
   }
   if (world.disk?.messages.size > 0) return 'the store still holds a message that is done with';

@@ -1,5 +1,6 @@
 /** Judges the retained values that a subscription is handed. */
 import { matches, SHARED } from '../world/broker-session.js';
+import { wasWithheld } from './allowances.js';
 
 /** A subscription gets no replay that it has declined, and none that only repeats the last. */
 export function checkReplay(inbound, arrival, source) {
@@ -10,7 +11,8 @@ export function checkReplay(inbound, arrival, source) {
   const last = source.handovers.findLast((one) => one.arrival.message.topic === message.topic)?.arrival;
   if (!last?.delivery.isReplay || last.content !== content || !last.owners.includes(source)) return;
   const isNews = (one) => one.message.topic === message.topic && (!one.delivery.isReplay || one.content !== content);
-  if (inbound.arrivals.slice(last.number, number).some(isNews)) return;
+  const wasDropped = (one) => one.message.topic === message.topic && one.droppedAs;
+  if (inbound.arrivals.slice(last.number, number).some(isNews) || inbound.arrivals.some(wasDropped)) return;
   inbound.fail('retained', arrival, `was replayed to ${source.name}, which had just had that value`);
 }
 
@@ -22,7 +24,7 @@ export function staleValue({ program, link }) {
     const filters = [...source.filters].filter((filter) => !SHARED.test(filter) && !link.broker.forbidden.has(filter));
     for (const retained of link.broker.retained.values()) {
       const { topic, payload, label, number, odd } = retained;
-      if (odd === 'topic' || !filters.some((filter) => matches(filter, topic))) continue;
+      if (odd === 'topic' || wasWithheld(retained, link) || !filters.some((filter) => matches(filter, topic))) continue;
       const wasTold = (one) => one.droppedAs || inbound.handoversTo(source, [one]).length > 0;
       const told = inbound.arrivals.filter((one) => one.message.topic === topic && wasTold(one));
       const isEqual = ({ message }) => message.payload.equals(payload);

@@ -66,7 +66,7 @@ export class BrokerConnection {
       while (waiting.length > 0) {
         if (waiting[0].qos === 0 || this.#inflight.size < window) this.#deliver(waiting.shift());
         else if (waiting === this.#toResend || !this.habits.dropsPastWindow || this.isOld) return;
-        else this.link.referee.droppedPastWindow(waiting.shift(), window);
+        else this.#drop(waiting.shift(), window);
       }
     }
   }
@@ -182,6 +182,11 @@ export class BrokerConnection {
   disconnect({ properties }) {
     this.#expirySeconds = properties.sessionExpiryInterval ?? this.#expirySeconds;
     this.hangUp();
+  }
+
+  #drop(delivery, window) {
+    delivery.message.droppedOn = this.link;
+    this.link.referee.droppedPastWindow(delivery, window);
   }
 
   #forward(packet, link) {
