@@ -85,9 +85,10 @@ function betweenTurns(world) {
   return !world.violation;
 }
 
-/** A link that brings a message does not back off, even if the broker ends each one for a quota. */
-function wastedLinks({ links }) {
-  return links.filter(({ deliveredUntilQuota }) => !deliveredUntilQuota).length;
+/** A link that brings a message does not back off, and nor does a trial that the story's own option calls stable. */
+function wastedLinks({ links, settings }) {
+  const mayBeStable = ({ wasOverQuota }) => wasOverQuota && settings.reconnect.stableAfterMs !== undefined;
+  return links.filter((link) => !link.deliveredUntilQuota && !mayBeStable(link)).length;
 }
 
 /** `obstacle` gives the rule and the words for what is still in the way, if anything is. */

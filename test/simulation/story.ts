@@ -308,7 +308,8 @@ function makeOld(r, { setup, steps }) {
   setup.retainAsPublished = undefined;
   for (const step of steps) if (r.chance(0.9)) step.tagged = undefined;
   // A message that is held for its properties would wait for ever, since no broker here learns MQTT 5.
-  if (!setup.oldBrokers || !(setup.store || setup.client.queue.maxRefusedPerHour !== undefined)) return;
+  if (!setup.oldBrokers || !(setup.store || setup.twoBrokers || setup.client.queue.maxRefusedPerHour !== undefined))
+    return;
   for (const step of steps) if (step.do !== 'subscribe') step.tagged = undefined;
 }
 

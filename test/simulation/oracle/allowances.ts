@@ -31,8 +31,8 @@ export function passesForCopy(arrival, inARow) {
 }
 
 /** A message that no subscription has claimed may be acknowledged once the process is `holdUnclaimedMs` old. */
-export function mayStopWaiting({ isStray }, { world, startedAt }) {
-  return isStray && world.loop.now >= startedAt + world.settings.inbox.holdUnclaimedMs;
+export function mayStopWaiting(arrival, { world, startedAt }) {
+  return wasPassedOn(arrival) && world.loop.now >= startedAt + world.settings.inbox.holdUnclaimedMs;
 }
 
 /** A message that names some of its filters does not show that an earlier process left the others without identifier. */
@@ -49,6 +49,11 @@ export function goesByTopic({ named, message }, filter, isNoLongerKept) {
 /** A message that came before its subscription is acknowledged on arrival if another that matches it says so. */
 export function tookAnothersAckMode({ owners }, source, matching) {
   return (!owners.includes(source) || source.causes.size > 0) && matching.some(({ ack }) => ack === 'on-arrival');
+}
+
+/** What was held for a subscription that failed, or never came, is passed on late: behind what others have had since. */
+export function wasPassedOn({ owners, isStray }) {
+  return isStray || owners.some(({ state, handle }) => state === 'ended' && !handle);
 }
 
 /** A retained value that the broker drops for lack of room cannot be had before the next connection. */

@@ -29,7 +29,7 @@ export class Arrival {
     /** The filters whose identifiers it has. */
     this.named = properties.subscriptionIdentifiers ? delivery.named : [];
     /** Equal for two arrivals just if the wire shows no difference in what their publishers wrote. */
-    this.content = `${message.topic} ${message.payload.latin1Slice()} ${properties.userProperties ?? ''}`;
+    this.content = `${message.topic} ${message.payload.latin1Slice()} ${properties.responseTopic} ${properties.userProperties}`;
     this.expiresAt = now + 1000 * (properties.messageExpiryInterval ?? Infinity);
   }
 

@@ -25,7 +25,8 @@ export function hadCauseToFail(world, message, { code, reasonCode, delivery }) {
         outbound.wasOnTrial(one),
       );
     case 'store-failed':
-      return message.wasNotWritten || (disk?.isFailing && (!message.wasOnDisk || delivery === 'stored'));
+      // The caller of a stored message that must wait for the disk is told so, and the message stays.
+      return delivery === 'stored' ? disk.failedInTurn >= message.madeInTurn : message.wasNotWritten;
     case 'queue-full':
       return wasCrowdedOut(world, message);
     default:
@@ -42,9 +43,8 @@ function wasCrowdedOut(world, message) {
   const { whenFull } = settings.queue;
   if (outbound.refusals.mayBeHeld(message) && outbound.all().some(({ foundNoRoom }) => foundNoRoom)) return true;
   if (whenFull === 'drop-oldest' && message.wasExchanged && !message.urgent && isInQueue(world, message)) return true;
-  // Calls wait while a held message is read, so that it can give way. They are judged afterwards.
-  const hasWaited = (one) => disk && outbound.refusals.hasHeld && one.foundNoRoom && one.number < message.number;
-  if (whenFull === 'reject') return message.foundNoRoom || outbound.all().some(hasWaited);
+  // A call that waits for the store is judged afterwards.
+  if (whenFull === 'reject') return message.foundNoRoom || (disk && outbound.mayBeFull(message));
   // A call may wait for the link to make room, or for the oldest message to be read. Later calls then wait behind it.
   const pushed = ({ foundNoRoom, leftAt = Infinity }) => foundNoRoom && leftAt >= message.madeAt;
   return whenFull === 'drop-oldest' && isInQueue(world, message) && outbound.all().some(pushed);

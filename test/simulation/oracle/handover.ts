@@ -21,6 +21,17 @@ export class Handover {
     return this.isFinished || this.modes.has('on-arrival');
   }
 
+  get hasExpired() {
+    return this.world.loop.now >= this.arrival.expiresAt + EXPIRY_GRACE_MS;
+  }
+
+  /** Call each time that a handler is given it. */
+  checkFresh() {
+    const lateMs = this.world.loop.now - this.arrival.expiresAt;
+    if (lateMs <= EXPIRY_GRACE_MS) return;
+    this.program.inbound.fail('expiry', this.arrival, `was handed over ${lateMs} ms after its expiry`);
+  }
+
   finish() {
     if (!this.isFinished) this.world.trace?.(`${this.source.name} finishes ${this.arrival?.message.label}`);
     this.isFinished = true;
@@ -51,12 +62,14 @@ export class Handover {
 /** `progress` is how far in the order of arrival this reader has come. */
 export function checkHandover(inbound, handover, received, progress) {
   const { arrival, source } = handover;
-  inbound.program.afterTurn.push(() => checkRoute(inbound, arrival, source));
+  const isRepeat = arrival.handovers.some((one) => one.source === source);
+  if (!isRepeat) inbound.program.afterTurn.push(() => checkRoute(inbound, arrival, source));
   checkOnce(inbound, arrival, source);
   checkLeftMessage(inbound, arrival, source);
-  checkReplay(inbound, arrival, source);
-  checkOrder(inbound, arrival, source, progress);
-  checkExpiry(inbound, arrival, received);
+  if (!isRepeat) checkReplay(inbound, arrival, source);
+  if (!isRepeat) checkOrder(inbound, arrival, source, progress);
+  handover.checkFresh();
+  checkTimeLeft(inbound, arrival, received);
   checkInbox(inbound, arrival);
 }
 
@@ -121,9 +134,8 @@ function checkLeftMessage(inbound, arrival, source) {
 }
 
 function checkOrder(inbound, arrival, source, progress) {
-  const { owners, heirs, qos, number, message, handovers } = arrival;
+  const { owners, heirs, qos, number, message } = arrival;
   const isRest = source === inbound.program.rest;
-  if (handovers.some((one) => one.source === source)) return;
   // What was kept for a subscription that never came goes by topic, behind what the others have had meanwhile.
   if (!isRest && !owners.includes(source) && !heirs.includes(source)) return;
   // The client's stream merges subscriptions, each from when it is made. A message that finds no room at QoS 1 or 2
@@ -131,14 +143,12 @@ function checkOrder(inbound, arrival, source, progress) {
   const line = `${qos > 0} ${isRest ? [message.topic, ...arrival.delivery.filters, ...owners.map(({ name }) => name)] : ''}`;
   if (number > (progress.get(line) ?? 0)) return void progress.set(line, number);
   inbound.program.afterTurn.push(() => {
-    // A subscription that fails passes on what it was holding, which may be older than what the others have had.
     if (!owners.some(hasFailed)) inbound.fail('order', arrival, `was handed to ${source.name} behind a later one`);
   });
 }
 
-function checkExpiry(inbound, arrival, { messageExpirySeconds: seconds }) {
+function checkTimeLeft(inbound, arrival, { messageExpirySeconds: seconds }) {
   const leftMs = arrival.expiresAt - inbound.world.loop.now;
-  if (leftMs < -EXPIRY_GRACE_MS) inbound.fail('expiry', arrival, `was handed over ${-leftMs} ms after its expiry`);
   const isRight = leftMs === Infinity ? seconds === undefined : Math.abs(1000 * seconds - Math.max(0, leftMs)) <= 1000;
   if (!isRight) inbound.fail('expiry', arrival, `says ${seconds} s with ${leftMs} ms left`);
 }

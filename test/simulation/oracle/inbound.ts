@@ -90,7 +90,9 @@ export class Inbound {
       if (this.program.state !== 'open' && standIns.some(isToCome)) continue;
       const owed = this.claims.owed(arrival);
       const missed = owed.find((one) =>
-        this.handoversTo(one, standIns).every(({ isPutBack }) => isPutBack && this.program.state === 'open'),
+        this.handoversTo(one, standIns).every(
+          ({ isPutBack, isDone }) => isPutBack && !isDone && this.program.state === 'open',
+        ),
       );
       if (missed && !arrival.delivery.isReplay) return `${message.label} never reached ${missed.name}`;
       if (!this.#isAccountedFor(arrival, standIns)) return `${message.label} was neither read nor reported`;

@@ -34,6 +34,7 @@ function mayOvertake(later, message, refusals) {
   if (refusals.wasPutBackAfterRestart(message) && (later.wasInheritedInFlight || later.topic !== message.topic))
     return true;
   if (!refusals.mayBeHeld(message)) return false;
+  if (refusals.isSuspect(message.topic)) return true;
   // A held topic keeps its order, but for a message that a caller waits for, or may through one that it has replaced.
   const isAwaited = later.wasSentByCaller && (later.kind !== 'enqueue' || later.replace);
   return isAwaited || later.topic !== message.topic || later.urgent !== message.urgent || message.sent !== undefined;

@@ -1,6 +1,7 @@
 import { BIRTH, labelOf, payloadOf } from '../labels.js';
 import { diesWithProcess, looksLikePoison, metStrangersId, wasReleasedInVain, wentUnheard } from './allowances.js';
 import { hadCauseToFail } from './causes.js';
+import { NOT_NOW } from './manual.js';
 import { orderFault, replaces } from './order.js';
 import { Refusals } from './refusals.js';
 
@@ -71,7 +72,7 @@ export class Outbound {
       /** The process ended before the disk knew all about it, so the next one starts from an older state. */
       isRewound: false,
     };
-    message.foundNoRoom = this.#mayBeFull(message);
+    message.foundNoRoom = this.mayBeFull(message);
     this.#messages.set(label, message);
     return message;
   }
@@ -180,8 +181,7 @@ export class Outbound {
     const message = this.#messages.get(label);
     if (!message) return;
     message.isForwarded = true;
-    message.forwardedBy = broker;
-    if (message.replace) broker.latestValues.set(message.topic, message);
+    if (message.replace) broker.values.push(message);
   }
 
   /** A broker has the PUBREL for this message. */
@@ -230,6 +230,8 @@ export class Outbound {
   failed(message, error) {
     // A request whose reply topic cannot be subscribed fails with the error of that subscription.
     const isOfReplyTopic = message.kind === 'request' && error.message.includes('subscribe to');
+    if (error.code === 'poison' && NOT_NOW.includes(error.reasonCode))
+      this.#fail('refusals', message, 'failed for "not now"');
     if (!error.delivery && !isOfReplyTopic) this.#fail('reports are true', message, 'failed with no delivery');
     const isForgotten = message.isRewound || (message.sent?.program !== this.world.program && message.wasTakenBack);
     if (error.delivery === 'not-sent' && message.sent && !isForgotten) {
@@ -269,7 +271,8 @@ export class Outbound {
   /** The broker has hung up with "not now", and these had no answer. */
   turnedAway(labels) {
     if (labels.includes(BIRTH)) this.world.program.pace.wasBirthTurnedAway = true;
-    for (const label of labels) if (this.#messages.has(label)) this.#messages.get(label).wasRefused = true;
+    for (const label of labels)
+      Object.assign(this.#messages.get(label) ?? {}, { wasRefused: true, wasTurnedAway: true });
   }
 
   /** A link ended with this alone outstanding. Once a topic is found guilty, that is enough without a trial. */
@@ -338,14 +341,18 @@ export class Outbound {
   get isAnyHeld() {
     return (
       this.refusals.hasHeld &&
-      this.all().some((one) => this.refusals.mayBeHeld(one) && (!this.#isAccountedFor(one) || this.#isOnDisk(one)))
+      this.all().some(
+        (one) =>
+          this.refusals.mayBeHeld(one) &&
+          (!this.#isAccountedFor(one) || (one.mayStay && !this.#isDelivered(one)) || this.#isOnDisk(one)),
+      )
     );
   }
 
   /** Of the `replace` messages on a topic, the last that the broker in use has passed on must be the newest. */
-  checkLatestValues({ latestValues }) {
-    for (const last of latestValues.values()) {
-      const newer = this.#successorsOf(last).find((one) => one.forwardedBy === last.forwardedBy);
+  checkLatestValues({ values }) {
+    for (const last of new Map(values.map((one) => [one.topic, one])).values()) {
+      const newer = values.find((one) => replaces(one, last));
       if (newer) this.#fail('replace', last, `has overwritten ${newer.label}, which replaces it`);
     }
   }
@@ -367,7 +374,7 @@ export class Outbound {
   }
 
   /** Counts every message that the client may still have, so it errs towards a full queue. */
-  #mayBeFull({ size }) {
+  mayBeFull(message) {
     const { settings, loop, program } = this.world;
     const { maxMessages, maxBytes } = settings.queue;
     if (maxMessages === Infinity && maxBytes === Infinity) return false;
@@ -383,10 +390,10 @@ export class Outbound {
         (one.error && one.sent.isRefused)
       );
     };
-    const queued = this.all().filter((one) => !isOver(one));
+    const queued = this.all().filter((one) => one !== message && !isOver(one));
     return (
       queued.length >= maxMessages ||
-      (queued.length > 0 && queued.reduce((sum, one) => sum + one.size, size) > maxBytes)
+      (queued.length > 0 && queued.reduce((sum, one) => sum + one.size, message.size) > maxBytes)
     );
   }
 

@@ -30,7 +30,6 @@ export class Referee {
   sawGarbage = false;
   isEndedByPeer = false;
   #pings = 0;
-  #hasDelivered = false;
   #birthId = undefined;
   #wroteAt = 0;
   #inflight = new Set();
@@ -131,8 +130,9 @@ export class Referee {
     // The link may have ended in the midst of the suspect.
     const begun = all.length === 0 && this.link.unfinishedPacket;
     if (begun?.type === 'publish') this.world.outbound.cutShort(begun, this.#pings > 0);
-    if (this.isLeft || outstanding.length !== 1 || (isNotNow && !this.#hasDelivered)) return;
+    if (this.isLeft || outstanding.length !== 1) return;
     const [{ type, label, filters }] = outstanding;
+    if (isNotNow && label === undefined) return;
     const suspect = type === 'subscribe' ? filters[0].filter : (label ?? type);
     this.world.outbound.strike(suspect, this.#pings > 0);
     if (type === 'subscribe' && this.world.outbound.wasOnTrial(suspect)) this.#giveCause('poison', suspect);
@@ -243,7 +243,6 @@ export class Referee {
     this.unanswered.delete(packetId);
     if (type === 'pubrec' && reasonCode < 0x80) this.#toRelease.push(packetId);
     else this.#inflight.delete(packetId);
-    if (question.label && reasonCode < 0x80) this.#hasDelivered = true;
     if (question.label) this.world.outbound.answered(question.label, answer, this);
     if (type === 'suback' || type === 'unsuback') this.program.inbound.claims.changes++;
     if (type !== 'suback') return;

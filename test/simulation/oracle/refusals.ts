@@ -21,14 +21,21 @@ export class Refusals {
     return this.#heldTopics.size > 0;
   }
 
-  mayBeHeld({ topic, kind, program, isStored, mayStay }) {
-    return this.#heldTopics.has(topic) && (kind === 'enqueue' || isStored || mayStay || program !== this.world.program);
+  mayBeHeld({ topic, kind, program, isStored, mayStay, wasTurnedAway }) {
+    return (
+      this.#heldTopics.has(topic) &&
+      (kind === 'enqueue' || isStored || mayStay || wasTurnedAway || program !== this.world.program)
+    );
   }
 
   /** An inherited message goes back to the queue with a refused one of its topic. */
   wasPutBackAfterRestart({ topic, number, program }) {
     const isRefusedBefore = (one) => one.wasRefused && one.topic === topic && one.number < number;
     return program !== this.world.program && this.world.outbound.all().some(isRefusedBefore);
+  }
+
+  isSuspect(topic) {
+    return this.#suspectTopics.has(topic);
   }
 
   suspected(topic) {

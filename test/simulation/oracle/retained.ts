@@ -1,18 +1,18 @@
 /** Judges the retained values that a subscription is handed. */
 import { matches, SHARED } from '../world/broker-session.js';
-import { wasWithheld } from './allowances.js';
+import { wasPassedOn, wasWithheld } from './allowances.js';
 
 /** A subscription gets no replay that it has declined, and none that only repeats the last. */
 export function checkReplay(inbound, arrival, source) {
   const { delivery, message, content, number } = arrival;
   if (!delivery.isReplay || source === inbound.program.rest || inbound.world.setup.retainAsPublished) return;
-  if (arrival.handovers.some((one) => one.source === source) || !arrival.owners.includes(source)) return;
+  if (!arrival.owners.includes(source)) return;
   if (source.retainHandling === 'never') inbound.fail('retained', arrival, `was replayed to ${source.name}`);
   const last = source.handovers.findLast((one) => one.arrival.message.topic === message.topic)?.arrival;
   if (!last?.delivery.isReplay || last.content !== content || !last.owners.includes(source)) return;
   const isNews = (one) => one.message.topic === message.topic && (!one.delivery.isReplay || one.content !== content);
-  const wasDropped = (one) => one.message.topic === message.topic && one.droppedAs;
-  if (inbound.arrivals.slice(last.number, number).some(isNews) || inbound.arrivals.some(wasDropped)) return;
+  const upsetsMemory = (one) => one.message.topic === message.topic && (one.droppedAs || wasPassedOn(one));
+  if (inbound.arrivals.slice(last.number, number).some(isNews) || inbound.arrivals.some(upsetsMemory)) return;
   inbound.fail('retained', arrival, `was replayed to ${source.name}, which had just had that value`);
 }
 

@@ -72,6 +72,7 @@ class Reader {
     const { world } = program;
     // Readers of one stream share its messages, and may see them in either order.
     this.progress = source.progress = new Map(source.readers++ === 0 ? source.progress : []);
+    if (source.readers > 1) source.leftAt = undefined;
     source.firstReadTurn = Math.min(source.firstReadTurn, world.loop.turn);
     if (this.isWorker) source.workers++;
     const leave = () => {

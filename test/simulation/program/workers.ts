@@ -5,7 +5,7 @@ const HANDLER_FAILED = new Error('the handler failed');
 
 /** One call of `forEach()`, `forEachBatch()` or `listen()`. A *job* is the message or the batch that a handler gets. */
 export class Worker {
-  /** By the job's first message. */
+  /** By each of their messages. */
   #jobs = new WeakMap();
   /** The job that each key is busy with. One that is never finished keeps its key, since the call must then stop. */
   #busy = new Map();
@@ -63,10 +63,12 @@ export class Worker {
   async #handle(messages) {
     const { reader, program, habits, world } = this;
     const job = this.#jobs.get(messages[0]) ?? this.#begin(messages);
-    const { handovers } = job;
+    // A retry leaves out the messages that have expired.
+    const handovers = (job.handovers = messages.map((message) => job.byMessage.get(message)));
     const most = habits.attempts ?? 1;
     if (++job.attempts > 1) {
       world.count('retries');
+      for (const handover of handovers) handover.checkFresh();
       this.#resume(job, job.attempts <= most, `attempt ${job.attempts} of ${most}`);
     }
     const fails = job.isDoomed || (habits.failShare && program.random.chance(habits.failShare));
@@ -85,13 +87,16 @@ export class Worker {
     const { reader, habits, world } = this;
     const isBatch = habits.style === 'batches';
     const key = isBatch || !habits.concurrency ? 'all' : habits.keyed && messages[0].topic;
+    for (const [other, job] of this.#busy)
+      if (job.hasFailed && job.handovers.every(({ hasExpired }) => hasExpired)) this.#busy.delete(other);
     if (this.#busy.has(key)) world.fail('one at a time', `${this.source.name} overlaps two jobs of the key "${key}"`);
     const isKeyed = key && key !== 'all';
     if (isKeyed && this.#busy.size > 0) world.count('keys side by side');
     if (isKeyed && !this.#progressByKey.has(key)) this.#progressByKey.set(key, new Map());
     const handovers = messages.map((message) => reader.take(message, this.#progressByKey.get(key)));
-    const job = { key, handovers, attempts: 0, isDoomed: reader.isLast() };
-    this.#jobs.set(messages[0], job);
+    const byMessage = new Map(messages.map((message, index) => [message, handovers[index]]));
+    const job = { key, handovers, byMessage, attempts: 0, isDoomed: reader.isLast() };
+    for (const message of messages) this.#jobs.set(message, job);
     if (key) this.#busy.set(key, job);
     return job;
   }

@@ -11,8 +11,8 @@ export class Broker {
   /** The connection that has the session. */
   connection = undefined;
   retained = new Map();
-  /** By topic, the client's `replace` message that it passed on last. */
-  latestValues = new Map();
+  /** The client's `replace` messages, in the order in which it has passed them on. */
+  values = [];
   forbidden = new Set(['denied']);
   /** `{ how, until }` */
   refusal = undefined;

@@ -7,6 +7,8 @@ import { Random } from '../random.js';
 export class Disk {
   messages = new Map();
   isOpen = false;
+  /** The turn of the latest write that failed. */
+  failedInTurn = -1;
   /** How many messages fit. Past that, it takes new ones only in exchange for as many bytes of old ones. */
   capacity = Infinity;
   /** `{ writes, lands, isFull }`: how many more writes fail, whether they land all the same, and whether for lack of room. */
@@ -33,10 +35,6 @@ export class Disk {
       commit: (changes) => this.#commit(copyOf(changes)),
       close: () => this.#later(() => void (this.isOpen = false)),
     });
-  }
-
-  get isFailing() {
-    return this.#lastWriteFailed;
   }
 
   /** Whether the client may know something that the disk does not. */
@@ -131,6 +129,7 @@ export class Disk {
 
   #failed({ added }) {
     this.#unloggedFailures++;
+    this.failedInTurn = this.world.loop.turn;
     this.world.outbound.note(added, 'wasNotWritten');
   }
 
