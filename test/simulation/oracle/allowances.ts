@@ -1,7 +1,7 @@
 /** All that the oracle lets pass. Each is something that no client can know, or a limit that the manual states. */
 import { matches } from '../world/broker-session.js';
 
-// Receiving
+// What is received
 
 /** A QoS 1 message passes for a held one of an earlier link with its id and content, until its link brings any other. */
 export function passesForResend(arrival, held) {
@@ -35,10 +35,10 @@ export function mayStopWaiting(arrival, { world, startedAt }) {
   return wasPassedOn(arrival) && world.loop.now >= startedAt + world.settings.inbox.holdUnclaimedMs;
 }
 
-/** A message that names some of its filters does not show that an earlier process left the others without identifier. */
-export function hidesItsFilter({ named, delivery }, { state, filters }, unnamed) {
+/** A message that names some of its filters does not show that an earlier subscription left the others without identifier. */
+export function hidesItsFilter({ named }, { state, isUnnamed, filters }) {
   if (named.length === 0 || named.some((filter) => filters.has(filter))) return false;
-  return state !== 'live' || !delivery.filters.some((filter) => filters.has(filter) && unnamed.has(filter));
+  return state !== 'live' || !isUnnamed;
 }
 
 /** A message that names no filter, or is no longer kept for the one that it names, goes with any that its topic matches. */
@@ -61,7 +61,7 @@ export function wasWithheld({ droppedOn }, link) {
   return droppedOn === link;
 }
 
-// Sending
+// What is sent, and may be lost
 
 /** With no store, a process cannot know the QoS 2 ids that the one before it left with the broker. */
 export function metStrangersId({ disk }, message, holder) {
@@ -78,6 +78,12 @@ export function diesWithProcess({ disk }, { kind, isStored, isResolved }, isOnDi
   return !disk || kind === 'request' || !(isOnDisk || isStored || (kind === 'enqueue' && isResolved));
 }
 
+/** A replaced message does not come back if the one that took its place in the queue fails. */
+export function goesWithSuccessor({ settings }, { error, kind, isResolved }) {
+  if (!error || error.code === 'aborted' || error.code === 'store-failed') return false;
+  return kind === 'enqueue' ? isResolved : !(error.code === 'queue-full' && settings.queue.whenFull === 'reject');
+}
+
 /** What a full disk gives up for a new message goes unreported if the process never hears that the write landed. */
 export function wentUnheard({ wasExchangedUnheard }) {
   return wasExchangedUnheard;
@@ -88,9 +94,56 @@ export function looksLikePoison({ settings }, strikes) {
   return strikes >= settings.queue.poisonAfter;
 }
 
-/** To a new process, a clock that is wrong by hours or years looks like time that has passed. */
-export function mayMisjudgeAge({ program, clockErrors }, message) {
-  return message.program !== program && clockErrors.has('plausible');
+/** A new process cannot tell how old a stored message is once the clock has been wrong. */
+export function mayMisjudgeAge({ program, clockErrors }, message, clockError) {
+  return message.program !== program && clockErrors.has(clockError);
+}
+
+// What is sent, and may be repeated or overtaken
+
+/** A process that ends before the disk knows that a message was answered or held leaves it to be sent again. */
+export function mayBeRewound(refusals, message, program, wasDiskBehind) {
+  const { qos, answers, sent } = message;
+  const hasMovedOn =
+    qos === 0 || answers.puback !== undefined || sent?.isRefused || (sent && refusals.mayBeHeld(message));
+  return wasDiskBehind || (program.state === 'dead' && hasMovedOn);
+}
+
+/** A new process does not know that the one before it had sent a message which was then put back in the queue. */
+export function forgetsEarlierSend({ program }, { isRewound, sent, wasTakenBack }) {
+  return isRewound || (sent.program !== program && wasTakenBack);
+}
+
+/** A message that is held before its PUBREL is sent again as new. */
+export function isSentAsNew(refusals, message) {
+  return refusals.mayBeHeld(message) && !message.isReleased;
+}
+
+/** A held message is passed by other topics, by calls that wait, by resends, and by a later one that tests a suspect topic. */
+export function passesHeld(refusals, later, message) {
+  const isAwaited = later.wasSentByCaller && (later.kind !== 'enqueue' || later.replace);
+  const isApart = later.topic !== message.topic || later.urgent !== message.urgent;
+  const isResend = later.wasInheritedInFlight || message.sent !== undefined;
+  return refusals.mayBeHeld(message) && (isApart || isAwaited || isResend || refusals.isSuspect(message.topic));
+}
+
+/** An inherited message goes back to the queue with a refused one of its topic, and others may then pass it. */
+export function passesPutBack({ program, outbound }, later, message) {
+  const isRefusedBefore = (one) => one.wasRefused && one.topic === message.topic && one.number < message.number;
+  const mayPass = later.wasInheritedInFlight || later.topic !== message.topic;
+  return message.program !== program && mayPass && outbound.all().some(isRefusedBefore);
+}
+
+/** A link that ended may have been given a message, and never have written it. */
+export function mayHaveBeenGiven({ links }, { madeOn, madeInTurn }, link) {
+  const couldTakeIt = ({ referee }) => referee === madeOn || referee.acceptedInTurn >= madeInTurn;
+  const endedAtOnce = ({ referee }) => referee.endedInTurn - Math.max(referee.acceptedInTurn, madeInTurn) <= 1;
+  return links.some((other) => other !== link && couldTakeIt(other) && (endedAtOnce(other) || other.wasBackedUp));
+}
+
+/** What a socket that has made the client wait writes now was chosen earlier. */
+export function wasWrittenLate({ wasBackedUp }) {
+  return wasBackedUp;
 }
 
 function looksTheSame(one, other) {

@@ -1,6 +1,7 @@
 import { encodePacket } from '../../../src/wire/packet-buffer.js';
 import { mayMisjudgeAge } from './allowances.js';
 import { REPLY_TOPICS } from './manual.js';
+import { queueMayBeFull } from './room.js';
 
 /** Whether something has happened that allows the client to give this message up with this error. */
 export function hadCauseToFail(world, message, { code, reasonCode, delivery }) {
@@ -9,7 +10,9 @@ export function hadCauseToFail(world, message, { code, reasonCode, delivery }) {
   const isOld = outbound.version === 4 || world.program.options.protocolVersion === 4;
   switch (code) {
     case 'expired':
-      return (loop.now >= message.expiresAt || mayMisjudgeAge(world, message)) && isInQueue(world, message);
+      return (
+        (loop.now >= message.expiresAt || mayMisjudgeAge(world, message, 'plausible')) && isInQueue(world, message)
+      );
     case 'timeout':
       return loop.now >= Math.min(message.timesOutAt, message.expiresAt);
     case 'rejected':
@@ -22,7 +25,7 @@ export function hadCauseToFail(world, message, { code, reasonCode, delivery }) {
       return packetSize(message) > limits.maximumPacketSize;
     case 'poison':
       return [message.label, ...(message.kind === 'request' ? REPLY_TOPICS : [])].some((one) =>
-        outbound.wasOnTrial(one),
+        outbound.strikes.condemn(one),
       );
     case 'store-failed':
       // The caller of a stored message that must wait for the disk is told so, and the message stays.
@@ -44,7 +47,7 @@ function wasCrowdedOut(world, message) {
   if (outbound.refusals.mayBeHeld(message) && outbound.all().some(({ foundNoRoom }) => foundNoRoom)) return true;
   if (whenFull === 'drop-oldest' && message.wasExchanged && !message.urgent && isInQueue(world, message)) return true;
   // A call that waits for the store is judged afterwards.
-  if (whenFull === 'reject') return message.foundNoRoom || (disk && outbound.mayBeFull(message));
+  if (whenFull === 'reject') return message.foundNoRoom || (disk && queueMayBeFull(world, message));
   // A call may wait for the link to make room, or for the oldest message to be read. Later calls then wait behind it.
   const pushed = ({ foundNoRoom, leftAt = Infinity }) => foundNoRoom && leftAt >= message.madeAt;
   return whenFull === 'drop-oldest' && isInQueue(world, message) && outbound.all().some(pushed);

@@ -24,7 +24,7 @@ export class Claims {
   /** Gives the arrival its `owners`, `heirs`, `keptFor` and `unsubscribed`. */
   assign(arrival) {
     const { delivery, message, named } = arrival;
-    const isOwner = (one) => isMeantFor(one, delivery) && !hidesItsFilter(arrival, one, this.unnamed);
+    const isOwner = (one) => isMeantFor(one, delivery) && !hidesItsFilter(arrival, one);
     arrival.owners = message.odd === 'topic' ? [] : this.program.subscriptions.filter(isOwner);
     arrival.filterChanges = this.changes;
     arrival.unsubscribed = new Set(this.#ended);

@@ -1,5 +1,6 @@
 import { hasFailed } from './claims.js';
 import { EXPIRY_GRACE_MS, HOLDS_KEPT } from './manual.js';
+import { inboxMayBeFull } from './room.js';
 
 /** Whether something has happened that allows the client to drop what it received with this code. */
 export function hadCauseToDrop(inbound, arrival, code) {
@@ -15,20 +16,15 @@ export function hadCauseToDrop(inbound, arrival, code) {
     case 'expired':
       return world.loop.now >= expiresAt + EXPIRY_GRACE_MS;
     case 'inbox-full':
-      return mayBeFull(inbound) && (qos === 0 || world.settings.sessionExpirySeconds === 0 || arrival.isStray);
+      return inboxMayBeFull(inbound) && (qos === 0 || world.settings.sessionExpirySeconds === 0 || arrival.isStray);
     case 'unclaimed':
       return (
         isUnclaimed(inbound, arrival) &&
-        (isKeptLongEnough(inbound, arrival) || mayBeFull(inbound) || program.state !== 'open')
+        (isKeptLongEnough(inbound, arrival) || inboxMayBeFull(inbound) || program.state !== 'open')
       );
     default:
       return false;
   }
-}
-
-export function mayBeFull({ world, arrivals }) {
-  const { maxMessages, maxBytes } = world.settings.inbox;
-  return arrivals.length >= maxMessages || maxBytes < Infinity;
 }
 
 function isKeptLongEnough({ world }, { at }) {

@@ -1,12 +1,12 @@
 import { givesWayToResend } from './allowances.js';
 import { hasFailed, isStillOwed } from './claims.js';
 import { EXPIRY_GRACE_MS } from './manual.js';
-import { checkInbox } from './resources.js';
 import { checkReplay } from './retained.js';
+import { checkInbox } from './room.js';
 
 /** A reader has a message. The program says here what becomes of it. */
 export class Handover {
-  isFinished = false;
+  finishedInTurn = undefined;
   /** The program has failed on it, so it must come again. */
   isPutBack = false;
 
@@ -15,6 +15,10 @@ export class Handover {
     // The program cannot see for which unread subscription the client's stream has a message.
     const unread = source === program.rest ? claims.matching(topic).filter(({ isReadAtOnce }) => !isReadAtOnce) : [];
     this.modes = new Set([source.ack ?? world.settings.ack, ...unread.map(({ ack }) => ack)]);
+  }
+
+  get isFinished() {
+    return this.finishedInTurn !== undefined;
   }
 
   get isDone() {
@@ -34,7 +38,7 @@ export class Handover {
 
   finish() {
     if (!this.isFinished) this.world.trace?.(`${this.source.name} finishes ${this.arrival?.message.label}`);
-    this.isFinished = true;
+    this.finishedInTurn ??= this.world.loop.turn;
   }
 
   putBack() {

@@ -1,9 +1,10 @@
 import { givesWayToResend, mayStopWaiting, tookAnothersAckMode } from './allowances.js';
 import { Arrival } from './arrival.js';
 import { Claims } from './claims.js';
-import { hadCauseToDrop, mayBeFull } from './drops.js';
+import { hadCauseToDrop } from './drops.js';
 import { checkHandover, Handover } from './handover.js';
 import { findCopies, findResend } from './likeness.js';
+import { inboxMayBeFull } from './room.js';
 
 /**
  * Follows what one process receives, from the socket to its readers and back as an acknowledgement. The law is that
@@ -33,6 +34,7 @@ export class Inbound {
     findCopies(arrival);
     this.arrivals.push(arrival);
     this.ofMessage(message).push(arrival);
+    arrival.mayBePassedOver = arrival.previous?.mayBePassedOver || inboxMayBeFull(this);
     this.#byPayload.set(payload, arrival);
     if (message.replyTo && arrival.isSeen)
       this.program.afterTurn.push(() => this.world.outbound.replied(message.replyTo));
@@ -74,7 +76,7 @@ export class Inbound {
     if (!arrival) return;
     this.world.trace?.(`dropped ${arrival.message.label}: ${code}`);
     if (!hadCauseToDrop(this, arrival, code)) this.fail('errors have a cause', arrival, `was dropped as ${code}`);
-    arrival.droppedAs = code;
+    Object.assign(arrival, { droppedAs: code, droppedInTurn: this.world.loop.turn });
   }
 
   /** Names a message that the broker will not send again, and that has been neither read nor reported. */
@@ -133,7 +135,10 @@ export class Inbound {
     // At rest, the broker has given up what is not acknowledged, or sent it again. A full inbox may have passed it over.
     const isAtRest = this.program.state === 'open';
     return (
-      isAtRest && arrival.isSeen && !mayBeFull(this) && !this.arrivals.some((later) => givesWayToResend(arrival, later))
+      isAtRest &&
+      arrival.isSeen &&
+      !arrival.mayBePassedOver &&
+      !this.arrivals.some((later) => givesWayToResend(arrival, later))
     );
   }
 

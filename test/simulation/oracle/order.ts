@@ -1,10 +1,10 @@
 /** Which message may go before which. */
+import { mayHaveBeenGiven, passesHeld, passesPutBack, wasWrittenLate } from './allowances.js';
 
 /** Says what is wrong with sending this message now, if anything is. */
 export function orderFault(world, message, referee) {
   // A message whose packet id is refused goes again under another, behind those that were already on the wire.
   if (message.hadIdRefused) return undefined;
-  const { refusals } = world.outbound;
   if (referee.carried.has(message) && !message.wasRefused) return 'was sent twice on one link';
   for (const { referee: other } of world.links) {
     if (other.highestNumber <= message.number) continue;
@@ -12,14 +12,11 @@ export function orderFault(world, message, referee) {
     for (const later of other.carried) {
       if (later.number <= message.number) continue;
       if (replaces(later, message) && other === referee) return `would overwrite ${later.label}, which replaces it`;
-      if (!mayOvertake(later, message, refusals)) return `was overtaken by ${later.label}`;
+      if (!mayOvertake(world, later, message)) return `was overtaken by ${later.label}`;
     }
   }
-  // A link that ended just as it could take the message may have been given it, and never have written it.
-  const mayHaveLeft = world.links.some(({ referee: { acceptedInTurn, endedInTurn } }) =>
-    [0, 1].includes(endedInTurn - Math.max(acceptedInTurn, message.madeInTurn)),
-  );
-  if (message.sent || mayHaveLeft || message.program !== referee.program) return undefined;
+  if (message.sent || mayHaveBeenGiven(world, message, referee.link) || message.program !== referee.program)
+    return undefined;
   return waitingBefore(world, message, referee.program) ?? subscribeBefore(message, referee.program);
 }
 
@@ -27,22 +24,13 @@ export function replaces(later, earlier) {
   return later.replace && earlier.replace && later.topic === earlier.topic && later.number > earlier.number;
 }
 
-function mayOvertake(later, message, refusals) {
+function mayOvertake(world, later, message) {
   if ((later.urgent && !message.urgent) || message.wasRefused) return true;
-  // What had a packet id at a crash may have been sent, so it is sent again, past what a refusal has put back.
-  if (later.wasInheritedInFlight && refusals.mayBeHeld(message)) return true;
-  if (refusals.wasPutBackAfterRestart(message) && (later.wasInheritedInFlight || later.topic !== message.topic))
-    return true;
-  if (!refusals.mayBeHeld(message)) return false;
-  if (refusals.isSuspect(message.topic)) return true;
-  // A held topic keeps its order, but for a message that a caller waits for, or may through one that it has replaced.
-  const isAwaited = later.wasSentByCaller && (later.kind !== 'enqueue' || later.replace);
-  return isAwaited || later.topic !== message.topic || later.urgent !== message.urgent || message.sent !== undefined;
+  return passesHeld(world.outbound.refusals, later, message) || passesPutBack(world, later, message);
 }
 
-/** What a backed-up link writes was chosen earlier, so only the others are judged. */
 function waitingBefore({ outbound, loop, links }, message, program) {
-  if (links.some((link) => link.wasBackedUp && link.referee.program === program)) return undefined;
+  if (links.some((link) => wasWrittenLate(link) && link.referee.program === program)) return undefined;
   const queued = outbound.all().filter((one) => one.kind === 'enqueue' && one.resolvedInTurn < loop.turn);
   const successor = queued.find((one) => replaces(one, message));
   if (successor) return `was sent after ${successor.label} had replaced it`;

@@ -1,9 +1,23 @@
 import { BIRTH, labelOf, payloadOf } from '../labels.js';
-import { diesWithProcess, looksLikePoison, metStrangersId, wasReleasedInVain, wentUnheard } from './allowances.js';
+import {
+  diesWithProcess,
+  forgetsEarlierSend,
+  goesWithSuccessor,
+  isSentAsNew,
+  mayBeRewound,
+  mayHaveBeenGiven,
+  mayMisjudgeAge,
+  metStrangersId,
+  wasReleasedInVain,
+  wasWrittenLate,
+  wentUnheard,
+} from './allowances.js';
 import { hadCauseToFail } from './causes.js';
 import { NOT_NOW } from './manual.js';
 import { orderFault, replaces } from './order.js';
 import { Refusals } from './refusals.js';
+import { queueIsOverfull, queueMayBeFull } from './room.js';
+import { Strikes } from './strikes.js';
 
 const ID_IN_USE = 0x91;
 
@@ -14,15 +28,19 @@ export class Outbound {
   version = 5;
   #messages = new Map();
   #byPacketId = new Map();
-  #strikes = new Map();
 
   constructor(world) {
     this.world = world;
     this.refusals = new Refusals(world);
+    this.strikes = new Strikes(world);
   }
 
   get count() {
     return this.#messages.size;
+  }
+
+  get(label) {
+    return this.#messages.get(label);
   }
 
   all() {
@@ -50,8 +68,6 @@ export class Outbound {
       lifeSeconds,
       expiresAt: now + lifeSeconds * 1000,
       timesOutAt: now + timeoutMs,
-      /** No less than the queue counts for it. */
-      size: topic.length + payload.length + (tagged || timeoutMs ? 50 : 0),
       madeOn: this.world.presentReferee,
       madeAt: now,
       madeInTurn: this.world.loop.turn,
@@ -72,7 +88,7 @@ export class Outbound {
       /** The process ended before the disk knew all about it, so the next one starts from an older state. */
       isRewound: false,
     };
-    message.foundNoRoom = this.mayBeFull(message);
+    message.foundNoRoom = queueMayBeFull(this.world, message);
     this.#messages.set(label, message);
     return message;
   }
@@ -106,7 +122,7 @@ export class Outbound {
     if (message.sent?.isRefused) message.answers.pubrec = undefined;
     message.sent = { packetId: packet.packetId, era, program, turn: this.world.loop.turn };
     message.leftAt ??= this.world.loop.now;
-    if (referee.isEndedByPeer) this.strike(message.label, false);
+    if (referee.isEndedByPeer) this.strikes.add(message.label, false);
     referee.carried.add(message);
     referee.highestNumber = Math.max(referee.highestNumber, message.number);
     if (message.qos === 2) this.#byPacketId.set(packet.packetId, message);
@@ -140,7 +156,7 @@ export class Outbound {
     message.answers[type] = reasonCode;
     message.wasAnsweredAfterLeaving = isLeft;
     message.answeredTo = program;
-    message.answeredInTurn = this.world.loop.turn;
+    message.changedInTurn = this.world.loop.turn;
     if (type === 'pubcomp' || (isLeft && reasonCode !== ID_IN_USE)) return;
     if (reasonCode === ID_IN_USE) message.hadIdRefused = true;
     else if (reasonCode >= 0x80) message.wasRefused = message.sent.isRefused = true;
@@ -158,9 +174,7 @@ export class Outbound {
     const message = this.#messages.get(label);
     if (!message) return;
     const isDouble = message.takenBy.some((other) => other.session === session && other.era === referee.era);
-    // A message that is held before its PUBREC has come is sent again as new.
-    const isInDoubt = this.refusals.mayBeHeld(message) && !message.isReleased;
-    if (message.qos === 2 && isDouble && !isInDoubt)
+    if (message.qos === 2 && isDouble && !isSentAsNew(this.refusals, message))
       this.#fail('exactly once', message, 'was taken twice by one session');
     message.takenBy.push({ session, era: referee.era });
     const isFirstTry = this.world.links.filter((link) => link.referee.carried.has(message)).length === 1;
@@ -233,8 +247,7 @@ export class Outbound {
     if (error.code === 'poison' && NOT_NOW.includes(error.reasonCode))
       this.#fail('refusals', message, 'failed for "not now"');
     if (!error.delivery && !isOfReplyTopic) this.#fail('reports are true', message, 'failed with no delivery');
-    const isForgotten = message.isRewound || (message.sent?.program !== this.world.program && message.wasTakenBack);
-    if (error.delivery === 'not-sent' && message.sent && !isForgotten) {
+    if (error.delivery === 'not-sent' && message.sent && !forgetsEarlierSend(this.world, message)) {
       this.#fail('reports are true', message, "failed as 'not-sent', and had been sent");
     }
     if (error.delivery === 'stored' && message.kind === 'request') {
@@ -244,7 +257,7 @@ export class Outbound {
     if (error.delivery === 'stored') message.isStored = true;
     else message.error = error;
     message.leftAt ??= this.world.loop.now;
-    message.failedInTurn = this.world.loop.turn;
+    message.changedInTurn = this.world.loop.turn;
   }
 
   dropped(label, error) {
@@ -261,7 +274,7 @@ export class Outbound {
     });
     if (message.error && !mayStay && message.program === program)
       this.#fail('reports are true', message, 'failed twice');
-    if (!(error.code === 'closed' && program.state !== 'open') && !this.hadCauseToFail(message, error)) {
+    if (!(error.code === 'closed' && program.state !== 'open') && !hadCauseToFail(this.world, message, error)) {
       this.#fail('errors have a cause', message, `was dropped: ${error.message}`);
     }
     this.refusals.dropped(message, error);
@@ -273,31 +286,6 @@ export class Outbound {
     if (labels.includes(BIRTH)) this.world.program.pace.wasBirthTurnedAway = true;
     for (const label of labels)
       Object.assign(this.#messages.get(label) ?? {}, { wasRefused: true, wasTurnedAway: true });
-  }
-
-  /** A link ended with this alone outstanding. Once a topic is found guilty, that is enough without a trial. */
-  strike(suspect, isTrial) {
-    const { guiltyTopics } = this.world.program;
-    const topic = this.#messages.get(suspect)?.topic ?? suspect;
-    if (guiltyTopics.has(topic)) this.#strikes.set(suspect, Infinity);
-    if (!isTrial) return;
-    this.#strikes.set(suspect, (this.#strikes.get(suspect) ?? 0) + 1);
-    if (this.wasOnTrial(suspect) && (topic !== suspect || suspect === BIRTH)) {
-      guiltyTopics.add(topic);
-      this.refusals.suspected(topic);
-    }
-  }
-
-  /** A link ended when the client had written only the start of this packet, and nothing else was outstanding. */
-  cutShort({ packetId, payload }, isTrial) {
-    const message = this.all().findLast(
-      (one) => one.sent?.packetId === packetId && one.payload.length === payload.length,
-    );
-    if (message) this.strike(message.label, isTrial);
-  }
-
-  wasOnTrial(suspect) {
-    return looksLikePoison(this.world, this.#strikes.get(suspect));
   }
 
   /** Notes what the disk has done with these of its records. */
@@ -313,10 +301,7 @@ export class Outbound {
     this.refusals.processEnded(wasDiskBehind);
     for (const message of this.#messages.values()) {
       const isOnDisk = this.#isOnDisk(message);
-      const isAnswered = message.qos === 0 || message.answers.puback !== undefined || message.sent?.isRefused;
-      const mayBeBack = program.state === 'dead' && this.refusals.mayBeHeld(message);
-      if (isOnDisk && (wasDiskBehind || (program.state === 'dead' && isAnswered) || (mayBeBack && message.sent)))
-        message.isRewound = true;
+      if (isOnDisk && mayBeRewound(this.refusals, message, program, wasDiskBehind)) message.isRewound = true;
       if (message.sent?.isRefused || this.refusals.mayBeHeld(message)) message.wasTakenBack = true;
       if (program.state === 'dead' && disk?.hasInFlight(message.payload)) message.wasInheritedInFlight = true;
       const isKilled = message.program === program && program.state === 'dead';
@@ -369,31 +354,7 @@ export class Outbound {
   #isAccountedFor(message) {
     if (message.error || message.isWrittenOff || wentUnheard(message) || this.#isDelivered(message)) return true;
     return this.#successorsOf(message).some(
-      (one) => this.#isDelivered(one) || wentUnheard(one) || (one.error && one.error.code !== 'aborted'),
-    );
-  }
-
-  /** Counts every message that the client may still have, so it errs towards a full queue. */
-  mayBeFull(message) {
-    const { settings, loop, program } = this.world;
-    const { maxMessages, maxBytes } = settings.queue;
-    if (maxMessages === Infinity && maxBytes === Infinity) return false;
-    const isOver = (one) => {
-      if (one.program !== program && !one.wasOnDisk) return true;
-      if (one.isRewound || one.mayStay || Math.max(one.answeredInTurn ?? 0, one.failedInTurn ?? 0) === loop.turn)
-        return false;
-      if (one.qos === 0 && one.sent) return one.sent.turn < loop.turn && !this.world.link?.wasBackedUp;
-      return (
-        one.answers.puback < 0x80 ||
-        one.answers.pubcomp !== undefined ||
-        (one.error && !one.sent) ||
-        (one.error && one.sent.isRefused)
-      );
-    };
-    const queued = this.all().filter((one) => one !== message && !isOver(one));
-    return (
-      queued.length >= maxMessages ||
-      (queued.length > 0 && queued.reduce((sum, one) => sum + one.size, message.size) > maxBytes)
+      (one) => this.#isDelivered(one) || wentUnheard(one) || goesWithSuccessor(this.world, one),
     );
   }
 
@@ -414,12 +375,8 @@ export class Outbound {
     const { maxMessages, maxBytes } = this.world.settings.queue;
     if (maxMessages === Infinity && maxBytes === Infinity) return;
     message.program.afterTurn.push(() => {
-      const isPlain = ({ kind, isResolved, qos, urgent, replace }) =>
-        kind === 'enqueue' && isResolved && qos > 0 && !urgent && !replace;
-      const held = this.all().filter((one) => isPlain(one) && !this.#isAccountedFor(one));
-      const bytes = held.reduce((sum, { topic, payload }) => sum + topic.length + payload.length, 0);
-      if (held.length > maxMessages || (held.length > 1 && bytes > maxBytes))
-        this.#fail('bounds', message, 'entered a full queue');
+      const unsettled = this.all().filter((one) => !this.#isAccountedFor(one));
+      if (queueIsOverfull(this.world, unsettled)) this.#fail('bounds', message, 'entered a full queue');
     });
   }
 
@@ -433,25 +390,22 @@ export class Outbound {
         this.#fail('legal packets', message, 'was refused, and so is new when it is sent again');
       return;
     }
-    if (this.refusals.mayBeHeld(message)) return;
+    if (isSentAsNew(this.refusals, message)) return;
     if (packetId !== message.sent.packetId || !dup) {
       this.#fail('legal packets', message, 'was sent again without DUP, or under another id [MQTT-4.4.0-1]');
     }
   }
 
-  #checkExpiry(message, { properties: { messageExpiryInterval: seconds } }, { link, program }) {
+  #checkExpiry(message, { properties: { messageExpiryInterval: seconds } }, { link }) {
     const leftMs = message.expiresAt - this.world.loop.now;
     const isOld = link.version === 4;
     if ((seconds === undefined) !== (leftMs === Infinity || isOld))
       this.#fail('expiry', message, 'has lost or gained one');
     if (seconds > message.lifeSeconds) this.#fail('expiry', message, 'has a longer one than was asked for');
-    if (leftMs === Infinity || link.wasBackedUp) return;
-    if (message.program !== program && this.world.clockErrors.size > 0) return;
-    // Once it may have been sent it never expires: an earlier link may have been given it, written or not.
-    const earlierLinks = this.world.links.filter((other) => other !== link && other.referee.limits);
-    const mayHaveLeft = earlierLinks.some(
-      ({ referee }) => referee === message.madeOn || referee.acceptedInTurn >= message.madeInTurn,
-    );
+    if (leftMs === Infinity || wasWrittenLate(link) || mayMisjudgeAge(this.world, message, 'in 1970')) return;
+    if (mayMisjudgeAge(this.world, message, 'plausible')) return;
+    // Once it may have been sent it never expires.
+    const mayHaveLeft = message.sent || mayHaveBeenGiven(this.world, message, link);
     if (leftMs <= 0 && !mayHaveLeft) this.#fail('expiry', message, 'was sent after it had expired');
     if (!isOld && seconds !== Math.max(1, Math.ceil(leftMs / 1000))) {
       this.#fail('expiry', message, `says ${seconds} s with ${leftMs} ms left`);

@@ -1,4 +1,5 @@
 import { BIRTH } from '../labels.js';
+import { wasWrittenLate } from './allowances.js';
 
 /** Judges what one process sends first on each link, and how much it sends in a second. */
 export class Pace {
@@ -20,8 +21,7 @@ export class Pace {
     } else if (this.birth && !this.#greeted.has(referee) && !this.#isBirthRefused(referee.limits)) {
       world.fail('birth', `${label} was sent before the birth message`);
     }
-    // What a backed-up link writes was counted earlier.
-    if (this.maxPerSecond === Infinity || referee.link.wasBackedUp) return;
+    if (this.maxPerSecond === Infinity || wasWrittenLate(referee.link)) return;
     this.#sentAt = [...this.#sentAt.filter((at) => at > world.loop.now - 1000), world.loop.now];
     if (this.#sentAt.length === this.maxPerSecond) world.count('seconds at maxPerSecond');
     if (this.#sentAt.length > this.maxPerSecond) world.fail('bounds', `${label} is past maxPerSecond`);
@@ -34,6 +34,6 @@ export class Pace {
   }
 
   #isBirthRefused({ maximumQoS }) {
-    return this.birth.qos > maximumQoS || this.wasBirthTurnedAway || this.world.outbound.wasOnTrial(BIRTH);
+    return this.birth.qos > maximumQoS || this.wasBirthTurnedAway || this.world.outbound.strikes.condemn(BIRTH);
   }
 }

@@ -30,6 +30,8 @@ export class Referee {
   sawGarbage = false;
   isEndedByPeer = false;
   #pings = 0;
+  /** It has carried a message at QoS 0, and no answer has come since. */
+  #hasUnconfirmedMessage = false;
   #birthId = undefined;
   #wroteAt = 0;
   #inflight = new Set();
@@ -80,6 +82,7 @@ export class Referee {
       this.#toComplete.push(packetId);
     } else if (type === 'pingresp') {
       this.unansweredPings.shift();
+      this.#hasUnconfirmedMessage = false;
     } else if (type === 'disconnect') {
       this.endedByPeer(NOT_NOW.includes(packet.reasonCode));
     } else if (this.unanswered.has(packetId)) {
@@ -107,13 +110,15 @@ export class Referee {
   }
 
   /** A subscription that this broker cannot serve may fail from now on, and one that it cannot name may see doubles. */
-  checkSupport({ asked, causes, needsMqtt5 }) {
+  checkSupport(source) {
+    const { asked, causes, needsMqtt5 } = source;
     if (needsMqtt5 && this.link.version === 4) causes.add('unsupported');
     if (this.limits && asked.some((filter) => !supports(this.limits, filter))) {
       causes.add('unsupported');
       for (const filter of asked) this.program.inbound.claims.refused(filter);
     }
     if (this.limits?.subscriptionIdentifiersAvailable !== false) return;
+    source.isUnnamed = true;
     for (const filter of asked) this.program.inbound.claims.unnamed.add(filter);
   }
 
@@ -129,13 +134,14 @@ export class Referee {
     if (isNotNow) this.world.outbound.turnedAway([...all, ...unreleased].map(({ label }) => label));
     // The link may have ended in the midst of the suspect.
     const begun = all.length === 0 && this.link.unfinishedPacket;
-    if (begun?.type === 'publish') this.world.outbound.cutShort(begun, this.#pings > 0);
+    if (begun?.type === 'publish') this.world.outbound.strikes.addUnfinished(begun, this.#pings > 0);
     if (this.isLeft || outstanding.length !== 1) return;
     const [{ type, label, filters }] = outstanding;
-    if (isNotNow && label === undefined) return;
+    // A filter is not to blame for "not now", nor for a close that a message at QoS 0 may have drawn.
+    if (label === undefined && (isNotNow || this.#hasUnconfirmedMessage)) return;
     const suspect = type === 'subscribe' ? filters[0].filter : (label ?? type);
-    this.world.outbound.strike(suspect, this.#pings > 0);
-    if (type === 'subscribe' && this.world.outbound.wasOnTrial(suspect)) this.#giveCause('poison', suspect);
+    this.world.outbound.strikes.add(suspect, this.#pings > 0);
+    if (type === 'subscribe' && this.world.outbound.strikes.condemn(suspect)) this.#giveCause('poison', suspect);
   }
 
   #connecting(packet) {
@@ -175,6 +181,7 @@ export class Referee {
     if (packet.retain && limits.retainAvailable === false) this.#pastLimit('retain');
     if (properties.subscriptionIdentifiers) this.#illegal('PUBLISH has a subscription identifier [MQTT-3.3.4-6]');
     if (packet.dup && (qos === 0 || !this.sessionPresent)) this.#illegal('DUP is set on a new message');
+    if (qos === 0) this.#hasUnconfirmedMessage = true;
     if (qos > 0) {
       this.#takeId(packet);
       if (this.#inflight.add(packetId).size > limits.receiveMaximum) this.#pastLimit('Receive Maximum [MQTT-3.3.4-7]');
@@ -241,6 +248,7 @@ export class Referee {
     const expected = { pubrel: 'pubcomp', subscribe: 'suback', unsubscribe: 'unsuback' }[question.type];
     if (type !== (expected ?? (question.qos === 1 ? 'puback' : 'pubrec'))) return;
     this.unanswered.delete(packetId);
+    this.#hasUnconfirmedMessage = false;
     if (type === 'pubrec' && reasonCode < 0x80) this.#toRelease.push(packetId);
     else this.#inflight.delete(packetId);
     if (question.label) this.world.outbound.answered(question.label, answer, this);

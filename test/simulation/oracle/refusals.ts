@@ -28,12 +28,6 @@ export class Refusals {
     );
   }
 
-  /** An inherited message goes back to the queue with a refused one of its topic. */
-  wasPutBackAfterRestart({ topic, number, program }) {
-    const isRefusedBefore = (one) => one.wasRefused && one.topic === topic && one.number < number;
-    return program !== this.world.program && this.world.outbound.all().some(isRefusedBefore);
-  }
-
   isSuspect(topic) {
     return this.#suspectTopics.has(topic);
   }

@@ -1,4 +1,4 @@
-/** What a client may hold while it runs, and what it may leave behind. */
+/** What a client may leave behind when it has closed. */
 import { getEventListeners } from 'node:events';
 import { HANG_UP_MS } from './manual.js';
 
@@ -6,24 +6,6 @@ import { HANG_UP_MS } from './manual.js';
 const TIMER_SLACK_MS = 5;
 /** `close()` also waits for the store, which takes this many calls at most. */
 const STORE_CALLS_IN_CLOSE = 40;
-
-/**
- * A message that is handed over for the first time was in the inbox when each later one came. Retained messages have room
- * of their own.
- */
-export function checkInbox({ world, arrivals }, { number, retain, handovers, message }) {
-  const { maxMessages, maxBytes, pastFull } = world.settings.inbox;
-  if (retain || handovers.length > 0) return;
-  for (const later of arrivals.slice(number - 1)) {
-    if (later.turn === world.loop.turn) return;
-    const sizes = (later.sizesInInbox ??= []);
-    if (sizes.push(message.topic.length + message.payload.length) <= pastFull + 1) continue;
-    const fitting = sizes.toSorted((a, b) => a - b).slice(0, -pastFull - 1);
-    if (fitting.length >= maxMessages || fitting.reduce((sum, size) => sum + size) >= maxBytes) {
-      world.fail('bounds', `the inbox held ${sizes.length} messages when ${later.message.label} had come`);
-    }
-  }
-}
 
 export function checkClosed(program) {
   const { world, client, signals, closing } = program;

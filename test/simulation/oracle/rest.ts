@@ -62,7 +62,7 @@ function subscriptionMismatch({ program, link, outbound }) {
       continue;
     // A broker that refuses a filter does not say whether it has it from before. Its messages then match nothing.
     const wasRefused = program.subscriptions.some(({ asked, causes }) => causes.size > 0 && asked.includes(filter));
-    if (!wasRefused && !outbound.wasOnTrial('unsubscribe')) return `the broker still has ${filter}`;
+    if (!wasRefused && !outbound.strikes.condemn('unsubscribe')) return `the broker still has ${filter}`;
   }
   return undefined;
 }

@@ -84,7 +84,7 @@ export const CALLS = {
     if (!one && program.state === 'open') program.unsubscribed.add(filter);
     program.track(one ? one.handle.unsubscribe() : program.client.unsubscribe(filter), {
       name: `unsubscribe() ${one?.name ?? filter}`,
-      excuses: ({ code }) => code === 'poison' && program.world.outbound.wasOnTrial('unsubscribe'),
+      excuses: ({ code }) => code === 'poison' && program.world.outbound.strikes.condemn('unsubscribe'),
     });
   },
 
