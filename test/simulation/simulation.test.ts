@@ -27,6 +27,8 @@ test(
     hardCases.push('topics held', 'refused with 0x97', 'closed for a quota', 'renewals', 'births', 'at maxPerSecond');
     hardCases.push('settled by a replacement', 'steps of the clock', 'full disk');
     hardCases.push('retries', 'dead letters', 'keys side by side', 'batches of several', 'listen()', 'handler-failed');
+    hardCases.push('under another id', 'forwarded at PUBREL', 'QoS 0 subscriptions ended', 'updates not queued');
+    hardCases.push('closed with no reason', 'dropped in: expired', 'loops left by a throw');
     for (const what of hardCases) expect(stdout).toContain(what);
   },
   TIMEOUT_MS,
@@ -70,6 +72,7 @@ test(
 test.each([
   [['many'], 'the count must be a whole number'],
   [['10', '--jobs', '0'], '--jobs must be a whole number'],
+  [['trace', '7', '--keep-going'], '--keep-going does not go with "trace"'],
   [['10', '--job', '2'], "Unknown option '--job'"],
 ])('%j is refused with the usage', async (args, words) => {
   const { code, stderr } = await simulate(...args);

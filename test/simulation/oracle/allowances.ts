@@ -79,7 +79,8 @@ export function diesWithProcess({ disk }, { kind, isStored, isResolved }, isOnDi
 }
 
 /** A replaced message does not come back if the one that took its place in the queue fails. */
-export function goesWithSuccessor({ settings }, { error, kind, isResolved }) {
+export function goesWithSuccessor({ settings }, { error, kind, isResolved, wasDropped }) {
+  if (wasDropped) return true;
   if (!error || error.code === 'aborted' || error.code === 'store-failed') return false;
   return kind === 'enqueue' ? isResolved : !(error.code === 'queue-full' && settings.queue.whenFull === 'reject');
 }
@@ -134,8 +135,9 @@ export function passesPutBack({ program, outbound }, later, message) {
   return message.program !== program && mayPass && outbound.all().some(isRefusedBefore);
 }
 
-/** A link that ended may have been given a message, and never have written it. */
-export function mayHaveBeenGiven({ links }, { madeOn, madeInTurn }, link) {
+/** A link or a process that ended may have been about to write a message, which then counts as sent. */
+export function mayHaveBeenGiven({ links }, { madeOn, madeInTurn, wasInheritedInFlight }, link) {
+  if (wasInheritedInFlight) return true;
   const couldTakeIt = ({ referee }) => referee === madeOn || referee.acceptedInTurn >= madeInTurn;
   const endedAtOnce = ({ referee }) => referee.endedInTurn - Math.max(referee.acceptedInTurn, madeInTurn) <= 1;
   return links.some((other) => other !== link && couldTakeIt(other) && (endedAtOnce(other) || other.wasBackedUp));

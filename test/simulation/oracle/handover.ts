@@ -57,7 +57,7 @@ export class Handover {
     this.isGivenUp = true;
     this.program.afterTurn.push(() => {
       this.resume();
-      if (this.arrival.droppedAs) return;
+      if (this.arrival.isFailureReported) return;
       this.program.inbound.fail('losses are reported', this.arrival, 'failed in listen(), with no event');
     });
   }

@@ -76,7 +76,9 @@ export class Inbound {
     if (!arrival) return;
     this.world.trace?.(`dropped ${arrival.message.label}: ${code}`);
     if (!hadCauseToDrop(this, arrival, code)) this.fail('errors have a cause', arrival, `was dropped as ${code}`);
-    Object.assign(arrival, { droppedAs: code, droppedInTurn: this.world.loop.turn });
+    // That a handler has failed says nothing of the other subscriptions.
+    if (code === 'handler-failed') arrival.isFailureReported = true;
+    else Object.assign(arrival, { droppedAs: code, droppedInTurn: this.world.loop.turn });
   }
 
   /** Names a message that the broker will not send again, and that has been neither read nor reported. */

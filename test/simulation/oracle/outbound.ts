@@ -277,6 +277,7 @@ export class Outbound {
     if (!(error.code === 'closed' && program.state !== 'open') && !hadCauseToFail(this.world, message, error)) {
       this.#fail('errors have a cause', message, `was dropped: ${error.message}`);
     }
+    message.wasDropped = true;
     this.refusals.dropped(message, error);
     this.failed(message, error);
   }
@@ -303,7 +304,7 @@ export class Outbound {
       const isOnDisk = this.#isOnDisk(message);
       if (isOnDisk && mayBeRewound(this.refusals, message, program, wasDiskBehind)) message.isRewound = true;
       if (message.sent?.isRefused || this.refusals.mayBeHeld(message)) message.wasTakenBack = true;
-      if (program.state === 'dead' && disk?.hasInFlight(message.payload)) message.wasInheritedInFlight = true;
+      if (disk?.hasInFlight(message.payload)) message.wasInheritedInFlight = true;
       const isKilled = message.program === program && program.state === 'dead';
       if (isKilled && diesWithProcess(this.world, message, isOnDisk)) message.isWrittenOff = true;
     }

@@ -57,7 +57,7 @@ function mayBeQueued({ program, loop, link }, message) {
 
 function mayBeInInbox(inbound, arrival) {
   const { turn } = inbound.world.loop;
-  if (arrival.droppedInTurn < turn) return false;
+  if (arrival.droppedInTurn < turn && arrival.handovers.length === 0) return false;
   if (arrival.isStray || (arrival.qos > 0 && !(arrival.acknowledgedInTurn < turn))) return true;
   const hasRead = (source) => inbound.handoversTo(source, [arrival]).some((one) => one.finishedInTurn < turn);
   return !inbound.claims.matching(arrival.message.topic).every(hasRead);
