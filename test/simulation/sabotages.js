@@ -369,7 +369,7 @@ export const SABOTAGES = [
   {
     name: 'a replaced message that goes before its successor is stored',
     file: 'src/session/outbound/latest.ts',
-    from: '(isSafe || older.hasCaller)',
+    from: '(isSafe || older.seq > latest.seq)',
     to: 'true',
   },
 ];

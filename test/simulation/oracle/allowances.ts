@@ -30,9 +30,10 @@ export function passesForCopy(arrival, inARow) {
   return named.length > 0 && inARow.every(isCopy);
 }
 
-/** A message that no subscription has claimed may be acknowledged once the process is `holdUnclaimedMs` old. */
-export function mayStopWaiting(arrival, { world, startedAt }) {
-  return wasPassedOn(arrival) && world.loop.now >= startedAt + world.settings.inbox.holdUnclaimedMs;
+/** Once the process is `holdUnclaimedMs` old, an acknowledgement need not wait for a subscription that is yet to come. */
+export function mayStopWaiting(arrival, source, { world, startedAt }) {
+  const isLate = wasPassedOn(arrival) && !arrival.owners.includes(source);
+  return isLate && world.loop.now >= startedAt + world.settings.inbox.holdUnclaimedMs;
 }
 
 /** A message that names some of its filters does not show that an earlier subscription left the others without identifier. */

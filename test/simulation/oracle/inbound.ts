@@ -64,7 +64,7 @@ export class Inbound {
     arrival.handovers.push(handover);
     source.handovers.push(handover);
     const isEarly = arrival.acknowledgedInTurn < this.world.loop.turn && !this.#mayFinishOnArrival(arrival, source);
-    if (isEarly && !mayStopWaiting(arrival, this.program)) {
+    if (isEarly && !mayStopWaiting(arrival, source, this.program)) {
       this.fail('no early ack', arrival, `was acknowledged before ${source.name} was handed it`);
     }
     return handover;
@@ -160,8 +160,9 @@ export class Inbound {
     const takers = [arrival, ...arrival.repeats].flatMap(({ handovers }) => handovers.map(({ source }) => source));
     // A replay comes again with the next connection, so only the value that a subscription ends up with is judged.
     const owed = arrival.delivery.isReplay ? [] : this.claims.owed(arrival);
-    const mayGo = standIns.some(isGone) || mayStopWaiting(arrival, this.program);
-    for (const source of mayGo ? [] : [...owed, ...takers]) {
+    if (standIns.some(isGone)) return undefined;
+    for (const source of [...owed, ...takers]) {
+      if (mayStopWaiting(arrival, source, this.program)) continue;
       if (source.state === 'ended' || this.#mayFinishOnArrival(arrival, source)) continue;
       if (source.causes.size > 0 && standIns.some(({ droppedAs }) => droppedAs)) continue;
       // What the client's stream has put back may go to the subscription that it was reading for.
@@ -169,7 +170,8 @@ export class Inbound {
         source === this.program.rest ? standIns.flatMap((one) => one.handovers) : this.handoversTo(source, standIns);
       if (!handovers.some(({ isDone }) => isDone)) return source.name;
     }
-    if (mayGo || this.#mayFinishOnArrival(arrival, this.program.rest)) return undefined;
+    const { rest } = this.program;
+    if (mayStopWaiting(arrival, rest, this.program) || this.#mayFinishOnArrival(arrival, rest)) return undefined;
     return this.#isAccountedFor(arrival, standIns) ? undefined : 'anyone';
   }
 

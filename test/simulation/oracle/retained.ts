@@ -20,7 +20,10 @@ export function checkReplay(inbound, arrival, source) {
 export function staleValue({ program, link }) {
   const { inbound, subscriptions } = program;
   for (const source of subscriptions) {
-    if (source.state !== 'live' || (source.retainHandling ?? 'always') !== 'always') continue;
+    if (source.state !== 'live' || source.retainHandling === 'never') continue;
+    const missed = missedReplay(inbound, source);
+    if (missed) return `${source.name} lacks ${missed.message.label}, which its SUBSCRIBE drew`;
+    if (source.retainHandling === 'if-new') continue;
     const filters = [...source.filters].filter((filter) => !SHARED.test(filter) && !link.broker.forbidden.has(filter));
     for (const retained of link.broker.retained.values()) {
       const { topic, payload, label, number, odd } = retained;
@@ -36,4 +39,14 @@ export function staleValue({ program, link }) {
     }
   }
   return undefined;
+}
+
+/** A replay that the broker marked as this subscription's, of a value that it was never given. */
+function missedReplay(inbound, source) {
+  return inbound.arrivals.find(({ delivery, owners, content, isSeen, mayBePassedOver }) => {
+    if (delivery.tag !== source.name || !owners.includes(source) || !isSeen || mayBePassedOver) return false;
+    const equal = inbound.arrivals.filter((one) => one.content === content);
+    const isWanted = delivery.filters.some((filter) => source.filters.has(filter));
+    return isWanted && !equal.some(({ droppedAs }) => droppedAs) && inbound.handoversTo(source, equal).length === 0;
+  });
 }
