@@ -165,7 +165,10 @@ export class Inbound {
       if (mayStopWaiting(arrival, source, this.program)) continue;
       if (source.state === 'ended' || this.#mayFinishOnArrival(arrival, source)) continue;
       if (source.causes.size > 0 && standIns.some(({ droppedAs }) => droppedAs)) continue;
-      // What the client's stream has put back may go to the subscription that it was reading for.
+      // What the client's stream has put back may go to the subscription that it was reading for, or end with that.
+      const isBack = source === this.program.rest && arrival.handovers.some(({ isPutBack }) => isPutBack);
+      if (isBack && (this.claims.mayBeDiscarded(arrival) || arrival.owners.some(({ state }) => state === 'ended')))
+        continue;
       const handovers =
         source === this.program.rest ? standIns.flatMap((one) => one.handovers) : this.handoversTo(source, standIns);
       if (!handovers.some(({ isDone }) => isDone)) return source.name;

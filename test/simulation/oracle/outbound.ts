@@ -132,8 +132,8 @@ export class Outbound {
   released(packetId, referee) {
     const message = this.#byPacketId.get(packetId);
     if (message?.sent.packetId !== packetId || message.answers.pubrec === undefined) return undefined;
-    // The exchange of an aborted message is finished quietly, and keeps its place.
-    if (message.error?.code === 'aborted') referee.released.add(message);
+    // The exchange of a message whose caller has gone is finished quietly, and keeps its place.
+    if (['aborted', 'timeout'].includes(message.error?.code)) referee.released.add(message);
     if ((message.error && !message.mayStay) || message.sent.isRefused) return undefined;
     // A client that was leaving or killed has lost that PUBREC. If it has held the message since, this only frees the id.
     const program = message.answeredTo;

@@ -220,6 +220,8 @@ export class Referee {
   #subscribe(packet) {
     const { limits } = this;
     this.#takeId(packet);
+    const tag = packet.properties.userProperties?.[0][1];
+    packet.newcomer = this.program.subscriptions.find(({ name, state }) => name === tag && state === 'pending');
     if (packet.filters.length > MOST_FILTERS_IN_A_PACKET) this.#pastLimit('too many filters in a packet');
     if (packet.properties.subscriptionIdentifiers && limits.subscriptionIdentifiersAvailable === false) {
       this.#pastLimit('a subscription identifier');

@@ -29,7 +29,9 @@ export function staleValue({ program, link }) {
       const { topic, payload, label, number, odd } = retained;
       if (odd === 'topic' || wasWithheld(retained, link) || !filters.some((filter) => matches(filter, topic))) continue;
       const wasTold = (one) => one.droppedAs || inbound.handoversTo(source, [one]).length > 0;
-      const told = inbound.arrivals.filter((one) => one.message.topic === topic && wasTold(one));
+      const told = inbound.arrivals.filter(
+        (one) => one.message.topic === topic && one.message.odd !== 'topic' && wasTold(one),
+      );
       const isEqual = ({ message }) => message.payload.equals(payload);
       if (!told.some(isEqual)) return `${source.name} lacks ${label}, which is retained`;
       const last = told.at(-1);
@@ -41,10 +43,10 @@ export function staleValue({ program, link }) {
   return undefined;
 }
 
-/** A replay that the broker marked as this subscription's, of a value that it was never given. */
+/** A replay that this subscription drew as it was made, of a value that it was never given. */
 function missedReplay(inbound, source) {
   return inbound.arrivals.find(({ delivery, owners, content, isSeen, mayBePassedOver }) => {
-    if (delivery.tag !== source.name || !owners.includes(source) || !isSeen || mayBePassedOver) return false;
+    if (delivery.newcomer !== source || !owners.includes(source) || !isSeen || mayBePassedOver) return false;
     const equal = inbound.arrivals.filter((one) => one.content === content);
     const isWanted = delivery.filters.some((filter) => source.filters.has(filter));
     return isWanted && !equal.some(({ droppedAs }) => droppedAs) && inbound.handoversTo(source, equal).length === 0;

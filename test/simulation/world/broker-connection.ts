@@ -152,7 +152,7 @@ export class BrokerConnection {
     this.puback(packet);
   }
 
-  subscribe({ packetId, filters, properties }) {
+  subscribe({ packetId, filters, properties, newcomer }) {
     if (filters.some(({ filter }) => filter === 'poison')) return this.hangUp();
     // Only QoS 1 can bear a new id, and RabbitMQ grants no more.
     const maximumQoS = Math.min(this.#limits.maximumQoS ?? 2, this.habits.numbersAfresh ? 1 : 2);
@@ -161,10 +161,7 @@ export class BrokerConnection {
       if (objection) return this.isOld ? UNSPECIFIED : objection;
       const qos = Math.min(request.qos, maximumQoS);
       const identifier = properties.subscriptionIdentifiers?.[0];
-      this.#session.subscribe(
-        { ...request, qos, maximumQoS, identifier, link: this.link },
-        properties.userProperties?.[0][1],
-      );
+      this.#session.subscribe({ ...request, qos, maximumQoS, identifier, link: this.link }, newcomer);
       return qos;
     });
     this.#answer({ type: 'suback', packetId, reasonCodes });

@@ -38,15 +38,16 @@ export class BrokerSession {
     }
   }
 
-  /** `tag` is the user property by which the program marks its SUBSCRIBE packets. */
-  subscribe(subscription, tag) {
+  /** `newcomer` is the program's subscription that this SUBSCRIBE makes, if the packet says which. */
+  subscribe(subscription, newcomer) {
     const { filter, retainHandling } = subscription;
     const isNew = !this.subscriptions.has(filter);
     this.#history.push([filter, this.subscriptions.get(filter)]);
     this.subscriptions.set(filter, subscription);
     if (SHARED.test(filter) || retainHandling === 2 || (retainHandling === 1 && !isNew)) return;
     for (const message of this.broker.retained.values()) {
-      if (matches(filter, message.topic)) this.#queue(message, [subscription], { retain: true, isReplay: true, tag });
+      if (matches(filter, message.topic))
+        this.#queue(message, [subscription], { retain: true, isReplay: true, newcomer });
     }
   }
 
