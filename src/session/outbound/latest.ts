@@ -96,7 +96,7 @@ export class LatestValues {
       if (isSafe) latest.replaceable.delete(older);
       if (older.isUnsent && (isSafe || older.seq > latest.seq)) this.replace(older);
     }
-    if (isSafe) answerBefore(message.seq, latest.enqueuers, undefined);
+    if (isSafe) answerBetween(0, message.seq, latest.enqueuers);
   }
 
   /** Takes out a message that a newer one stands for. Its caller waits for that one. */
@@ -132,22 +132,22 @@ export class LatestValues {
     return message.takePromiseOf(earlier);
   }
 
-  /** Gives the outcome of a message to the calls that it stands for. If it has failed, a newer one may yet serve them. */
+  /** Gives the outcome of a message to the calls that it stands for. */
   tell(message: OutboundMessage, outcome: PublishResult | MqttError): void {
     const latest = this.of(message);
-    if (!latest || (outcome instanceof MqttError && message.seq < latest.seq)) return;
-    answerBefore(message.seq, latest.publishers, outcome);
-    answerBefore(message.seq, latest.enqueuers, outcome);
+    if (!latest) return;
+    const afterSeq = standsForAfter(latest, message, outcome);
+    for (const callers of [latest.publishers, latest.enqueuers]) answerBetween(afterSeq, message.seq, callers, outcome);
   }
 
-  /** Call once for each `replace` message. It has no outcome if it was replaced or withdrawn. */
+  /** Call once for each `replace` message, before its state changes. It has no outcome if it was replaced or withdrawn. */
   settled(message: OutboundMessage, outcome: PublishResult | MqttError | undefined): void {
     const latest = this.of(message) as Latest;
     const { replaced } = latest;
     latest.replaceable.delete(message);
     if (--latest.unsettled === 0) this.#byTopic.delete(message.topic);
     if (message.seq === latest.seq) latest.outcome = outcome;
-    if (!replaced || !outcome || (outcome instanceof MqttError && message.seq < latest.seq)) return;
+    if (!replaced || !outcome || replaced.firstSeq <= standsForAfter(latest, message, outcome)) return;
     const firstSeq = Math.max(replaced.firstSeq, message.seq + 1);
     latest.replaced =
       firstSeq > replaced.lastSeq ? undefined : { ...replaced, firstSeq, publishedThen: this.outbox.published };
@@ -166,8 +166,19 @@ function isPlainPublish({ owner, hasCaller, extras }: OutboundMessage): boolean 
   return owner === 'caller' && hasCaller && !extras?.signal;
 }
 
-function answerBefore(seq: number, callers: MessageList, outcome: PublishResult | MqttError | undefined): void {
-  for (let caller = callers.first; caller && caller.seq < seq; caller = callers.first) {
+/**
+ * An outcome holds for the replaced messages after this one. A superseded message that fails leaves them to the newer one,
+ * and one that never was safe in the queue leaves the older one those that were there before it.
+ */
+function standsForAfter(latest: Latest, { seq, state }: OutboundMessage, outcome: PublishResult | MqttError): number {
+  if (!(outcome instanceof MqttError) || seq === latest.seq) return 0;
+  return seq < latest.seq || state === State.Waiting ? Infinity : latest.seq;
+}
+
+function answerBetween(after: number, before: number, callers: MessageList, outcome?: PublishResult | MqttError): void {
+  for (let caller = callers.first, next; caller && caller.seq < before; caller = next) {
+    next = caller.next;
+    if (caller.seq <= after) continue;
     callers.remove(caller);
     answer(caller, outcome);
   }

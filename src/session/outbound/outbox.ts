@@ -374,13 +374,13 @@ export class Outbox implements StoreHost, WindowHost {
   #settle(message: OutboundMessage, ending: Ending, outcome: PublishResult | MqttError | undefined): void {
     if (message.state === State.Settled) return;
     const wasCounted = message.state !== State.Waiting && message.owner !== 'link';
-    this.numbering.forget(message);
-    message.state = State.Settled;
-    message.list?.remove(message);
     if (message.extras !== undefined) {
       this.#expiries.delete(message.extras);
       if (message.extras.replaces) this.latest.settled(message, outcome);
     }
+    this.numbering.forget(message);
+    message.state = State.Settled;
+    message.list?.remove(message);
     if (wasCounted) {
       const { queue, holds } = this.unsent.laneOf(message);
       this.totals.messages--;

@@ -431,3 +431,21 @@ test("a publish() that was sent does not fail as 'not-sent' when its successor h
 
   expect(old.error).toMatchObject({ code: 'expired', delivery: 'unknown' });
 });
+
+test('a replacement that never gets into the queue ends no wait for the value that is there', async () => {
+  const db = fillableDatabase();
+  const { broker, client, goOnline } = offline({ store: levelStore(db) });
+  const first = track(client.publish('t', 'first', replace));
+  await advance(10);
+  const flush = track(client.flush());
+  await client.enqueue('t', 'second', replace);
+
+  db.isFull = true;
+  await expect(client.enqueue('t', 'third', replace)).rejects.toMatchObject({ code: 'store-failed' });
+  expect(states([first, flush])).toEqual(['pending', 'pending']);
+  db.isFull = false;
+  await goOnline();
+  await flushed(client);
+
+  expect([states([first, flush]), broker.taken]).toEqual([['resolved', 'resolved'], ['second']]);
+});
