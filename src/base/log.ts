@@ -3,6 +3,8 @@ import { StderrLogger, type Logger, type LogLevel } from './logger.js';
 
 /** The user's logger, made safe: it cannot throw into the client. Every entry says which client it is from. */
 export class Log {
+  #warned: Set<string> | undefined;
+
   constructor(
     private readonly logger: Logger | StderrLogger | undefined,
     public clientId: string,
@@ -35,6 +37,13 @@ export class Log {
 
   warn(fields: object, message: string): void {
     this.#write('warn', fields, message);
+  }
+
+  /** Warns only the first time that this client meets `kind`, which must come from a fixed set. */
+  warnOnce(kind: string, fields: object, message: string): void {
+    if (this.#warned?.has(kind)) return;
+    (this.#warned ??= new Set()).add(kind);
+    this.warn(fields, message);
   }
 
   error(fields: object, message: string): void {
