@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Need } from '../installed.js';
 
-/** Every broker here is set up so that nobody may publish on this topic. Give all others two levels or more. */
+/** Nobody may publish on this topic, on any broker here but ActiveMQ. Give all others two levels or more. */
 export const FORBIDDEN_TOPIC = 'forbidden';
 
 /** A running broker on loopback. Always `close()` it. */
