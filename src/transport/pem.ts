@@ -42,11 +42,26 @@ const LABELS: readonly (readonly [RegExp, string])[] = [
   [/^2 30( 30)?$/, PFX],
 ];
 
+/** Files that hold only certificates, by their bytes. Every attempt of every client checks the same ones. */
+const certificateFiles = new Map<string, PemContents>();
+/** Enough for Node's own list of authorities, given as an array. */
+const MOST_CERTIFICATE_FILES = 256;
+
 /** Takes DER, and PEM that is indented, quoted, escaped, on one line, joined, in UTF-16 or in base64 once more. */
 export function readPem(input: string | ArrayBufferView, kind: PemKind): PemContents {
-  const found = blocksIn(bytesOf(input)).filter(({ label }) => label.endsWith(kind.toUpperCase()));
+  const bytes = bytesOf(input);
+  const text = kind === 'certificate' ? bytes.toString('latin1') : undefined;
+  const known = text === undefined ? undefined : certificateFiles.get(text);
+  if (known) return known;
+  const all = blocksIn(bytes);
+  const found = all.filter(({ label }) => label.endsWith(kind.toUpperCase()));
   const blocks = found.filter(isWhole).map(pemOf);
-  return { blocks, damaged: found.length - blocks.length };
+  const contents = { blocks, damaged: found.length - blocks.length };
+  if (text !== undefined && blocks.length > 0 && found.length === all.length) {
+    if (certificateFiles.size >= MOST_CERTIFICATE_FILES) certificateFiles.clear();
+    certificateFiles.set(text, contents);
+  }
+  return contents;
 }
 
 /** Whether it is a PKCS #12 file, which holds a certificate and its key together. */

@@ -7,6 +7,7 @@ import { proxyAdvice } from './proxy-variables.js';
 import { abortError } from './step.js';
 import { StreamTransport } from './stream-transport.js';
 import { connectTcp, connectUnix } from './tcp.js';
+import { loadTls } from './tls-contexts.js';
 import { tlsFileProblem } from './tls-files.js';
 import { startTls } from './tls.js';
 import type { Platform, Transport, TransportTarget } from './transport.js';
@@ -43,7 +44,7 @@ async function open(target: TransportTarget): Promise<Transport> {
   if (problem !== undefined) throw new Error(problem);
 
   // Loaded only when used, for the sake of start-up time, and first, so that no open socket waits unwatched.
-  const tls = isSecure(address) ? await unlessAborted(import('node:tls'), signal, abortError) : undefined;
+  const tls = isSecure(address) ? await unlessAborted(loadTls(), signal, abortError) : undefined;
   const ws = isWebSocket(address) ? await unlessAborted(loadWs(), signal, abortError) : undefined;
   if (signal.aborted) throw abortError();
 

@@ -7,22 +7,23 @@ import { TLS_OPTION_NAMES, type TlsOptions } from '../base/network-options.js';
 import { distrustInWords } from './distrust.js';
 import { codeOf, explained, inWords, isHangUp, WRONG_PASSPHRASE } from './network-errors.js';
 import { runStep } from './step.js';
+import { contextFor, type TlsModules } from './tls-contexts.js';
 import { cleanTlsFiles, DAMAGED } from './tls-files.js';
 import type { TransportTarget } from './transport.js';
-
-export type TlsModule = typeof import('node:tls');
 
 const HUNG_UP =
   'the broker closed the connection during the TLS handshake. ' +
   'The port may not speak TLS (try mqtt:// or ws://), or may require a client certificate';
 
-export async function startTls(tls: TlsModule, stream: Duplex, target: TransportTarget): Promise<TLSSocket> {
+export async function startTls(modules: TlsModules, stream: Duplex, target: TransportTarget): Promise<TLSSocket> {
   target.onStep('tls');
-  const socket = createSocket(tls, stream, target);
+  const socket = createSocket(modules, stream, target);
   let presented: DetailedPeerCertificate | undefined;
   const failure = await runStep<Error | undefined>(target.signal, ({ resolve, reject }) => {
     // Node judges the certificate in this event, and forgets it if it is not trusted.
-    const onHandshake = (): void => void (presented = socket.getPeerCertificate(true));
+    const onHandshake = (): void => {
+      if (!isKnownAsTrusted(socket)) presented = socket.getPeerCertificate(true);
+    };
     const onSecure = (): void => resolve(undefined);
     const onClose = (): void => reject(new Error(HUNG_UP));
     socket
@@ -44,14 +45,21 @@ export async function startTls(tls: TlsModule, stream: Duplex, target: Transport
   return socket;
 }
 
-function createSocket(tls: TlsModule, stream: Duplex, { address, tls: options = {} }: TransportTarget): TLSSocket {
+/** Reading the chain is a large part of a handshake's work. Node's verdict is not public, so it may be absent. */
+function isKnownAsTrusted(socket: TLSSocket): boolean {
+  return (socket as { ssl?: { verifyError?(): unknown } }).ssl?.verifyError?.() === null;
+}
+
+function createSocket(modules: TlsModules, stream: Duplex, { address, tls: options = {} }: TransportTarget): TLSSocket {
   try {
+    const clean = given({ ...options, ...cleanTlsFiles(options) });
     const settings = {
-      ...given({ ...options, ...cleanTlsFiles(options) }),
+      ...clean,
+      secureContext: contextFor(modules, clean),
       ...names(address.host, options.servername),
       ...guardedCallbacks(options),
     };
-    return tls.connect({ ...settings, socket: stream }).on('error', ignore);
+    return modules.tls.connect({ ...settings, socket: stream }).on('error', ignore);
   } catch (error) {
     throw explained(error, `the tls options cannot be used: ${optionsProblem(error, options)}`);
   }

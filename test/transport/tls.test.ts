@@ -1,8 +1,8 @@
 import { createPrivateKey, randomBytes } from 'node:crypto';
 import http from 'node:http';
-import { createSecureContext } from 'node:tls';
+import nodeTls, { createSecureContext } from 'node:tls';
 import { inspect } from 'node:util';
-import { describe, expect, test } from '@jest/globals';
+import { describe, expect, jest, test } from '@jest/globals';
 import { platform } from '../../src/transport/platform.js';
 import { certificates, createAuthority, daysFromNow, LOOPBACK_NAMES, selfSigned } from '../support/certificates.js';
 import { echo, failureOf, listen, openLink, serve, targetFor, until } from './links.js';
@@ -164,5 +164,32 @@ describe('TLS options', () => {
     expect(error.message).toMatch(words);
     expect(inspect(error, { depth: null })).not.toMatch(/hush|987654321|BEGIN/);
     await until(() => server.sockets[0]?.destroyed);
+  });
+});
+
+describe('connections with the same TLS options', () => {
+  test('share one context, and read a trusted chain no more often than Node does', async () => {
+    const { port } = await serve('mqtts', echo);
+    const made = jest.spyOn(nodeTls, 'createSecureContext');
+    const read = jest.spyOn(nodeTls.TLSSocket.prototype, 'getPeerCertificate');
+    const fleet = authority.issue('fleet');
+    const options = () => ({ tls: { ca: Buffer.from(ca), ...fleet } });
+    await Promise.all([1, 2, 3].map(() => openLink(`mqtts://127.0.0.1:${port}`, options())));
+    const counts = [made.mock.calls.length, read.mock.calls.length];
+    jest.restoreAllMocks();
+    expect(counts).toEqual([1, 3]);
+  });
+
+  test('lend neither their identity nor their trust to a connection with others', async () => {
+    for (const name of ['one', 'two']) {
+      const peer = await seenBy(mutual, '127.0.0.1', { ca, ...authority.issue(name) });
+      expect(peer.getPeerCertificate().subject.CN).toBe(name);
+    }
+    const { port } = await serve('mqtts', echo);
+    const file = Buffer.alloc(2000, ' ');
+    file.write(ca);
+    await openLink(`mqtts://127.0.0.1:${port}`, { tls: { ca: file } });
+    file.fill(' ').write(createAuthority('Another').cert);
+    expect((await failureOf(`mqtts://127.0.0.1:${port}`, { tls: { ca: file } })).message).toContain('not signed');
   });
 });
