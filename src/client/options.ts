@@ -201,7 +201,10 @@ export interface ClientOptions extends Credentials {
   birth?: { topic: string; payload: Payload } & MessageOptions;
   /** Sent with CONNECT. */
   userProperties?: UserProperties;
-  /** Discards the broker's session, on the first connection only. Default false. */
+  /**
+   * Discards the broker's session, on the first connection only. With `sessionExpirySeconds: 0`, every connection starts
+   * clean. Default false.
+   */
   cleanStart?: boolean;
   /** How long the broker keeps the session without us. Default 3,600, or 300 with a generated id. `Infinity`: for ever. */
   sessionExpirySeconds?: number;
@@ -223,7 +226,10 @@ export interface ClientOptions extends Credentials {
   receiveMaximum?: number;
   /** The largest packet that the client accepts. Default 64 MiB. */
   maxPacketBytes?: number;
-  /** Shortens repeated topics, in both directions. Default true. */
+  /**
+   * By default the client shortens the repeated topics that it sends. `true` lets the broker do so too, which loses
+   * messages on a broker that keeps aliases across connections. `false` turns both off.
+   */
   topicAliases?: boolean;
   /** Keeps the queue across restarts. It needs a `clientId`. */
   store?: Store;

@@ -13,13 +13,13 @@ import { Race } from './attempt/race.js';
 import { MOST_REMEMBERED_BROKERS, Versions } from './attempt/versions.js';
 import type { Failure } from './failure.js';
 import { FailureLog } from './failure-log.js';
-import { GOODBYE_MS } from './link/channel.js';
 import { Link } from './link/link.js';
 import type { Suspicion } from './liveness/liveness.js';
 import { TimeoutHistory } from './liveness/timeout-history.js';
 import { Rotation, type Candidate } from './rotation.js';
 import type { Settings } from './settings.js';
 import { Standby } from './standby.js';
+import { TIMERS } from './timers.js';
 
 /** With one of these reasons a broker asks to be left alone, however well the link had worked. */
 const BACKS_OFF: readonly (number | undefined)[] = [
@@ -85,6 +85,8 @@ export class ConnectionManager {
   readonly #failures: FailureLog;
   /** The brokers with which topic aliases have gone wrong. They are given and allowed no more. */
   readonly #aliasTrouble = new RecentSet<string>(MOST_REMEMBERED_BROKERS);
+  /** The brokers of MQTT 3.1.1 that have discarded the old session for `cleanStart`. */
+  readonly #cleaned = new RecentSet<string>(MOST_REMEMBERED_BROKERS);
   readonly #closingLinks = new Set<Promise<void>>();
   readonly #stopWatchingNetwork: () => void;
 
@@ -107,7 +109,7 @@ export class ConnectionManager {
       candidates: () => this.#standby?.candidates ?? this.#rotation.untried,
       attempt: ({ endpoint }, owner) => new Attempt(settings, context, endpoint, this.#precedents, owner),
       // In a cluster, a clean start that lost the race would discard the winner's session, and leave an empty one.
-      headStartMs: () => (this.#precedents.cleanStart ? Infinity : this.#history.headStartMs),
+      headStartMs: () => (settings.cleanStart && this.#connections === 0 ? Infinity : this.#history.headStartMs),
       opened: (candidate) => this.#standby?.opened(candidate),
       accepted: (candidate, connection) => this.#accepted(candidate, connection),
       failed: (candidate, failure, { address }) => this.#attemptFailed(candidate, failure, address),
@@ -163,12 +165,12 @@ export class ConnectionManager {
   async stop(disconnect: ReasonPacket, graceMs: number, why: MqttError): Promise<void> {
     const { settings, context } = this;
     const phase = this.#phase;
-    const deadline = context.clock.now() + graceMs + GOODBYE_MS;
+    const deadline = context.clock.now() + graceMs + TIMERS.goodbye;
     this.#halt();
     if (phase.name === 'connected') {
       const { broker } = phase.link.info;
       context.log.debug({ broker, step: 'disconnect' }, `DISCONNECT: sent, ${describeReason(disconnect.reasonCode)}`);
-      this.#track(phase.link.leave(disconnect, graceMs + GOODBYE_MS, why));
+      this.#track(phase.link.leave(disconnect, graceMs + TIMERS.goodbye, why));
       this.listener.disconnected(undefined);
     }
     await Promise.all(this.#closingLinks);
@@ -180,10 +182,11 @@ export class ConnectionManager {
   get #precedents(): Precedents {
     return {
       clientId: this.clientId,
-      cleanStart: this.settings.cleanStart && this.#connections === 0,
+      cleanStart: this.settings.cleanStart && (this.#connections === 0 || this.settings.sessionExpirySeconds === 0),
       attempt: this.#rotation.attempt,
       lastError: this.#failures.last,
       versions: this.#versions,
+      cleaned: this.#cleaned,
       aliasTrouble: this.#aliasTrouble,
     };
   }
@@ -353,7 +356,7 @@ export class ConnectionManager {
     if (this.context.clock.now() - since >= this.settings.reconnect.stableAfterMs) this.#rotation.reset();
     this.#failures.last = undefined;
     this.context.log.debug({ broker, step: 'disconnect' }, 'DISCONNECT: sent, to connect again');
-    const closed = link.leave(NORMAL_DISCONNECT, GOODBYE_MS, link.errorFor('left, to connect again'));
+    const closed = link.leave(NORMAL_DISCONNECT, TIMERS.goodbye, link.errorFor('left, to connect again'));
     this.#track(closed);
     this.listener.disconnected(undefined);
     if (this.#phase === phase) this.#announceNext(this.#rotation.current, 0);

@@ -69,5 +69,6 @@ export interface Settings extends SessionSettings {
   readonly reconnect: ReconnectSettings;
   readonly receiveMaximum: number;
   readonly maxPacketBytes: number;
-  readonly topicAliases: boolean;
+  /** `'outbound'` uses the broker's offer of aliases, and makes none. */
+  readonly topicAliases: boolean | 'outbound';
 }

@@ -8,6 +8,9 @@ const utf8 = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true });
 const EXCERPT_BYTES = 4000;
 const SMALL_FIELD = 512;
 
+/** A breach of the standard that leaves a packet one plain meaning. */
+export type Oddity = 'reserved flags' | 'packet id 0' | 'spare bytes' | 'an odd property' | 'no results';
+
 /** Reads the fields of one packet, and refuses to read past its end. */
 export class Cursor {
   version: ProtocolVersion = 5;
@@ -19,6 +22,8 @@ export class Cursor {
   /** Places in `buffer` that the reader wants to look back at, or -1. */
   lastTopicAt = -1;
   lastPropertiesAt = -1;
+  /** Only a lenient reader has this: what it has excused in the present packet. */
+  oddities: Set<Oddity> | undefined;
   #words: DataView | undefined;
   /** A copy of part of `buffer`: where in `buffer` that part starts and ends, and how far the copy is shifted from it. */
   #excerpt = NO_BYTES.buffer;
@@ -39,6 +44,11 @@ export class Cursor {
 
   get remaining(): number {
     return this.end - this.offset;
+  }
+
+  /** Whether to read on past this oddity, which is then noted. */
+  excuses(oddity: Oddity): boolean {
+    return this.oddities?.add(oddity) !== undefined;
   }
 
   /** Steps over `length` bytes and returns where they start. */
@@ -77,9 +87,9 @@ export class Cursor {
     return this.offset < this.end && this.version === 5;
   }
 
-  packetId(): number {
+  packetId(isAnswer?: boolean): number {
     const id = this.uint16();
-    if (id === 0) throw illegal('the packet identifier is 0');
+    if (id === 0 && !(isAnswer && this.excuses('packet id 0'))) throw illegal('the packet identifier is 0');
     return id;
   }
 

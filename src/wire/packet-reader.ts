@@ -1,5 +1,5 @@
 import { NO_BYTES } from './bytes.js';
-import type { Cursor } from './cursor.js';
+import type { Cursor, Oddity } from './cursor.js';
 import { Framer } from './framer.js';
 import { illegal, malformed, PacketError } from './packet-error.js';
 import {
@@ -15,15 +15,18 @@ import {
 import { readProperties } from './properties.js';
 import { readControl } from './read-control.js';
 import { ReasonCode } from './reason-codes.js';
-import { isTopicName, salvagePublish } from './salvage.js';
+import { isTopicName, readLastProperties, salvagePublish } from './salvage.js';
 import { hasWildcard } from './topics.js';
 
 export interface ReaderOptions {
   /**
-   * Never throw for what the publisher of a well-framed PUBLISH wrote. An odd property is left out, and a topic that cannot
-   * be used sets `topicProblem`. A broker passes such things on, and would send them again on every connection.
+   * Read whatever is well framed and has one plain meaning, since a broker would send the same again on every connection.
+   * Reserved flags, spare bytes and odd properties are left out, and so is an answer to the packet id 0, which no packet
+   * has. A topic that cannot be used sets `topicProblem`.
    */
   lenient?: boolean;
+  /** Hears what a lenient reader has excused, in any packet but PUBLISH. */
+  onOddity?: (oddity: Oddity, type: Packet['type']) => void;
   /** Default 5. */
   version?: ProtocolVersion;
 }
@@ -32,15 +35,18 @@ export interface ReaderOptions {
 export class PacketReader {
   readonly #framer: Framer;
   readonly #lenient: boolean;
+  readonly #onOddity: ReaderOptions['onOddity'];
   /** Messages in a row tend to have the same topic and properties. These are the last, and their sizes on the wire. */
   #lastTopic = '';
   #lastTopicBytes = 0;
   #lastProperties = NO_PROPERTIES;
   #lastPropertiesBytes = 0;
 
-  constructor(maxPacketBytes: number, { lenient = false, version = 5 }: ReaderOptions = {}) {
+  constructor(maxPacketBytes: number, { lenient = false, version = 5, onOddity }: ReaderOptions = {}) {
     this.#lenient = lenient;
     this.#framer = new Framer(maxPacketBytes);
+    this.#onOddity = onOddity;
+    if (lenient) this.#framer.body.oddities = new Set();
     this.version = version;
   }
 
@@ -72,13 +78,23 @@ export class PacketReader {
 
   /** The next packet, if all of it has come. Throws a `PacketError`, and nothing else, for bad input. */
   next(): Packet | undefined {
-    if (!this.#framer.next()) return undefined;
-    const { header, body, oversize } = this.#framer;
-    if (oversize > 0) return { ...this.#readAnyPublish(header, body), payload: NO_BYTES, oversize };
-    if (header >> 4 === 3) return this.#lenient ? this.#readAnyPublish(header, body) : this.#readPublish(header, body);
-    const packet = readOther(header, body);
-    if (body.remaining > 0) throw malformed(`${packet.type.toUpperCase()} has bytes after its last field`);
-    return packet;
+    while (this.#framer.next()) {
+      const { header, body, oversize } = this.#framer;
+      if (oversize > 0) return { ...this.#readAnyPublish(header, body), payload: NO_BYTES, oversize };
+      if (header >> 4 === 3)
+        return this.#lenient ? this.#readAnyPublish(header, body) : this.#readPublish(header, body);
+      const packet = readOther(header, body);
+      if (body.remaining > 0 && !body.excuses('spare bytes')) {
+        throw malformed(`${packet.type.toUpperCase()} has bytes after its last field`);
+      }
+      const { oddities } = body;
+      if (oddities === undefined || oddities.size === 0) return packet;
+      const answersNothing = oddities.has('packet id 0');
+      for (const oddity of oddities) this.#onOddity?.(oddity, packet.type);
+      oddities.clear();
+      if (!answersNothing) return packet;
+    }
+    return undefined;
   }
 
   /** The usual message is read strictly, which is quickest. Any other is read again, with care. */
@@ -148,14 +164,17 @@ function readOther(header: number, body: Cursor): Packet {
       return readAck('pubrel', body);
     case 0x70:
       return readAck('pubcomp', body);
-    default:
-      return readControl(header, body);
+    default: {
+      const type = header & 0xf0;
+      const proper = type === 0x60 || type === 0x80 || type === 0xa0 ? type | 2 : type;
+      return header !== proper && body.excuses('reserved flags') ? readOther(proper, body) : readControl(header, body);
+    }
   }
 }
 
 function readAck(type: AckType, body: Cursor): AckPacket {
-  const packetId = body.packetId();
+  const packetId = body.packetId(true);
   const reasonCode = body.hasOptionalField ? body.byte() : ReasonCode.Success;
-  const properties = body.hasOptionalField ? readProperties(body, type) : NO_PROPERTIES;
+  const properties = readLastProperties(body, type);
   return { type, packetId, reasonCode, properties };
 }

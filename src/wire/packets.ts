@@ -129,7 +129,7 @@ export interface UnsubscribePacket {
 export interface SubackPacket {
   type: 'suback' | 'unsuback';
   packetId: number;
-  /** Empty in an UNSUBACK of MQTT 3.1.1. */
+  /** Empty in an UNSUBACK of MQTT 3.1.1, and from a lenient reader in one of MQTT 5 that has none. */
   reasonCodes: number[];
   properties: Properties;
 }

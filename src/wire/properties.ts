@@ -13,7 +13,7 @@ import { illegal, malformed, PacketError } from './packet-error.js';
 import { NO_PROPERTIES, type Packet, type Properties, type UserProperty } from './packets.js';
 import { ReasonCode } from './reason-codes.js';
 
-type Place = Packet['type'] | 'will';
+export type Place = Packet['type'] | 'will';
 export type Kind = 'flag' | 'bit' | 'uint16' | 'uint32' | 'varint' | 'text' | 'binary' | 'pair';
 interface Definition {
   name: keyof Properties;
@@ -113,7 +113,7 @@ export function readProperty(cursor: Cursor, place: Place, into: Properties): vo
   } else {
     if (into[name] !== undefined) throw illegal(`${name} appears twice`);
     const value = readValue(cursor, name, kind);
-    if (value === 0) refuseZero(name);
+    if (value === 0 && !mayBeZero(name)) refuseZero(name);
     (into as Record<string, unknown>)[name] = value;
   }
 }
@@ -125,9 +125,13 @@ function readValue(cursor: Cursor, name: string, kind: Exclude<Kind, 'pair' | 'v
   return kind === 'flag' ? byte === 1 : byte;
 }
 
-function refuseZero(name: keyof Properties): void {
+export function mayBeZero(name: keyof Properties): boolean {
+  return name !== 'topicAlias' && name !== 'receiveMaximum' && name !== 'maximumPacketSize';
+}
+
+function refuseZero(name: keyof Properties): never {
   if (name === 'topicAlias') throw new PacketError(ReasonCode.TopicAliasInvalid, 'the topic alias is 0');
-  if (name === 'receiveMaximum' || name === 'maximumPacketSize') throw illegal(`${name} is 0`);
+  throw illegal(`${name} is 0`);
 }
 
 /**

@@ -13,11 +13,13 @@ import {
   type FilterRequest,
   type QoS,
   type ReasonPacket,
+  type SubackPacket,
   type WillMessage,
 } from './packets.js';
 import { readProperties } from './properties.js';
 import { describeReason, isFailure, ReasonCode } from './reason-codes.js';
 import { RETURN_CODE_REASONS } from './return-codes.js';
+import { readBrokerProperties, readLastProperties } from './salvage.js';
 
 export function readControl(header: number, body: Cursor): ControlPacket {
   switch (header) {
@@ -28,15 +30,11 @@ export function readControl(header: number, body: Cursor): ControlPacket {
     case 0x82:
       return { type: 'subscribe', ...readStart('subscribe', body), filters: readList(body, readFilterRequest) };
     case 0x90:
-      return { type: 'suback', ...readStart('suback', body), reasonCodes: readCodes(body) };
+      return readSuback('suback', body);
     case 0xa2:
       return { type: 'unsubscribe', ...readStart('unsubscribe', body), filters: readList(body, () => body.text()) };
     case 0xb0:
-      return {
-        type: 'unsuback',
-        ...readStart('unsuback', body),
-        reasonCodes: body.version === 4 ? [] : readCodes(body),
-      };
+      return readSuback('unsuback', body);
     case 0xc0:
       return { type: 'pingreq' };
     case 0xd0:
@@ -87,9 +85,9 @@ function readWill(flags: number, body: Cursor): WillMessage {
 
 function readConnack(body: Cursor): ConnackPacket {
   const flags = body.byte();
-  if (flags > 1) throw malformed('CONNACK has reserved flags set');
+  if (flags > 1 && !body.excuses('reserved flags')) throw malformed('CONNACK has reserved flags set');
   const code = body.byte();
-  const sessionPresent = flags === 1;
+  const sessionPresent = (flags & 1) === 1;
   const isReturnCode = code < RETURN_CODE_REASONS.length;
   if (body.version === 4) {
     if (!isReturnCode && !isFailure(code)) throw illegal(`CONNACK has the return code ${code}, which does not exist`);
@@ -100,7 +98,7 @@ function readConnack(body: Cursor): ConnackPacket {
   }
   // A broker of MQTT 3.1.1 answers with its own return codes, 0 to 5, and no properties.
   if (isReturnCode && (code > 0 || body.remaining === 0)) throw answeredInOldForm(code);
-  const properties = body.remaining > 0 ? readProperties(body, 'connack') : NO_PROPERTIES;
+  const properties = body.remaining > 0 ? readBrokerProperties(body, 'connack') : NO_PROPERTIES;
   return { type: 'connack', sessionPresent, reasonCode: code, properties };
 }
 
@@ -116,7 +114,7 @@ function answeredInOldForm(returnCode: number): PacketError {
 }
 
 function readStart(
-  type: 'subscribe' | 'suback' | 'unsubscribe' | 'unsuback',
+  type: 'subscribe' | 'unsubscribe',
   body: Cursor,
 ): Pick<ConnackPacket, 'properties'> & { packetId: number } {
   return { packetId: body.packetId(), properties: readProperties(body, type) };
@@ -129,8 +127,11 @@ function readList<T>(body: Cursor, readItem: (body: Cursor) => T): T[] {
   return items;
 }
 
-function readCodes(body: Cursor): number[] {
-  return readList(body, () => body.byte());
+function readSuback(type: SubackPacket['type'], body: Cursor): SubackPacket {
+  const packetId = body.packetId(true);
+  const properties = body.hasOptionalField ? readBrokerProperties(body, type) : NO_PROPERTIES;
+  const isBare = type === 'unsuback' && (body.version === 4 || (body.remaining === 0 && body.excuses('no results')));
+  return { type, packetId, properties, reasonCodes: isBare ? [] : readList(body, () => body.byte()) };
 }
 
 function readFilterRequest(body: Cursor): FilterRequest {
@@ -151,5 +152,5 @@ function readFilterRequest(body: Cursor): FilterRequest {
 
 function readReason(type: ReasonPacket['type'], body: Cursor): ReasonPacket {
   const reasonCode = body.hasOptionalField ? body.byte() : ReasonCode.Success;
-  return { type, reasonCode, properties: body.hasOptionalField ? readProperties(body, type) : NO_PROPERTIES };
+  return { type, reasonCode, properties: readLastProperties(body, type) };
 }

@@ -1,10 +1,18 @@
 /**
- * Reads a PUBLISH whose publisher broke the rules, and keeps all of it that is sound. Nothing here throws and catches for
+ * Reads topics and properties that break the rules, and keeps all of them that is sound. Nothing here throws and catches for
  * each property: one message may hold a hundred thousand odd ones.
  */
 import type { Cursor } from './cursor.js';
-import type { Properties, PublishPacket, QoS } from './packets.js';
-import { DEFINITIONS, readPropertiesLength, readProperty, type Kind } from './properties.js';
+import { NO_PROPERTIES, type Properties, type PublishPacket, type QoS } from './packets.js';
+import {
+  DEFINITIONS,
+  mayBeZero,
+  readProperties,
+  readPropertiesLength,
+  readProperty,
+  type Kind,
+  type Place,
+} from './properties.js';
 import { hasWildcard } from './topics.js';
 
 const FIXED_BYTES = { flag: 1, bit: 1, uint16: 2, uint32: 4 };
@@ -13,12 +21,12 @@ export function isTopicName(topic: string): boolean {
   return topic !== '' && !hasWildcard(topic);
 }
 
-/** Throws a `PacketError` only for what the broker wrote: the lengths, the packet id and the alias. */
+/** Throws a `PacketError` only for what the broker wrote: the lengths and the packet id. */
 export function salvagePublish(header: number, body: Cursor): PublishPacket {
   const qos = ((header >> 1) & 3) as QoS;
   const topicBytes = body.binary();
   const packetId = qos === 0 ? 0 : body.packetId();
-  const properties = salvageProperties(body);
+  const properties = salvageProperties(body, 'publish');
   const packet: PublishPacket = {
     type: 'publish',
     topic: topicBytes.toString(),
@@ -35,11 +43,29 @@ export function salvagePublish(header: number, body: Cursor): PublishPacket {
   return topicProblem ? { ...packet, topic: packet.topic.replace(/\p{Cc}/gu, '\ufffd'), topicProblem } : packet;
 }
 
-function salvageProperties(body: Cursor): Properties {
+/** The properties of a packet that the broker itself wrote. A lenient reader leaves out the odd ones. */
+export function readBrokerProperties(body: Cursor, place: Place): Properties {
+  return body.oddities === undefined ? readProperties(body, place) : salvageProperties(body, place);
+}
+
+/** The same where a packet may end before them. Only AUTH has no meaning without them. */
+export function readLastProperties(body: Cursor, place: Place): Properties {
+  if (!body.hasOptionalField) return NO_PROPERTIES;
+  try {
+    return readBrokerProperties(body, place);
+  } catch (error) {
+    if (place === 'auth' || !body.excuses('spare bytes')) throw error;
+    return NO_PROPERTIES;
+  }
+}
+
+function salvageProperties(body: Cursor, place: Place): Properties {
   const length = readPropertiesLength(body);
+  if (length === 0) return NO_PROPERTIES;
   const { buffer } = body;
   const end = body.offset + length;
   const properties: Properties = {};
+  let unused = length;
   for (let at = body.offset; at < end;) {
     const definition = DEFINITIONS[buffer[at]];
     // Past an unknown property or a cut one, nothing says where the next begins. A guess could invent an alias.
@@ -48,13 +74,17 @@ function salvageProperties(body: Cursor): Properties {
     const next = endOfValue(buffer, at + 1, kind);
     if (!(next <= end)) break;
     const isRepeat = kind !== 'pair' && kind !== 'varint' && properties[name] !== undefined;
-    if (places.includes('publish') && !isRepeat && isSound(buffer.subarray(at + 1, next), kind)) {
+    const value = buffer.subarray(at + 1, next);
+    if (places.includes(place) && !isRepeat && isSound(value, kind) && (mayBeZero(name) || value.some(Boolean))) {
       body.offset = at;
-      readProperty(body, 'publish', properties);
+      unused -= next - at;
+      readProperty(body, place, properties);
       if (name === 'responseTopic' && !isTopicName(properties.responseTopic ?? '')) delete properties.responseTopic;
     }
     at = next;
   }
+  // A message's properties are its publisher's, and say nothing of the broker.
+  if (unused > 0 && place !== 'publish') body.excuses('an odd property');
   body.offset = end;
   return properties;
 }
@@ -78,6 +108,7 @@ function endOfValue(buffer: Buffer, at: number, kind: Kind): number {
 function isSound(value: Buffer, kind: Kind): boolean {
   switch (kind) {
     case 'flag':
+    case 'bit':
       return value[0] <= 1;
     case 'varint':
       return value.some((byte) => (byte & 0x7f) !== 0);

@@ -33,9 +33,13 @@ test.each([
   expect(headers(link.take())).toEqual(Array(2).fill(['first', undefined]));
 });
 
-test('a client with aliases turned off offers the broker none', async () => {
-  const { link } = await connected({ topicAliases: false });
-  expect(link.connect.properties.topicAliasMaximum).toBeUndefined();
+test.each([
+  [undefined, undefined],
+  [false, undefined],
+  [true, 256],
+])('with topicAliases: %s, the broker is offered %s', async (topicAliases, offered) => {
+  const { link } = await connected({ topicAliases });
+  expect(link.connect.properties.topicAliasMaximum).toBe(offered);
 });
 
 test.each([
@@ -108,12 +112,16 @@ test.each([
   ['it uses one that is out of range', { type: 'publish', topic: 'in', properties: { topicAlias: 999 } }],
 ])('a broker is given and allowed no more aliases once %s, while another still is', async (_, trouble) => {
   const limits = { topicAliasMaximum: 9 };
-  const { broker, client, link } = await connected({ brokers: ['mqtt://a', 'mqtt://b'] }, limits);
+  const { broker, client, link } = await connected({ brokers: ['mqtt://a', 'mqtt://b'], topicAliases: true }, limits);
   await publishTo(client, ['first', 'first']);
   await link.send(trouble);
+  await link.cut();
+  // A link that has brought a message keeps its broker, so that one is taken away for a moment.
+  broker.down.add('a');
   const other = await broker.accept(limits);
   expect([other.host, other.connect.properties.topicAliasMaximum]).toEqual(['b', 256]);
 
+  broker.down.clear();
   const back = await broker.reconnect(limits);
   back.take();
   await publishTo(client, ['second', 'second']);

@@ -18,7 +18,6 @@ describe('CONNECT', () => {
         sessionExpiryInterval: 3600,
         receiveMaximum: 10_000,
         maximumPacketSize: 64 * 1024 * 1024,
-        topicAliasMaximum: 256,
         requestResponseInformation: true,
       },
     });

@@ -91,7 +91,7 @@ describe('a link that goes silent', () => {
   });
 
   test('and then complains of an alias gets none on the transport that was already up', async () => {
-    const { broker, link } = await silenced();
+    const { broker, link } = await silenced({ topicAliases: true });
     await advance(5_100);
     await link.send({ type: 'disconnect', reasonCode: 0x94 });
     expect(broker.links).toHaveLength(2);

@@ -44,12 +44,12 @@ describe("with 'auto'", () => {
     expect(versions(broker)).toEqual([5, 4, 4]);
   });
 
-  test('3.1.1 is not remembered if it failed too, nor for another broker', async () => {
+  test('a refusal of MQTT 5 is remembered though 3.1.1 failed too, but not for another broker', async () => {
     const broker = new ScriptedBroker();
     answerConnects(broker, ({ version }) => (version === 5 ? OLD_REFUSAL : { type: 'connack', reasonCode: 0x88 }));
     broker.client({ brokers: ['mqtt://a', 'mqtt://b'] });
     await advance(500);
-    expect(versions(broker).slice(0, 6)).toEqual([5, 4, 5, 4, 5, 4]);
+    expect(versions(broker).slice(0, 6)).toEqual([5, 4, 5, 4, 4, 4]);
   });
 
   test('a broker that has since dropped 3.1.1 gets MQTT 5 again', async () => {

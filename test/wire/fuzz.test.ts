@@ -47,14 +47,16 @@ describe.each([
     expect([...outcomes]).toEqual(expect.arrayContaining(['packet', 'incomplete', 0x81, 0x82, 0x95]));
   });
 
-  test('a lenient reader takes all that a strict one does, and differs only over PUBLISH', () => {
+  test('a lenient reader takes all that a strict one does, and reads on only past a PUBLISH or an oddity that it reports', () => {
     const property = fc.property(hostile, (bytes) => {
       const strict = readChunks([bytes], options);
-      const lenient = readChunks([bytes], { ...options, lenient: true });
+      let oddities = 0;
+      const lenient = readChunks([bytes], { ...options, lenient: true, onOddity: () => oddities++ });
       const plain = (packet) => ({ ...packet, properties: { ...packet.properties, responseTopic: undefined } });
       const shared = lenient.packets.slice(0, strict.packets.length);
       expect(comparable(shared.map(plain))).toEqual(comparable(strict.packets.map(plain)));
-      expect(lenient.packets[shared.length]?.type ?? 'publish').toBe('publish');
+      expect((lenient.packets[shared.length]?.type ?? 'publish') === 'publish' || oddities > 0).toBe(true);
+      expect(oddities === 0 || strict.error !== undefined).toBe(true);
       if (lenient.error) expect(strict.error).toBeDefined();
     });
     fc.assert(property, { ...SEEDED, numRuns: 2000 });

@@ -26,6 +26,7 @@ test.each([
   ['a user property whose value is a cut character', '26 0001 61 0003 f09f98'],
   ['a will delay', '18 0000003c'],
   ['a Receive Maximum of 0', '21 0000'],
+  ['topic alias 0', '23 0000'],
   ['a reason string', '1f 0002 6e6f'],
   ['a second content type', '03 0001 64'],
   ['subscription identifier 0', '0b 8000'],
@@ -80,8 +81,12 @@ test.each([
   ['properties longer than their packet', '30 04 0001 ff 05', 0x81],
   ['no length of properties', '30 03 0001 ff', 0x81],
   ['packet id 0', '32 06 0001 ff 0000 00', 0x82],
-  ['topic alias 0', '30 09 0001 61 05 0102 23 0000', 0x94],
-  ['bad UTF-8 in another packet', 'e0 06 80 04 1f 0001 ff', 0x81],
+  ['packet type 0, whatever its flags', '01 00', 0x81],
+  ['an acknowledgement with half an id', '40 01 00', 0x81],
+  ['a SUBACK with no result', '90 03 0001 00', 0x82],
+  ['a SUBACK whose results cannot be found', '90 04 0001 09 00', 0x81],
+  ['a CONNACK whose properties are cut off', '20 04 00 00 05 21', 0x81],
+  ['an AUTH whose properties are cut off', 'f0 03 18 05 15', 0x81],
 ])('still refuses %s', (_, digits, reasonCode) => {
   expect(readChunks([hex(digits)], LENIENT)).toMatchObject({ packets: [], error: { reasonCode } });
 });
@@ -94,8 +99,7 @@ test('whatever a topic and its properties hold, the message is returned, sound, 
   const value = fc.oneof(bytes, string, fc.tuple(string, string), fc.tuple(byte));
   const block = fc.array(fc.tuple(id, value), { maxLength: 6 }).map((all) => all.flat(3));
   const property = fc.property(bytes, block, (topic, properties) => {
-    const { packets, error } = readChunks([Buffer.concat([publish(topic, properties), hex('d0 00')])], LENIENT);
-    fc.pre(!(error?.reasonCode === 0x94 && Buffer.from(properties).includes(hex('23 0000'))));
+    const { packets } = readChunks([Buffer.concat([publish(topic, properties), hex('d0 00')])], LENIENT);
     expect(packets).toMatchObject([REST, { type: 'pingresp' }]);
     const { topicProblem, ...packet } = packets[0];
     if (topicProblem) expect(packet.topic).not.toMatch(/\p{Cc}/u);
@@ -104,4 +108,48 @@ test('whatever a topic and its properties hold, the message is returned, sound, 
     expect(comparable(readOne(encodePacket(sound)))).toEqual(comparable(sound));
   });
   fc.assert(property, { ...SEEDED, numRuns: 3000 });
+});
+
+/** What a lenient reader makes of the bytes, and what it excuses. */
+function excusing(digits, version) {
+  const oddities = [];
+  const result = readChunks([hex(digits)], { ...LENIENT, version, onOddity: (oddity) => oddities.push(oddity) });
+  return { ...result, oddities };
+}
+
+test.each([
+  [5, 'reserved flags', '4f 02 0007', '40 02 0007'],
+  [4, 'reserved flags', '60 02 0007', '62 02 0007'],
+  [5, 'reserved flags', '92 04 0007 00 01', '90 04 0007 00 01'],
+  [4, 'reserved flags', 'd1 00', 'd0 00'],
+  [4, 'reserved flags', '28 02 01 00', '20 02 01 00'],
+  [5, 'reserved flags', '20 03 81 00 00', '20 03 01 00 00'],
+  [4, 'reserved flags', '20 02 02 00', '20 02 00 00'],
+  [4, 'spare bytes', '40 03 0007 80', '40 02 0007'],
+  [4, 'spare bytes', 'b0 03 0007 00', 'b0 02 0007'],
+  [4, 'spare bytes', '20 03 00 00 00', '20 02 00 00'],
+  [5, 'spare bytes', '50 05 0007 10 00 ff', '50 03 0007 10'],
+  [5, 'spare bytes', '40 04 0007 87 ff', '40 03 0007 87'],
+  [5, 'spare bytes', 'd0 01 00', 'd0 00'],
+  [5, 'an odd property', '20 08 00 00 05 2402 21 0009', '20 06 00 00 03 21 0009'],
+  [5, 'an odd property', '20 0d 00 00 0a 21 0000 27 00000000 2400', '20 05 00 00 02 2400'],
+  [5, 'an odd property', '20 09 00 00 06 2401 2400 2502', '20 05 00 00 02 2401'],
+  [5, 'an odd property', '20 07 00 00 04 2401 7f00', '20 05 00 00 02 2401'],
+  [5, 'an odd property', '90 06 0007 02 0101 02', '90 04 0007 00 02'],
+  [5, 'an odd property', 'e0 06 80 04 1f 0001 ff', 'e0 01 80'],
+  [5, 'packet id 0', '40 02 0000 d0 00', 'd0 00'],
+  [4, 'packet id 0', '50 02 0000 62 02 0000 90 03 0000 00', ''],
+])('at level %i, reads past %s in %s, which a strict reader refuses', (version, oddity, odd, sound) => {
+  const { oddities, ...result } = excusing(odd, version);
+  expect(result).toEqual(readChunks([hex(sound)], { version }));
+  expect([...new Set(oddities)]).toEqual([oddity]);
+  expect(excusing(sound, version).oddities).toEqual([]);
+  expect(readChunks([hex(odd)], { version })).toMatchObject({ packets: [], error: {} });
+});
+
+test.each(['b0 02 0007', 'b0 03 0007 00'])('reads the UNSUBACK %s, which has no results', (digits) => {
+  expect(excusing(digits, 5)).toEqual({
+    packets: [{ type: 'unsuback', packetId: 7, reasonCodes: [], properties: {} }],
+    oddities: ['no results'],
+  });
 });

@@ -97,7 +97,7 @@ export function settingsOf(value: unknown): ClientSettings {
     // Some brokers drop in silence what is past it, so it is as high as the inbox allows.
     receiveMaximum: receiveMaximum ?? Math.min(inbox.maxMessages, MAX_PACKET_ID),
     maxPacketBytes: check.integer(options.maxPacketBytes, 'maxPacketBytes', 1, MAX_PACKET_BYTES) ?? 64 * MIB,
-    topicAliases: check.flag(options.topicAliases, 'topicAliases') ?? true,
+    topicAliases: check.flag(options.topicAliases, 'topicAliases') ?? 'outbound',
     makeStore,
     logger: loggerOf(options.logger),
     observe: observeOf(options.telemetry),

@@ -1,6 +1,5 @@
 import { ignore } from '../../base/abort.js';
 import type { BrokerAddress } from '../../base/broker-url.js';
-import { Alarm } from '../../base/clock.js';
 import { messageOf } from '../../base/error.js';
 import type { Context } from '../../session/context.js';
 import { platform } from '../../transport/platform.js';
@@ -10,12 +9,12 @@ import { NORMAL_DISCONNECT, type ConnectPacket, type ProtocolVersion } from '../
 import { RETURN_CODE_REASONS } from '../../wire/return-codes.js';
 import { Authentication } from '../authentication.js';
 import { Failure } from '../failure.js';
-import { Channel, GOODBYE_MS } from '../link/channel.js';
+import { Channel } from '../link/channel.js';
 import type { ConnectAttempt, Endpoint, Settings } from '../settings.js';
+import { TIMERS } from '../timers.js';
+import { Countdown } from './countdown.js';
 import { agreement, connectPackets, Handshake, type Agreement, type Terms } from './handshake.js';
 import { connectObstacle, type Versions } from './versions.js';
-
-const LATE_MS = 100;
 
 type Stage = Step | 'beforeConnect' | 'authenticator' | 'connack';
 
@@ -33,7 +32,9 @@ export interface Accepted extends Agreement {
   readonly channel: Channel;
   /** Where it went, after `beforeConnect` had its say. */
   readonly address: BrokerAddress;
+  /** Whether we may send aliases, and how many the broker may. */
   readonly usesAliases: boolean;
+  readonly offeredAliases: number;
   /** How long the attempt took, not counting a wait for the old link; and how long the CONNACK took. */
   readonly attemptMs: number;
   readonly connackMs: number;
@@ -52,6 +53,7 @@ export interface AttemptOwner {
 export interface Precedents extends Terms, Pick<ConnectAttempt, 'attempt' | 'lastError'> {
   readonly versions: Versions;
   readonly aliasTrouble: ReadonlySet<string>;
+  readonly cleaned: Set<string>;
 }
 
 /** One try at one broker, from `beforeConnect` to CONNACK, under one timeout. It reports once, unless it is cancelled. */
@@ -59,8 +61,7 @@ export class Attempt {
   /** Where it goes, after `beforeConnect` has had its say. */
   address: BrokerAddress;
   readonly #controller = new AbortController();
-  readonly #timeout: Alarm;
-  #mayExtend = true;
+  readonly #timeout: Countdown;
   #startedAt = 0;
   #stage: Stage = 'tcp';
   #stageStartedAt = 0;
@@ -76,7 +77,7 @@ export class Attempt {
     private readonly owner: AttemptOwner,
   ) {
     this.address = endpoint.address;
-    this.#timeout = new Alarm(context.clock, (lateMs) => this.#timedOut(lateMs));
+    this.#timeout = new Countdown(context.clock, () => this.#timedOut());
     this.#startClock();
     this.#run(endpoint).catch((thrown: unknown) => this.#fail(thrown));
   }
@@ -121,7 +122,9 @@ export class Attempt {
       context.log.info({ broker }, `${broker} does not speak MQTT ${refused}: trying MQTT ${other}`);
       this.#channel?.close(0).catch(ignore);
       this.#awaitsConnack = false;
-      return this.#connect(endpoint, version === 5 ? 4 : 5);
+      const next = version === 5 ? 4 : 5;
+      if (connectObstacle(next, settings, endpoint) === undefined) versions.prefer(broker, next);
+      return this.#connect(endpoint, next);
     });
   }
 
@@ -134,13 +137,14 @@ export class Attempt {
     const credentials = this.#authentication && (await this.#authentication.start());
     let channel = await this.#open(endpoint, version);
     await this.#waitForOldLink(channel);
-    const usesAliases = settings.topicAliases && !precedents.aliasTrouble.has(this.#broker);
-    const wishes = { ...settings, topicAliases: usesAliases };
+    const usesAliases = settings.topicAliases !== false && !precedents.aliasTrouble.has(this.#broker);
+    const wishes = usesAliases ? settings : { ...settings, topicAliases: false };
     const { connect, cleanFirst } = connectPackets(version, wishes, endpoint, precedents, credentials);
-    if (cleanFirst) {
+    if (cleanFirst && !precedents.cleaned.has(this.#broker)) {
       await this.#shakeHands(channel, cleanFirst);
+      precedents.cleaned.add(this.#broker);
       channel.send(NORMAL_DISCONNECT);
-      await channel.close(GOODBYE_MS);
+      await channel.close(TIMERS.goodbye);
       channel = await this.#open(endpoint, version);
     }
     const agreed = await this.#shakeHands(channel, connect);
@@ -148,8 +152,9 @@ export class Attempt {
     const times = { attemptMs: now - this.#startedAt, connackMs: now - this.#stageStartedAt };
     this.#done('connack', agreed.info.sessionPresent ? 'accepted, session present' : 'accepted, new session');
     this.#timeout.clear();
-    precedents.versions.worked(this.#broker, version);
-    this.owner.accepted({ channel, address: this.address, usesAliases, ...agreed, ...times });
+    precedents.versions.prefer(this.#broker, version);
+    const offeredAliases = connect.properties.topicAliasMaximum ?? 0;
+    this.owner.accepted({ channel, address: this.address, usesAliases, offeredAliases, ...agreed, ...times });
   }
 
   /** A transport that closes meanwhile is no evidence against the old link. */
@@ -169,9 +174,11 @@ export class Attempt {
     this.#stopIfCancelled();
     this.#begin('connack');
     this.#awaitsConnack = true;
-    const connack = await new Handshake(channel, this.#broker).run(connect, this.#authentication);
+    const connack = await new Handshake(channel).run(connect, this.#authentication);
     this.#stopIfCancelled();
     this.#awaitsConnack = false;
+    // After a clean start, any session is the empty one of an attempt that failed.
+    if (this.precedents.cleanStart) connack.sessionPresent = false;
     return agreement(this.#broker, channel.version, this.settings, connect, connack);
   }
 
@@ -190,23 +197,16 @@ export class Attempt {
     });
     if (signal.aborted) transport.destroy();
     this.#stopIfCancelled();
-    return (this.#channel = new Channel(transport, version, settings.maxPacketBytes, context));
+    return (this.#channel = new Channel(transport, this.#broker, version, settings.maxPacketBytes, context));
   }
 
   #startClock(): void {
     this.#startedAt = this.context.clock.now();
-    this.#timeout.clear();
-    this.#timeout.within(this.settings.connectTimeoutMs);
+    this.#timeout.start(this.settings.connectTimeoutMs);
   }
 
-  #timedOut(lateMs: number): void {
+  #timedOut(): void {
     const { connectTimeoutMs, dial } = this.settings;
-    if (lateMs > LATE_MS && this.#mayExtend) {
-      // This process stood still, and the broker's answer may be waiting unread.
-      this.#mayExtend = false;
-      this.#timeout.within(Math.min(connectTimeoutMs, Math.max(lateMs, 1_000)));
-      return;
-    }
     const isUnreached = this.#stage === 'dns' || this.#stage === 'tcp';
     const advice = isUnreached ? platform.unreachedAdvice?.({ address: this.address, dial }) : undefined;
     this.#fail(new Error(`timed out after ${connectTimeoutMs} ms: ${this.#stalled}${advice ? `. ${advice}` : ''}`));

@@ -12,6 +12,9 @@ import { ABILITIES } from './versions.js';
 
 /** A broker of MQTT 3.1.1 cannot say how many messages it takes at once. Mosquitto's own limit is this. */
 const OLD_RECEIVE_MAXIMUM = 20;
+/** How much of a kept session's backlog may come ahead of CONNACK. A single message may be larger. */
+const MOST_EARLY_PACKETS = 1_000;
+const MOST_EARLY_BYTES = 16 * 1024 * 1024;
 
 /** What CONNECT says that depends on the connections before it. */
 export interface Terms {
@@ -37,7 +40,7 @@ export function connectPackets(
     sessionExpiryInterval: Math.min(settings.sessionExpirySeconds, NEVER_EXPIRES),
     receiveMaximum: settings.receiveMaximum,
     maximumPacketSize: settings.maxPacketBytes,
-    topicAliasMaximum: settings.topicAliases ? MOST_ALIASES : undefined,
+    topicAliasMaximum: settings.topicAliases === true ? MOST_ALIASES : undefined,
     requestResponseInformation: true,
     userProperties,
     ...authentication,
@@ -101,15 +104,14 @@ export function agreement(
   return { info, abilities: ABILITIES[version], assignedClientId: properties.assignedClientIdentifier };
 }
 
-/** From CONNECT to CONNACK. What comes after CONNACK is left unread in the channel. */
+/** From CONNECT to CONNACK. What comes after CONNACK, and messages that come before it, are left for the link to read. */
 export class Handshake implements ChannelOwner {
   #wake: (() => void) | undefined;
   #firstBytes: number[] = [];
+  #bytes = 0;
+  readonly #early: Packet[] = [];
 
-  constructor(
-    private readonly channel: Channel,
-    private readonly broker: string,
-  ) {
+  constructor(private readonly channel: Channel) {
     channel.owner = this;
   }
 
@@ -118,12 +120,17 @@ export class Handshake implements ChannelOwner {
     for (;;) {
       const packet = await this.#receive();
       if (packet.type === 'disconnect' || (packet.type === 'connack' && isFailure(packet.reasonCode))) {
-        throw Failure.told('connect-failed', this.broker, packet.reasonCode, packet.properties);
+        throw Failure.told('connect-failed', this.channel.broker, packet.reasonCode, packet.properties);
       }
       if (packet.type === 'connack') {
         if (packet.reasonCode !== 0) throw illegal('CONNACK has a reason code that does not exist');
         await authentication?.finish(packet.properties);
+        this.channel.early = this.#early;
         return packet;
+      }
+      if (packet.type === 'publish' || packet.type === 'pubrel') {
+        this.#keep(packet);
+        continue;
       }
       if (packet.type !== 'auth' || !authentication) throw illegal(`${packet.type.toUpperCase()} came before CONNACK`);
       this.channel.send(await authentication.answer(packet));
@@ -131,6 +138,7 @@ export class Handshake implements ChannelOwner {
   }
 
   readable(chunk: Uint8Array): void {
+    this.#bytes += chunk.length;
     if (this.#firstBytes.length < 4) this.#firstBytes.push(...chunk.subarray(0, 4));
     // While the authenticator thinks, nobody reads.
     if (this.#wake) this.#wake();
@@ -143,6 +151,14 @@ export class Handshake implements ChannelOwner {
 
   ended(): void {
     this.#wake?.();
+  }
+
+  #keep(packet: Packet): void {
+    const count = this.#early.push(packet);
+    if (count > MOST_EARLY_PACKETS || (count > 1 && this.#bytes > MOST_EARLY_BYTES)) {
+      throw illegal('too much came before CONNACK. cleanStart discards it');
+    }
+    this.channel.excuse('messages before CONNACK');
   }
 
   async #receive(): Promise<Packet> {
@@ -162,7 +178,7 @@ export class Handshake implements ChannelOwner {
   #describeEnd(error: Error | undefined): string {
     const words = `the connection was closed before CONNACK${error ? ` (${error.message})` : ''}`;
     if (this.#firstBytes.length > 0 || /certificate/i.test(words)) return words;
-    const wrongPort = this.broker.startsWith('mqtt://')
+    const wrongPort = this.channel.broker.startsWith('mqtt://')
       ? 'The port may expect TLS (mqtts://) or WebSocket (ws://), or the'
       : 'The';
     const wrongVersion = this.channel.version === 5 ? 'speak only MQTT 3.1.1 (set protocolVersion: 4), or ' : '';
@@ -172,8 +188,9 @@ export class Handshake implements ChannelOwner {
 
 /** What answered, if its first bytes show that it is no MQTT broker. */
 function describeStranger(bytes: readonly number[]): string | undefined {
-  if (bytes.length === 0 || [0x20, 0xe0, 0xf0].includes(bytes[0])) return undefined;
   const text = String.fromCharCode(...bytes.slice(0, 4));
+  // A greeting such as "220 " starts like a PUBLISH, but no packet goes on in plain text.
+  if (text === '' || ([0x2, 0x3, 0x6, 0xe, 0xf].includes(bytes[0] >> 4) && !/[ -~]{4}/.test(text))) return undefined;
   if ('HTTP'.startsWith(text)) return 'the port speaks HTTP, not MQTT. For a WebSocket listener, use ws:// or wss://';
   if (bytes[0] === 0x15 || bytes[0] === 0x16) return 'the port speaks TLS, and plain MQTT was asked for. Use mqtts://';
   return `the answer is no CONNACK: it starts with 0x${bytes[0].toString(16)}. Check that this is the port of an MQTT broker`;

@@ -1,8 +1,8 @@
-import { Alarm } from '../../base/clock.js';
 import type { Context } from '../../session/context.js';
 import type { Failure } from '../failure.js';
 import type { Candidate } from '../rotation.js';
 import type { Accepted, Attempt, AttemptOwner } from './attempt.js';
+import { Countdown } from './countdown.js';
 
 export interface RaceOwner {
   /** The brokers that may be dialled, the best first. */
@@ -22,17 +22,13 @@ export interface RaceOwner {
 /** The attempts that are under way, one for each broker at most. The first to be accepted is the only one that is used. */
 export class Race {
   readonly #running = new Map<Candidate, Attempt>();
-  readonly #headStart: Alarm;
+  readonly #headStart: Countdown;
 
   constructor(
     private readonly context: Context,
     private readonly owner: RaceOwner,
   ) {
-    this.#headStart = new Alarm(context.clock, (lateMs) => {
-      // If this process stood still, the delay is not the broker's.
-      if (lateMs > owner.headStartMs() / 4) this.restartHeadStart();
-      else this.#dialBeside();
-    });
+    this.#headStart = new Countdown(context.clock, () => this.#dialBeside());
   }
 
   get isOn(): boolean {
@@ -68,7 +64,7 @@ export class Race {
 
   restartHeadStart(): void {
     this.#headStart.clear();
-    if (this.isOn && this.next) this.#headStart.within(this.owner.headStartMs());
+    if (this.isOn && this.next) this.#headStart.start(this.owner.headStartMs());
   }
 
   cancel(): void {

@@ -17,7 +17,7 @@ export const ABILITIES: Record<ProtocolVersion, Abilities> = {
 
 /** Which version to try first on each broker, and whether to try the other. */
 export class Versions {
-  /** The brokers on which 3.1.1 has worked. */
+  /** The brokers that are tried with 3.1.1 first. */
   readonly #old = new RecentSet<string>(MOST_REMEMBERED_BROKERS);
 
   constructor(private readonly settings: Pick<Settings, 'protocolVersion' | 'authenticator'>) {}
@@ -37,7 +37,8 @@ export class Versions {
     );
   }
 
-  worked(broker: string, version: ProtocolVersion): void {
+  /** The broker has accepted this version, or refused the other. */
+  prefer(broker: string, version: ProtocolVersion): void {
     if (version === 4) this.#old.add(broker);
     else this.#old.delete(broker);
   }

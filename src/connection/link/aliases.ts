@@ -1,6 +1,4 @@
-import { PacketError } from '../../wire/packet-error.js';
 import type { PublishPacket } from '../../wire/packets.js';
-import { ReasonCode } from '../../wire/reason-codes.js';
 
 /** The most aliases that are kept in each direction. */
 export const MOST_ALIASES = 256;
@@ -38,26 +36,25 @@ export class OutboundAliases {
 export class InboundAliases {
   readonly #topics: (Pick<PublishPacket, 'topic' | 'topicProblem'> | undefined)[] = [];
 
-  /** Whether the broker has used an alias wrongly. */
-  hasFailed = false;
+  /** `misused` hears of each alias that the broker was not offered, or has not set. */
+  constructor(
+    private readonly offered: number,
+    private readonly misused: () => void,
+  ) {}
 
-  constructor(private readonly maximum: number) {}
-
-  /** If the packet has an alias, gives it its topic, or learns that. */
+  /** If the packet has an alias, gives it its topic, or learns that. An unknown alias sets `topicProblem`. */
   resolve(packet: PublishPacket): void {
     const alias = packet.properties.topicAlias;
     if (alias === undefined) return;
     const known = this.#topics[alias];
-    this.hasFailed = alias > this.maximum || (packet.topic === '' && !known);
-    if (alias > this.maximum) {
-      throw new PacketError(ReasonCode.TopicAliasInvalid, `topic alias ${alias} is over the limit of ${this.maximum}`);
-    }
+    if (alias > this.offered || (packet.topic === '' && !known)) this.misused();
     if (packet.topic !== '') {
-      this.#topics[alias] = { topic: packet.topic, topicProblem: packet.topicProblem };
-      return;
+      if (alias <= MOST_ALIASES) this.#topics[alias] = { topic: packet.topic, topicProblem: packet.topicProblem };
+    } else if (known) {
+      packet.topic = known.topic;
+      if (known.topicProblem) packet.topicProblem = known.topicProblem;
+    } else {
+      packet.topicProblem = 'is an unknown topic alias';
     }
-    if (!known) throw new PacketError(ReasonCode.ProtocolError, `topic alias ${alias} was never set`);
-    packet.topic = known.topic;
-    if (known.topicProblem) packet.topicProblem = known.topicProblem;
   }
 }

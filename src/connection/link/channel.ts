@@ -8,9 +8,6 @@ import { encodeControl } from '../../wire/write-control.js';
 import { describePacket } from './describe-packet.js';
 import { Writer } from './writer.js';
 
-/** How long the broker gets to close its side after our DISCONNECT. */
-export const GOODBYE_MS = 750;
-
 export interface ChannelOwner {
   /** Bytes have come. */
   readable(chunk: Uint8Array): void;
@@ -26,6 +23,8 @@ export class Channel {
   end: { readonly error: Error | undefined } | undefined;
   owner: ChannelOwner | undefined;
   isPaused = false;
+  /** What came ahead of CONNACK, and is read first after it. */
+  early: Packet[] = [];
 
   readonly #reader: PacketReader;
   readonly #tracing: boolean;
@@ -33,12 +32,17 @@ export class Channel {
 
   constructor(
     private readonly transport: Transport,
+    readonly broker: string,
     readonly version: ProtocolVersion,
     maxPacketBytes: number,
     private readonly context: Pick<Context, 'clock' | 'log'>,
   ) {
     const { clock, log } = context;
-    this.#reader = new PacketReader(maxPacketBytes, { lenient: true, version });
+    this.#reader = new PacketReader(maxPacketBytes, {
+      lenient: true,
+      version,
+      onOddity: (oddity, type) => this.excuse(`${type.toUpperCase()} with ${oddity}`, oddity),
+    });
     this.#tracing = log.tracing;
     this.writer = new Writer(this.#tracing ? traced(transport, version, log) : transport, clock);
     this.writer.buffer.version = version;
@@ -73,10 +77,18 @@ export class Channel {
 
   /** Throws a `PacketError` for bad input. */
   next(): Packet | undefined {
+    if (this.early.length > 0) return this.early.shift();
     const packet = this.#reader.next();
     if (this.#tracing && packet)
       this.context.log.trace(describePacket(packet), `received ${packet.type.toUpperCase()}`);
     return packet;
+  }
+
+  /** Warns once of each kind of breach that the client reads past. It waits a moment, since a logger may end the link. */
+  excuse(what: string, kind = what): void {
+    const { broker } = this;
+    const words = `${broker} sent ${what}, which MQTT forbids: tolerated`;
+    void Promise.resolve().then(() => this.context.log.warnOnce(kind, { broker }, words));
   }
 
   encode(packet: ControlPacket): Uint8Array {

@@ -10,13 +10,12 @@ import { Failure } from '../failure.js';
 import { Liveness, type LivenessOwner, type Suspicion } from '../liveness/liveness.js';
 import type { TimeoutHistory } from '../liveness/timeout-history.js';
 import type { Authenticator, Settings } from '../settings.js';
-import { InboundAliases, MOST_ALIASES } from './aliases.js';
-import { GOODBYE_MS, type Channel, type ChannelOwner } from './channel.js';
+import { TIMERS } from '../timers.js';
+import { InboundAliases } from './aliases.js';
+import type { Channel, ChannelOwner } from './channel.js';
 import { LinkOutlet } from './outlet.js';
 import { Reauthentication } from './reauthentication.js';
 
-/** How long a link that has failed gets to deliver our DISCONNECT. */
-const FAREWELL_MS = 250;
 /** QoS 0 needs no answer, so a loop that publishes would never let input or timers run. After this many writes it does. */
 const WRITES_BEFORE_YIELD = 32;
 /** Acknowledgements pile up only for a peer that sends and never reads. */
@@ -47,6 +46,8 @@ export class Link implements ChannelOwner, LivenessOwner {
   /** Whether a burst of work is due, or under way. */
   #isAwake = false;
   #hasEnded = false;
+  /** Whether the session has had a packet. A CONNACK after that may stand for a new session, so it is no mere repeat. */
+  #hasReceived = false;
   /** Where on this link the latest ping ended, and the latest that is known to have been answered. */
   #pingEnd = 0;
   #answeredPingEnd = 0;
@@ -62,11 +63,14 @@ export class Link implements ChannelOwner, LivenessOwner {
     attach: (outlet: LinkOutlet) => LinkSession,
     private readonly owner: LinkOwner,
   ) {
-    const { channel, info, usesAliases } = connection;
+    const { channel, info, offeredAliases } = connection;
     this.#channel = channel;
     this.info = info;
     this.outlet = new LinkOutlet(connection, this);
-    this.#aliases = new InboundAliases(usesAliases ? MOST_ALIASES : 0);
+    this.#aliases = new InboundAliases(offeredAliases, () => {
+      owner.aliasTrouble.add(info.broker);
+      channel.excuse('an invalid topic alias');
+    });
     const times = { keepAliveMs: info.keepAliveSeconds * 1000, ackTimeoutMs: settings.ackTimeoutMs };
     this.#liveness = new Liveness(times, context.clock, owner.history, this);
     channel.owner = this;
@@ -161,7 +165,7 @@ export class Link implements ChannelOwner, LivenessOwner {
       packet = this.outlet.encode({ ...disconnect, properties: { sessionExpiryInterval } }); // [MQTT-3.14.2-3]
     }
     writer.buffer.bytes(packet);
-    return this.#channel.close(writer.isBackedUp ? backlogGraceMs : GOODBYE_MS);
+    return this.#channel.close(writer.isBackedUp ? backlogGraceMs : TIMERS.goodbye);
   }
 
   /** Whether this DISCONNECT asks to end the session, and has no way to say so. */
@@ -289,7 +293,10 @@ export class Link implements ChannelOwner, LivenessOwner {
     } else if (packet.type === 'auth') {
       if (!this.#reauthentication) throw illegal('AUTH came unasked');
       this.#reauthentication.receive(packet);
+    } else if (packet.type === 'connack' && packet.reasonCode === 0 && !this.#hasReceived) {
+      this.#channel.excuse('CONNACK twice');
     } else {
+      this.#hasReceived = true;
       if (packet.type === 'publish') this.#aliases.resolve(packet);
       else if (packet.type === 'puback' || packet.type === 'pubrec') this.owner.history.uploaded();
       else if (packet.type === 'pingresp') this.#pingAnswered();
@@ -325,7 +332,7 @@ export class Link implements ChannelOwner, LivenessOwner {
     this.#lose(
       Failure.of(code, this.info.broker, words, { reasonCode, cause }),
       false,
-      written < position ? 0 : FAREWELL_MS,
+      written < position ? 0 : TIMERS.farewell,
     );
   }
 
@@ -337,7 +344,7 @@ export class Link implements ChannelOwner, LivenessOwner {
 
   /** A broker calls an alias that it does not know a protocol error, and one that is out of range invalid. */
   #isAliasError({ reasonCode }: MqttError, byPeer: boolean): boolean {
-    if (reasonCode === ReasonCode.TopicAliasInvalid || this.#aliases.hasFailed) return true;
+    if (reasonCode === ReasonCode.TopicAliasInvalid) return true;
     return byPeer && reasonCode === ReasonCode.ProtocolError && this.outlet.hasReliedOnAlias;
   }
 

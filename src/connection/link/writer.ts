@@ -1,13 +1,12 @@
 import type { Clock } from '../../base/clock.js';
 import type { Transport } from '../../transport/transport.js';
 import { PacketBuffer } from '../../wire/packet-buffer.js';
+import { TIMERS } from '../timers.js';
 
 /** Messages are added to a batch up to this size. */
 const BATCH_BYTES = 60 * 1024;
 /** A large packet goes out in slices, so that a slow link shows that it is moving. */
 const SLICE_BYTES = 64 * 1024;
-/** A socket that drains sooner has only filled a buffer of the system's, which proves nothing about the peer. */
-const TELLING_WAIT_MS = 10;
 
 /** The one writer of a link. Packets gather in `buffer`, and go to the socket in order as it takes them. */
 export class Writer {
@@ -60,6 +59,6 @@ export class Writer {
   drained(): boolean {
     const waitedMs = this.clock.now() - (this.#backedUpAt ?? Infinity);
     this.#backedUpAt = undefined;
-    return waitedMs >= TELLING_WAIT_MS;
+    return waitedMs >= TIMERS.tellingDrain;
   }
 }

@@ -38,13 +38,9 @@ test.each([
   ['a length of five bytes', bytes('30 80 80 80 80 01'), MALFORMED],
   ['packet type 0', bytes('00 00'), MALFORMED],
   ['QoS 3', bytes('36 06 0001 61 0001 00'), MALFORMED],
-  ['wrong flags on PUBREL', bytes('60 02 0001'), MALFORMED],
   ['a topic that runs past its packet', bytes('30 04 0009 61 00'), MALFORMED],
   ['properties that run past their packet', bytes('30 04 0001 61 09'), MALFORMED],
   ['packet id 0', bytes('32 06 0001 61 0000 00'), PROTOCOL_ERROR],
-  ['an alias that was never set', message(9, { topic: '', properties: { topicAlias: 3 } }), PROTOCOL_ERROR],
-  ['alias 0', bytes('30 07 0001 61 03 23 0000'), 0x94],
-  ['an alias past the limit', message(9, { properties: { topicAlias: 60_000 } }), 0x94],
   ['a second CONNACK', { type: 'connack' }, PROTOCOL_ERROR],
   ['a PINGREQ', { type: 'pingreq' }, PROTOCOL_ERROR],
   ['an UNSUBSCRIBE', { type: 'unsubscribe', packetId: 1, filters: ['a'] }, PROTOCOL_ERROR],
@@ -131,19 +127,34 @@ describe('topic aliases', () => {
   const aliased = (number, topic) => message(number, { topic, properties: { topicAlias: 1 } });
 
   test('stand for the topic that they were last given, and end with their link', async () => {
-    const { broker, client, link } = await connected();
+    const { broker, client, link } = await connected({ topicAliases: true });
     const reader = loop(client);
     await link.send(aliased(1, 'a'), aliased(2, ''), aliased(3, 'b'), aliased(4, ''));
+    expect(broker.warnings).toEqual([]);
     const next = await broker.reconnect();
-    await next.send(aliased(5, ''));
-    expect(reader.messages.map(({ topic }) => topic)).toEqual(['a', 'a', 'b', 'b']);
-    expect(next.take()).toMatchObject([{ type: 'disconnect', reasonCode: PROTOCOL_ERROR }]);
+    await next.send(aliased(5, ''), message(6, { topic: 'c' }));
+    expect(reader.messages.map(({ topic }) => topic)).toEqual(['a', 'a', 'b', 'b', 'c']);
+    expect([dropped(broker), acks(next), next.closed]).toEqual([[[5, 'protocol-error']], [5, 6], false]);
+    expect(broker.heard('dropped')[0].error.message).toContain('unknown topic alias');
   });
 
-  test('are refused when they were turned off', async () => {
-    const { link } = await connected({ topicAliases: false });
-    await link.send(aliased(1, 'a'));
-    expect(link.take()).toMatchObject([{ type: 'disconnect', reasonCode: 0x94 }]);
+  test('that were not offered are read all the same, with one warning', async () => {
+    const { broker, client, link } = await connected();
+    const reader = loop(client);
+    await link.send(aliased(1, 'a'), aliased(2, ''));
+    expect([reader.messages.map(({ topic }) => topic), acks(link)]).toEqual([
+      ['a', 'a'],
+      [1, 2],
+    ]);
+    expect(broker.warnings).toEqual([expect.stringContaining('invalid topic alias')]);
+  });
+
+  test.each([0, 257, 60_000])('do not keep a topic under the number %i, but its message is read', async (alias) => {
+    const { broker, client, link } = await connected({ topicAliases: true });
+    const reader = loop(client);
+    const number = alias.toString(16).padStart(4, '0');
+    await link.send(bytes(`32 0a 0001 61 0001 03 23 ${number} 31`), bytes(`32 09 0000 0002 03 23 ${number} 32`));
+    expect([reader.numbers, dropped(broker), acks(link)]).toEqual([[1], [[2, 'protocol-error']], [1, 2]]);
   });
 });
 
