@@ -24,6 +24,7 @@ import type {
 } from './options.js';
 import { Publishing } from './publishing.js';
 import type { ReaderHost } from './readers/host.js';
+import { Pace } from './readers/pace.js';
 import { Listening } from './readers/listen.js';
 import { MessageLoop } from './readers/loop.js';
 import type { ForEachOptions } from './readers/options.js';
@@ -98,7 +99,9 @@ export class MqttClient extends ClientEmitter implements AsyncIterable<Message>,
     }));
     const session = (this.#session = new Session(context, settings.makeStore));
     const publishing = (this.#publishing = new Publishing(context, session.outbox));
-    this.#readers = { context, inbox: session.dispatcher.inbox, publish: publishing.publish.bind(publishing) };
+    const { inbox } = session.dispatcher;
+    const pace = new Pace(context.clock, inbox.clientStream);
+    this.#readers = { context, inbox, pace, publish: publishing.publish.bind(publishing) };
     this.#subscribing = new Subscribing(this.#readers, session.subscriptions, {
       refuseCall: (call) => this.#shutdown.refuseCall(call),
       sendEarlierMessages: () => {

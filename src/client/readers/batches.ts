@@ -11,20 +11,23 @@ export function forEachBatch(host: ReaderHost, stream: Stream, call: BatchCall):
   const limit = new SendingLimit(host.context.clock);
   // QoS 0 messages give up their room to new ones while they are handled, so a failed batch would grow with each try.
   const most = Math.min(call.maxMessages, host.context.settings.inbox.maxMessages);
+  // Apart from the loop, which would keep the last batch while it waits.
+  const handleBatch = async (): Promise<void> => {
+    const entries: InboxEntry[] = [];
+    for (let entry; entries.length < most && (entry = host.inbox.take(stream));) entries.push(entry);
+    // Another reader may have been quicker.
+    if (entries.length === 0) return;
+    const messages = entries.map((entry) => messageFor(host, entry));
+    await run.handle(messages, entries);
+    limit.acknowledged(host.inbox.unacknowledged.size);
+  };
   return run.until(async () => {
     for (let takenAt = Infinity; ;) {
+      for (let rest = host.pace.rest(); rest; rest = host.pace.rest()) await rest;
       await gather(run, call, limit, takenAt);
       if (run.isStopped) return;
       takenAt = host.context.clock.now();
-      const entries: InboxEntry[] = [];
-      for (let entry; entries.length < most && (entry = host.inbox.take(stream));) entries.push(entry);
-      // Another reader may have been quicker.
-      if (entries.length === 0) continue;
-      await run.handle(
-        entries.map((entry) => messageFor(host, entry)),
-        entries,
-      );
-      limit.acknowledged(host.inbox.unacknowledged.size);
+      await handleBatch();
     }
   });
 }

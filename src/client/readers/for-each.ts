@@ -13,15 +13,12 @@ export function forEach(host: ReaderHost, stream: Stream, call: ForEachCall): Pr
 }
 
 async function oneByOne(run: Run<Message>): Promise<void> {
-  const { host, stream } = run;
-  while (!run.isStopped) {
-    const entry = host.inbox.take(stream) ?? (await next(run));
-    if (entry) await run.handle(messageFor(host, entry), [entry]);
-  }
+  const handle = (entry: InboxEntry): Promise<void> => run.handle(messageFor(run.host, entry), [entry]);
+  while (!run.isStopped) await (run.host.pace.rest() ?? withNext(run, handle));
 }
 
 async function concurrently(run: Run<Message>, { concurrency, key }: ForEachCall): Promise<void> {
-  const { host, stream } = run;
+  const { host } = run;
   const keyed = key && new KeyedReader(run, key);
   const handlers = { running: 0, ended: ignore };
   const oneEnds = (): Promise<void> => new Promise((resolve) => (handlers.ended = resolve));
@@ -31,20 +28,24 @@ async function concurrently(run: Run<Message>, { concurrency, key }: ForEachCall
     handlers.running--;
     handlers.ended();
   };
+  const startWith = (entry: InboxEntry): undefined => void start(() => run.handle(messageFor(host, entry), [entry]));
+  const startNext = (): Promise<void> | undefined => {
+    if (!keyed) return withNext(run, startWith);
+    const task = keyed.nextTask();
+    return task ? void start(task) : run.change();
+  };
   while (!run.isStopped) {
     // Stopping would cut retries short, so at the stream's end the handlers finish first.
-    if (handlers.running >= (run.isDry ? 1 : concurrency)) {
-      await oneEnds();
-    } else if (keyed) {
-      const task = keyed.nextTask();
-      if (task) void start(task);
-      else await run.change();
-    } else {
-      const entry = host.inbox.take(stream) ?? (await next(run));
-      if (entry) void start(() => run.handle(messageFor(host, entry), [entry]));
-    }
+    const wait = handlers.running >= (run.isDry ? 1 : concurrency) ? oneEnds() : (host.pace.rest() ?? startNext());
+    if (wait) await wait;
   }
   while (handlers.running > 0) await oneEnds();
+}
+
+/** A function that waits keeps its variables, so the entry stays in this one: an idle reader must hold no payload. */
+function withNext(run: Run<Message>, use: (entry: InboxEntry) => Promise<void> | undefined): Promise<void> | undefined {
+  const entry = run.host.inbox.take(run.stream);
+  return entry ? use(entry) : next(run).then((given) => given && use(given));
 }
 
 /** Resolves with nothing once the run has stopped, or the stream has ended. */

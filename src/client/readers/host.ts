@@ -1,10 +1,12 @@
 import type { InboxEntry, Stream } from '../../session/inbound/message.js';
 import type { ClientContext } from '../client-context.js';
 import { ReceivedMessage, type Message, type MessageHost } from '../message.js';
+import type { Pace } from './pace.js';
 
 /** What every kind of reader needs. The kinds differ in when they acknowledge a message. */
 export interface ReaderHost extends MessageHost {
   readonly context: ClientContext;
+  readonly pace: Pace;
 }
 
 /** For an entry that has been handed over. `message` is the one that was made to look at it before, if any. */

@@ -62,9 +62,7 @@ export class KeyedReader {
     if (key !== undefined) this.#busy.set(key, chain);
     return async () => {
       await this.run.handle(first.message, [first.entry]);
-      for (let next = this.#shift(chain); next && !this.run.isStopped; next = this.#shift(chain)) {
-        if (this.#take(next)) await this.run.handle(next.message, [next.entry]);
-      }
+      while (chain.size > 0 && !this.run.isStopped) await (this.run.host.pace.rest() ?? this.#handleFirst(chain));
       if (key !== undefined) this.#busy.delete(key);
       this.run.lookAgain();
     };
@@ -91,10 +89,10 @@ export class KeyedReader {
     this.#seen.set(keyed.entry, keyed);
   }
 
-  #shift(chain: Chain): KeyedMessage | undefined {
-    const first = chain.first?.value;
-    if (first) this.#forget(first);
-    return first;
+  #handleFirst(chain: Chain): Promise<void> | undefined {
+    const first = chain.first?.value as KeyedMessage;
+    this.#forget(first);
+    return this.#take(first) ? this.run.handle(first.message, [first.entry]) : undefined;
   }
 
   #forget(keyed: KeyedMessage): void {

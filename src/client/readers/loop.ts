@@ -37,9 +37,7 @@ export class MessageLoop implements AsyncIterableIterator<Message, undefined> {
     if (this.#heldBefore !== undefined) for (const held of this.#takeHeld()) inbox.acknowledge(held);
     if (this.#held !== undefined) inbox.acknowledge(this.#held);
     this.#held = undefined;
-    const entry = inbox.take(this.#stream);
-    if (entry === undefined) return this.#wait();
-    return entry.timesLeft > 1 ? this.#pause(entry) : Promise.resolve(this.#yielding(entry));
+    return this.#take();
   }
 
   return(): Promise<Step> {
@@ -54,6 +52,19 @@ export class MessageLoop implements AsyncIterableIterator<Message, undefined> {
 
   [Symbol.asyncIterator](): this {
     return this;
+  }
+
+  #take(): Promise<Step> {
+    const rest = this.#host.pace.rest();
+    if (rest !== undefined) return this.#takeAfter(rest);
+    const entry = this.#host.inbox.take(this.#stream);
+    if (entry === undefined) return this.#wait();
+    return entry.timesLeft > 1 ? this.#pause(entry) : Promise.resolve(this.#yielding(entry));
+  }
+
+  async #takeAfter(rest: Promise<void>): Promise<Step> {
+    await rest;
+    return this.#state === 'done' ? DONE : this.#take();
   }
 
   #yielding(entry: InboxEntry): Step {

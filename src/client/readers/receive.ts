@@ -7,8 +7,11 @@ import { messageFor, type ReaderHost } from './host.js';
 
 /** One message, which is acknowledged as it is handed over. */
 export async function receive(host: ReaderHost, stream: Stream, options: unknown): Promise<Message> {
-  const { inbox, context } = host;
-  return abortable(signalOf(options, 'receive'), context.aborted('receive'), ({ resolve, reject }) => {
+  const { inbox, context, pace } = host;
+  const signal = signalOf(options, 'receive');
+  if (!signal?.aborted) inbox.startReading(stream);
+  for (let rest = pace.rest(); rest; rest = pace.rest()) await rest;
+  return abortable(signal, context.aborted('receive'), ({ resolve, reject }) => {
     const give = (entry: InboxEntry): void => {
       if (entry.owner.ack === 'auto') inbox.acknowledge(entry);
       resolve(messageFor(host, entry));
@@ -17,7 +20,6 @@ export async function receive(host: ReaderHost, stream: Stream, options: unknown
       const why = inbox.isClosed ? 'the client is closed' : 'the subscription has ended';
       reject(error ?? context.explain('closed', `receive failed: ${why}`));
     };
-    inbox.startReading(stream);
     const entry = inbox.take(stream);
     if (entry) give(entry);
     const slot = entry ? undefined : inbox.wait(stream, { give, end });
