@@ -19,7 +19,7 @@ import { receive } from './readers/receive.js';
  * gets that message again.
  */
 export interface Subscription extends AsyncIterable<Message>, AsyncDisposable {
-  /** Its filters, each with the QoS that the broker granted. */
+  /** Its filters, each with the QoS that the broker granted, or until it has answered the one that was asked for. */
   readonly filters: ReadonlyArray<{ filter: string; qos: QoS }>;
   /** The next message, which is acknowledged as it is handed over. */
   receive(options?: Abortable): Promise<Message>;
@@ -90,5 +90,8 @@ export class StreamSubscription implements Subscription {
 }
 
 function filtersOf({ memberships }: Stream): Subscription['filters'] {
-  return [...memberships.keys()].map((filter) => ({ filter: filter.text, qos: filter.granted }));
+  return [...memberships].map(([{ text, granted }, { isEstablished, request }]) => ({
+    filter: text,
+    qos: isEstablished ? granted : request.qos,
+  }));
 }

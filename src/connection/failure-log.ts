@@ -32,8 +32,8 @@ export class FailureLog {
     this.#add(error, attempt, `cannot connect to ${error.message}`);
   }
 
-  linkLost(error: MqttError, attempt: number, wasStable: boolean): void {
-    const isShortLived = !wasStable && error.code === 'connection-lost';
+  /** `isShortLived`: the broker has hung up on a link that had not become stable. */
+  linkLost(error: MqttError, attempt: number, isShortLived: boolean): void {
     const hint = isShortLived && this.#wasShortLived && error.reasonCode === undefined ? SHORT_LIVED : '';
     this.#wasShortLived = isShortLived;
     this.log.debug({ broker: error.broker, step: 'disconnect' }, `DISCONNECT: ${error.message}`);

@@ -291,7 +291,7 @@ export class ConnectionManager {
     const isStable = linkMs >= this.settings.reconnect.stableAfterMs;
     const wasUseful = outcome.hasDelivered && error.code === 'connection-lost' && !BACKS_OFF.includes(error.reasonCode);
     const isGood = isStable || wasUseful || outcome.hasVerdict || this.#race.isOn;
-    this.#failures.linkLost(error, rotation.attempt, isStable);
+    this.#failures.linkLost(error, rotation.attempt, !isStable && outcome.hasHungUp);
     if (isGood) rotation.reset();
     const { attempt } = rotation;
     let stayMs: number | undefined;

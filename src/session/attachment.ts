@@ -6,18 +6,18 @@ import type { Awaited, Context, LinkEnd, LinkOutcome, Outlet } from './context.j
 import type { Dispatcher } from './inbound/dispatcher.js';
 import { Intake } from './inbound/intake.js';
 import type { Stream } from './inbound/message.js';
-import { State } from './outbound/message.js';
+import { SKIPS_WHILE_PUBLISHING } from './inbound/warnings.js';
+import { State, type OutboundMessage } from './outbound/message.js';
 import type { Outbox } from './outbound/outbox.js';
-import type { Outstanding, PoisonDetector } from './outbound/poison.js';
+import { poisonDetails, type Outstanding, type PoisonDetector } from './outbound/poison.js';
 import type { Window } from './outbound/window.js';
 import type { PacketIds } from './packet-ids.js';
+import { lowerQosAdvice } from './refusal.js';
 import { Grants } from './subscriptions/grants.js';
-import { describeChange } from './subscriptions/packets.js';
+import { describeChange, type Change } from './subscriptions/packets.js';
 import type { Subscriptions } from './subscriptions/subscriptions.js';
 import { TIMERS } from './timers.js';
 import { PoisonTrial } from './trial.js';
-
-const POISON = 'the broker closes the connection each time that it is sent. Check its limits and access rules';
 
 /** All that a link sees of the session. */
 export interface LinkSession {
@@ -35,6 +35,8 @@ export interface LinkSession {
   readonly wantsPause: boolean;
   /** The oldest packet of each kind that the broker has yet to answer. */
   oldestUnanswered(): Awaited[];
+  /** The broker has answered a ping that was sent after this packet. */
+  passedByPing(awaited: Awaited): void;
   /** The size of the messages that are being sent, or await an answer. */
   readonly bytesUnderWay: number;
   /** The part of the link's output between the last message that was answered and the oldest that was not. */
@@ -165,8 +167,8 @@ export class Attachment implements LinkSession {
     const message = this.#window.oldest;
     const sent = this.#grants.oldest(this.session.poison.isIsolating);
     if (message) {
-      const { state, seq, packetId } = message;
-      awaited.push({ packet: state === State.Released ? 'PUBREL' : 'PUBLISH', subject: seq, packetId });
+      const { state, seq, packetId, qos } = message;
+      awaited.push({ packet: state === State.Released ? 'PUBREL' : 'PUBLISH', subject: seq, packetId, qos });
     }
     // While reading is paused, the answer to a check may be waiting in the socket.
     if (sent && !this.wantsPause) {
@@ -178,7 +180,14 @@ export class Attachment implements LinkSession {
     return awaited;
   }
 
+  passedByPing({ subject }: Awaited): void {
+    this.#window.passedByPing(subject);
+  }
+
   review(): void {
+    if (this.#intake.isSkipping && this.#window.answers + this.#window.sent.size > 0) {
+      this.context.log.warnOnce('skips', { broker: this.outlet.info.broker }, SKIPS_WHILE_PUBLISHING);
+    }
     if (this.#finishing && !this.#window.sent.toArray().some(({ qos }) => qos === 2)) this.#finishing.then();
     else this.#intake.review(this.#awaitsBroker);
   }
@@ -191,30 +200,56 @@ export class Attachment implements LinkSession {
 
   detach(end: LinkEnd): LinkOutcome {
     const { outbox, subscriptions, poison } = this.session;
-    const message = this.#window.suspect;
-    // Filters that were answered before are sent again, and their answers may or may not beat the close.
-    const unanswered = [...this.#grants.sent.values()].flat();
-    const change = unanswered.find(({ filter }) => filter.text === poison.suspects?.filter) ?? unanswered.at(0);
-    const verdict = poison.judge({ ...this.#outstanding(end), filter: change?.filter.text }, end);
-    const { reasonCode, reasonString, broker } = end.error;
-    const details = { reasonCode, reasonString, broker };
-    if (verdict === 'message' && message) {
+    const { messages, change } = this.#condemn(end);
+    const { why, ...details } = poisonDetails(end);
+    const cureFor = ({ qos }: OutboundMessage): string => (end.byPeer && qos > 0 ? `. ${lowerQosAdvice(qos)}` : '');
+    let hasVerdict = change !== undefined;
+    for (const message of messages) {
+      const wasHeld = outbox.unsent.laneOf(message).holds.isHeld(message);
       outbox.numbering.abandon(message);
-      outbox.refused(message, { code: 'poison', message: `the message cannot be sent: ${POISON}`, ...details });
+      outbox.refused(message, {
+        code: 'poison',
+        message: `the message cannot be sent: ${why}${cureFor(message)}`,
+        ...details,
+      });
+      // One that is only held again is no news, and must not cut the backoff short.
+      hasVerdict ||= message.owner !== 'link' && (!wasHeld || message.state === State.Settled);
     }
     this.#finishing?.alarm.clear();
     for (const part of [this.#trial, this.#grants, this.#intake]) part?.stop();
     const hasUnwritten = outbox.closeWindow(end.writtenBytes);
     subscriptions.linkEnded();
-    if (verdict === 'filter' && change) {
-      subscriptions.refused(change, new MqttError('poison', `cannot ${describeChange(change)}: ${POISON}`, details));
+    if (change) {
+      subscriptions.refused(change, new MqttError('poison', `cannot ${describeChange(change)}: ${why}`, details));
     }
     return {
       hasUnwritten,
       hasDelivered: this.#hasDelivered,
+      hasHungUp: end.byPeer && poison.hasHungUp,
       wantsTrial: poison.wantsTrial,
-      hasVerdict: verdict === 'filter' || (verdict === 'message' && message?.owner !== 'link'),
+      hasVerdict,
     };
+  }
+
+  /** What is not to be sent again, now that the link has ended in this way. */
+  #condemn(end: LinkEnd): { messages: OutboundMessage[]; change?: Change<Stream> } {
+    const { poison } = this.session;
+    const { suspect, oldest, sent } = this.#window;
+    // Filters that were answered before are sent again, and their answers may or may not beat the close.
+    const unanswered = [...this.#grants.sent.values()].flat();
+    const change = unanswered.find(({ filter }) => filter.text === poison.suspects?.filter) ?? unanswered.at(0);
+    const verdict = poison.judge({ ...this.#outstanding(end), filter: change?.filter.text }, end);
+    if (verdict) return verdict === 'filter' ? { messages: [], change } : { messages: suspect ? [suspect] : [] };
+
+    const subject = poison.ignoredForGood(end)?.subject;
+    if (oldest && oldest.seq === subject) {
+      // Those of its QoS that it has outwaited once more would each take as long again.
+      const isAlike = ({ qos, state }: OutboundMessage): boolean => qos === oldest.qos && state === State.Resent;
+      return { messages: sent.toArray().filter((message) => message === oldest || isAlike(message)) };
+    }
+    // A subscription that has been made may be at work, so silence never ends it.
+    const isOwed = ({ kind }: Change<Stream>): boolean => kind === 'subscribe' || kind === 'unsubscribe';
+    return { messages: [], change: unanswered.find((one) => one.filter.text === subject && isOwed(one)) };
   }
 
   /** Sends filters, then the suspect message, then checks, each alone. Returns false once they are all through. */

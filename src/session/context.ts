@@ -132,6 +132,15 @@ export interface Awaited {
   readonly subject: number | string;
   /** Tells apart two packets about the same subject. */
   readonly packetId: number;
+  /** That of a PUBLISH. */
+  readonly qos?: QoS;
+}
+
+/** A packet that has timed out, though the broker has answered a ping that came behind it. */
+export interface Ignored {
+  readonly awaited: Awaited;
+  /** On how many links in a row. */
+  readonly times: number;
 }
 
 /** How a link ended. */
@@ -141,6 +150,7 @@ export interface LinkEnd {
   /** Whether the other side closed it. */
   readonly byPeer: boolean;
   readonly error: MqttError;
+  readonly ignored: Ignored | undefined;
 }
 
 /** What the session makes of a link that has ended. */
@@ -149,6 +159,8 @@ export interface LinkOutcome {
   readonly hasUnwritten: boolean;
   /** Messages got through, in either direction. */
   readonly hasDelivered: boolean;
+  /** The broker closed it, and gave no reason that rules out a fault of ours. */
+  readonly hasHungUp: boolean;
   /** The next link is to try whether one packet makes this broker hang up. */
   readonly wantsTrial: boolean;
   /** That packet has been found, and will not be sent next. */

@@ -16,9 +16,9 @@ const BLAMELESS: readonly (number | undefined)[] = [
   ReasonCode.MaximumConnectTime,
 ];
 
-/** Whether the broker may have ended the link because of a packet that we sent. */
+/** Whether a packet that we sent may have ended the link: the broker hung up, or answered with what cannot be read. */
 export function mayBeObjection({ byPeer, error }: LinkEnd): boolean {
-  return byPeer && !BLAMELESS.includes(error.reasonCode);
+  return byPeer ? !BLAMELESS.includes(error.reasonCode) : error.code === 'protocol-error';
 }
 
 /** A broker's reason in words, followed by its own words if it sent any. */
@@ -34,4 +34,8 @@ export function refusal(
 ): MqttError {
   const message = `the broker refused ${what}: ${reasonInWords(reasonCode, properties)}`;
   return new MqttError('rejected', message, { ...details, reasonCode, reasonString: properties.reasonString });
+}
+
+export function lowerQosAdvice(qos: number): string {
+  return `If it takes no QoS ${qos}, publish with qos: ${qos - 1}`;
 }

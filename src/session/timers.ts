@@ -18,6 +18,8 @@ export const TIMERS = {
   renewal: { shortest: 1_000, longest: 600_000 },
   /** The shortest gap between two pings that test a link. */
   pingGap: 100,
+  /** How long `subscribe()` waits for its SUBACK while messages wait for a reader, and how often it then looks for such. */
+  suback: { patience: 1_000, look: 100 },
   /** The wait before a subscription that was refused for now is restored again. */
   restore: { shortest: 1_000, longest: 30_000 },
   /** A replay of retained messages is over after this long without one. */

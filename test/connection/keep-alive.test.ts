@@ -232,14 +232,17 @@ describe('a broker that answers pings and leaves a packet unanswered', () => {
     expect(await msUntilClosed(link)).toBe(1000);
   });
 
-  test('is left although it goes on sending messages that take several reads each', async () => {
+  test('is left after 15 times as long if it goes on sending messages, even such as take several reads each', async () => {
     const { broker, client, link } = await connected({ ackTimeoutMs: 5000 });
     await publishAll(client, ['forgotten']);
     const bytes = message(Buffer.alloc(3000));
-    await eachSecond(20, async () => {
+    const sendOne = async () => {
       for (let offset = 0; offset < bytes.length; offset += 1400)
         await link.send(bytes.subarray(offset, offset + 1400));
-    });
+    };
+    await eachSecond(73, sendOne);
+    expect(link.closed).toBe(false);
+    await eachSecond(3, sendOne);
     expect(broker.heard('disconnected')).toMatchObject([{ message: expect.stringContaining('ackTimeoutMs') }]);
   });
 

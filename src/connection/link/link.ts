@@ -1,6 +1,6 @@
 import { ignore } from '../../base/abort.js';
 import { messageOf, MqttError } from '../../base/error.js';
-import type { Awaited, ConnectionInfo, Context, LinkOutcome } from '../../session/context.js';
+import type { Awaited, ConnectionInfo, Context, Ignored, LinkOutcome } from '../../session/context.js';
 import type { LinkSession } from '../../session/session.js';
 import { illegal, PacketError } from '../../wire/packet-error.js';
 import type { ControlPacket, Packet, ReasonPacket } from '../../wire/packets.js';
@@ -48,6 +48,7 @@ export class Link implements ChannelOwner, LivenessOwner {
   #hasEnded = false;
   /** Whether the session has had a packet. A CONNACK after that may stand for a new session, so it is no mere repeat. */
   #hasReceived = false;
+  #ignored: Ignored | undefined;
   /** Where on this link the latest ping ended, and the latest that is known to have been answered. */
   #pingEnd = 0;
   #answeredPingEnd = 0;
@@ -213,6 +214,7 @@ export class Link implements ChannelOwner, LivenessOwner {
 
   ping(): void {
     this.#send({ type: 'pingreq' });
+    this.#liveness.pinged();
     if (this.#pingEnd === this.#answeredPingEnd) this.#pingEnd = this.outlet.position;
   }
 
@@ -228,9 +230,13 @@ export class Link implements ChannelOwner, LivenessOwner {
     this.owner.reconnect();
   }
 
-  dead(words: string, isSilent: boolean): void {
-    if (isSilent) this.#lose(Failure.of('connection-lost', this.info.broker, words), false, 0);
-    else this.#giveUp('connection-lost', words);
+  dead(words: string): void {
+    this.#lose(Failure.of('connection-lost', this.info.broker, words), false, 0);
+  }
+
+  timedOut(words: string, ignored: Ignored | undefined): void {
+    this.#ignored = ignored;
+    this.#giveUp('connection-lost', words);
   }
 
   /** A full inbox stops the reading, unless that could leave this client and the broker waiting for each other. */
@@ -300,13 +306,14 @@ export class Link implements ChannelOwner, LivenessOwner {
       if (packet.type === 'publish') this.#aliases.resolve(packet);
       else if (packet.type === 'puback' || packet.type === 'pubrec') this.owner.history.uploaded();
       else if (packet.type === 'pingresp') this.#pingAnswered();
+      if (packet.type === 'publish') this.#liveness.hasNewMessage = true;
       this.session.receive(packet);
     }
   }
 
   #pingAnswered(): void {
     this.#answeredPingEnd = this.#pingEnd;
-    this.#liveness.pingAnswered();
+    for (const awaited of this.#liveness.pingAnswered()) this.session.passedByPing(awaited);
   }
 
   #send(packet: ControlPacket): void {
@@ -358,6 +365,6 @@ export class Link implements ChannelOwner, LivenessOwner {
     this.#reauthentication?.linkEnded(
       wasRefused ? new MqttError('rejected', `reauthenticate failed: ${error.message}`, details) : error,
     );
-    return this.session.detach({ writtenBytes: this.#channel.writer.written, byPeer, error });
+    return this.session.detach({ writtenBytes: this.#channel.writer.written, byPeer, error, ignored: this.#ignored });
   }
 }

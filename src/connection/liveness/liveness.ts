@@ -1,5 +1,6 @@
 import { Alarm, type Clock } from '../../base/clock.js';
-import type { Awaited } from '../../session/context.js';
+import type { Awaited, Ignored } from '../../session/context.js';
+import { lowerQosAdvice } from '../../session/refusal.js';
 import type { TimeoutHistory } from './timeout-history.js';
 import { UnansweredPackets } from './unanswered.js';
 
@@ -31,8 +32,10 @@ export interface LivenessOwner {
   /** An answer is overdue and nothing comes in. The link may yet be sound, so it must be kept. */
   suspect(suspicion: Suspicion): void;
   recovered(): void;
-  /** `isSilent`: nothing comes in any more. Otherwise the broker is alive, and yet leaves one packet unanswered. */
-  dead(words: string, isSilent: boolean): void;
+  /** Nothing comes in any more. */
+  dead(words: string): void;
+  /** The broker may be alive, and yet leaves one packet unanswered. */
+  timedOut(words: string, ignored: Ignored | undefined): void;
 }
 
 export interface LivenessTimes {
@@ -49,6 +52,8 @@ export interface LivenessTimes {
  * unanswered for `ackTimeoutMs`: resending on a live link is not allowed [MQTT-4.4.0-1].
  */
 export class Liveness {
+  /** Set when a PUBLISH comes, since reading the clock for each would cost too much. */
+  hasNewMessage = false;
   #heardAt: number;
   #wroteAt: number;
   #pingedAt = -Infinity;
@@ -89,9 +94,16 @@ export class Liveness {
     this.#wasMidPacket = completedNone || leftPart;
   }
 
-  /** If the ping is what gets an answer, the wait before it was for a busy broker, and says nothing of the round trip. */
-  pingAnswered(): void {
+  /** Call for every ping of the link, whoever has asked for it. */
+  pinged(): void {
+    this.#unanswered.pinged();
+  }
+
+  /** Returns the packets that were sent before that ping, and had no answer at the last review. */
+  pingAnswered(): Awaited[] {
+    // If the ping is what gets an answer, the wait before it was for a busy broker, and says nothing of the round trip.
     this.#dueSince = this.#askedAt ?? this.#dueSince;
+    return this.#unanswered.pingAnswered();
   }
 
   /** Reading goes on after a pause. */
@@ -129,7 +141,7 @@ export class Liveness {
   get #pingAt(): number {
     const keepAliveAt = Math.max(Math.min(this.#wroteAt, this.#heardAt), this.#pingedAt) + this.#intervalMs;
     if (this.#askedAt !== undefined) return keepAliveAt;
-    return Math.min(keepAliveAt, this.#answerableAt + this.history.patienceMs / 2);
+    return Math.min(keepAliveAt, this.#answerableAt + this.history.patienceMs / 2, this.#unanswered.pingAt);
   }
 
   /** When the broker should have had the packet that it has yet to answer. */
@@ -168,6 +180,8 @@ export class Liveness {
   #observe(now: number): void {
     if (this.owner.bytesUnderWay === 0) this.history.uploaded();
     this.#unanswered.observe(this.owner.oldestUnanswered(), now);
+    if (this.hasNewMessage) this.#unanswered.extend(now);
+    this.hasNewMessage = false;
     if (this.#unanswered.first) this.#dueSince ??= now;
     else this.#dueSince = this.#askedAt;
   }
@@ -203,12 +217,14 @@ export class Liveness {
     if (now >= this.#silentAt) {
       if (this.#isUploading) this.history.fellSilentInUpload();
       const seconds = Math.round((now - this.#heardAt) / 100) / 10;
-      this.owner.dead(`nothing came for ${seconds} s, not even the answer to a keep-alive ping`, true);
+      this.owner.dead(`nothing came for ${seconds} s, not even the answer to a keep-alive ping`);
     } else if (overdue) {
       const { awaited } = overdue;
       const waitedMs = this.#unanswered.timeoutFor(overdue);
-      this.history.ranOutFor(awaited);
-      this.owner.dead(`the broker left a ${awaited.packet} unanswered for ${waitedMs} ms (ackTimeoutMs)`, false);
+      const times = this.history.ranOutFor(awaited, this.#unanswered.isPassed(overdue));
+      const words = `the broker left a ${awaited.packet} unanswered for ${waitedMs} ms (ackTimeoutMs)`;
+      if (times === 0) this.owner.timedOut(words, undefined);
+      else this.owner.timedOut(`${words}, though it answers pings${cureFor(awaited)}`, { awaited, times });
     } else {
       const isSuspect = now >= this.#suspectAt;
       this.#isSuspect ||= isSuspect;
@@ -233,4 +249,8 @@ export class Liveness {
     this.#dueSince ??= now;
     this.owner.ping();
   }
+}
+
+function cureFor({ packet, qos }: Awaited): string {
+  return packet === 'PUBLISH' && qos ? `. ${lowerQosAdvice(qos)}` : '';
 }

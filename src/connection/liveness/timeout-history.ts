@@ -5,6 +5,12 @@ const MOST_SILENT_UPLOADS = 8;
 /** Of `suspectAfterMs`, the part that an attempt has to itself. */
 const HEAD_START = 0.6;
 
+interface TimedOut {
+  readonly subject: Awaited['subject'];
+  readonly times: number;
+  readonly timesIgnored: number;
+}
+
 /** What earlier links have shown about how long to wait. A wait that ran out is doubled for the next link. */
 export class TimeoutHistory {
   /** The time that an answer takes. It follows a slow one at once, and quick ones by and by. */
@@ -14,8 +20,8 @@ export class TimeoutHistory {
   #moves = 0;
   /** How many links in a row fell silent with much still to go out. The silence may have been the upload. */
   #silentUploads = 0;
-  #lastUnanswered: Awaited | undefined;
-  #repeats = 0;
+  /** The last packet of each kind that timed out: how often in a row, and how often of late though a ping had passed it. */
+  #timedOut: Map<Awaited['packet'], TimedOut> | undefined;
 
   constructor(readonly suspectAfterMs: number) {}
 
@@ -58,15 +64,20 @@ export class TimeoutHistory {
   }
 
   factorFor(awaited: Awaited): number {
-    return this.#isRepeat(awaited) ? 2 ** Math.min(this.#repeats, MOST_DOUBLINGS) : 1;
+    return 2 ** Math.min(this.#earlier(awaited)?.times ?? 0, MOST_DOUBLINGS);
   }
 
-  ranOutFor(awaited: Awaited): void {
-    this.#repeats = this.#isRepeat(awaited) ? this.#repeats + 1 : 1;
-    this.#lastUnanswered = awaited;
+  /** Returns on how many links in a row the broker has ignored it. */
+  ranOutFor(awaited: Awaited, wasIgnored: boolean): number {
+    const earlier = this.#earlier(awaited);
+    const times = (earlier?.times ?? 0) + 1;
+    const timesIgnored = wasIgnored ? (earlier?.timesIgnored ?? 0) + 1 : 0;
+    (this.#timedOut ??= new Map()).set(awaited.packet, { subject: awaited.subject, times, timesIgnored });
+    return timesIgnored;
   }
 
-  #isRepeat({ packet, subject }: Awaited): boolean {
-    return this.#lastUnanswered?.packet === packet && this.#lastUnanswered.subject === subject;
+  #earlier({ packet, subject }: Awaited): TimedOut | undefined {
+    const last = this.#timedOut?.get(packet);
+    return last?.subject === subject ? last : undefined;
   }
 }

@@ -46,6 +46,10 @@ export class Dispatcher implements SubscriptionListener<Stream> {
     return this.isSessionKept && !this.#endsSession;
   }
 
+  get awaitsReader(): boolean {
+    return [...this.inbox.streams].some(({ waiting, readFrom }) => waiting.size > 0 && !readFrom.hasBeenRead);
+  }
+
   /** With `retainAsPublished`, a live message looks the same as a replayed one. */
   mayBeLive({ topic }: PublishPacket): boolean {
     return this.table.matching(topic).some(({ members }) => members.first?.request.retainAsPublished);
@@ -107,7 +111,7 @@ export class Dispatcher implements SubscriptionListener<Stream> {
     for (const message of [...new Set(messages)].sort((a, b) => a.seq - b.seq)) {
       const entries = message.entries();
       const { owners, reason, awaited } = this.router.route(message);
-      const holders = new Set(entries.map(({ owner }) => owner));
+      const holders = new Set(entries.filter(({ owner, list }) => list ?? !owner.onlyKeeps).map(({ owner }) => owner));
       const newcomers = owners.filter((owner) => !holders.has(owner));
       const vacated = entries.filter(
         ({ owner, list }) => list && (owner === failed || owner.name === undefined) && !owners.includes(owner),

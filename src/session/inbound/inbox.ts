@@ -43,6 +43,8 @@ export class Inbox {
   unacknowledged: { readonly size: number } = { size: 0 };
   /** Called when the inbox becomes full. */
   readonly onFull = new Set<() => void>();
+  /** What was discarded since the client's stream had handed over this entry. */
+  readonly #stoodFor = new WeakMap<InboxEntry, InboxEntry[]>();
   #expiries: Expiries<InboundMessage> | undefined;
   #comesAgain: ((message: InboundMessage) => boolean) | undefined;
 
@@ -175,6 +177,10 @@ export class Inbox {
     const wasPutBack = entry.state === EntryState.PutBack;
     if (wasPutBack) this.#leaveStream(entry, state);
     else entry.state = state;
+    if (wasPutBack && entry.owner.readFrom === this.clientStream) {
+      entry.message.takenByClient ??= entry;
+      this.#discardDuplicates(entry.message.entries());
+    }
     if (wasPutBack || entry.message.qos > 0) this.#update(entry.message);
   }
 
@@ -191,6 +197,7 @@ export class Inbox {
     entry.state = state;
     if (entry.message.takenByClient === entry) entry.message.takenByClient = undefined;
     this.#offer(entry);
+    this.#restoreDuplicates(entry);
     if (entry.list === this.clientStream.waiting) this.listener.unclaimedAgain(entry.message);
     return true;
   }
@@ -264,7 +271,7 @@ export class Inbox {
     else if (owner.acksOnArrival && message.allowance !== 'overflow') entry.state = EntryState.WaitingAcknowledged;
     if (message.packet.retain || owner.replayed !== undefined) this.retained.note(owner, message);
     const mayBeDuplicate = message.copies !== undefined || message.takenByClient !== undefined;
-    if (mayBeDuplicate && isDuplicate(entry, this.clientStream)) this.discard(message, [entry], 'duplicate');
+    if (mayBeDuplicate && isDuplicate(entry, this.clientStream)) this.#discardDuplicate(entry);
     else this.#offer(entry);
   }
 
@@ -287,7 +294,27 @@ export class Inbox {
 
   #discardDuplicates(entries: readonly InboxEntry[]): void {
     for (const entry of entries) {
-      if (entry.list && isDuplicate(entry, this.clientStream)) this.discard(entry.message, [entry], 'duplicate');
+      if (entry.list && isDuplicate(entry, this.clientStream)) this.#discardDuplicate(entry);
+    }
+  }
+
+  #discardDuplicate(entry: InboxEntry): void {
+    const { message, owner } = entry;
+    const taken = (message.copies ?? [message]).find(({ takenByClient }) => takenByClient)?.takenByClient;
+    if (taken && taken.owner !== owner && owner.readFrom === this.clientStream) {
+      this.#stoodFor.set(taken, [...(this.#stoodFor.get(taken) ?? []), entry]);
+    }
+    this.discard(message, [entry], 'duplicate');
+  }
+
+  /** The client's reader has not finished with it, so it is owed again to every subscription for which it took it. */
+  #restoreDuplicates(taken: InboxEntry): void {
+    const { message, timesLeft } = taken;
+    const duplicates = this.#stoodFor.get(taken) ?? [];
+    this.#stoodFor.delete(taken);
+    for (const duplicate of duplicates.filter(({ owner }) => !owner.ending)) {
+      if (duplicate.message === message) message.removeEntry(duplicate);
+      this.#place(Object.assign(new InboxEntry(message, duplicate.owner), { timesLeft }));
     }
   }
 

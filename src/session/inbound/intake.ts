@@ -16,7 +16,7 @@ export class Intake {
    * The link has brought a QoS 1 or 2 message that was not taken. No acknowledgement may overtake the one that it will
    * never get, so all after it are left for the broker to send again.
    */
-  #isSkipping = false;
+  isSkipping = false;
   #refetch: Refetch | undefined;
   #catchUp: CatchUp | undefined;
   #blockage: BlockageWatch | undefined;
@@ -38,13 +38,13 @@ export class Intake {
     const { inbox } = dispatcher;
     const { qos } = packet;
     this.#catchUp?.arrived(packet, dispatcher.mayBeLive(packet));
-    if (qos > 0 && !this.#isSkipping && acks.isResend(packet)) {
+    if (qos > 0 && !this.isSkipping && acks.isResend(packet)) {
       this.#copies.arrived(undefined);
       return;
     }
     if (dispatcher.acks.expected.size > 0) dispatcher.acks.endResends();
     if (inbox.isClosed) {
-      this.#isSkipping ||= qos > 0;
+      this.isSkipping ||= qos > 0;
       if (qos === 0 || !dispatcher.comesAgain) inbox.losses.report(packet, 'closed');
       return;
     }
@@ -52,8 +52,8 @@ export class Intake {
     const message = new InboundMessage(packet, dispatcher.received + 1);
     const routing = dispatcher.router.route(message);
     const { owners } = routing;
-    if (qos === 1 && !this.#isSkipping) this.#dropOlderCopy(packet, owners);
-    const isLetIn = !(qos > 0 && this.#isSkipping) && dispatcher.backpressure.admit(message, owners);
+    if (qos === 1 && !this.isSkipping) this.#dropOlderCopy(packet, owners);
+    const isLetIn = !(qos > 0 && this.isSkipping) && dispatcher.backpressure.admit(message, owners);
     this.#copies.arrived(isLetIn ? message : undefined);
     if (!isLetIn && qos > 0 && dispatcher.comesAgain) {
       this.#skip();
@@ -107,10 +107,10 @@ export class Intake {
   }
 
   #skip(): void {
-    if (this.#isSkipping) return;
+    if (this.isSkipping) return;
     const words = 'the broker sent more than the inbox can hold: the rest will be fetched again when it has room';
     this.context.log.info({ broker: this.outlet.info.broker }, words);
     this.#refetch = new Refetch(this.context, this.outlet, this.dispatcher.inbox.budget, this.acks);
-    this.#isSkipping = true;
+    this.isSkipping = true;
   }
 }

@@ -13,7 +13,7 @@ const REASONS = {
     'or end the subscription that an earlier process left with client.unsubscribe()',
   expired: 'it expired before it was read',
   closed: 'the client was closed before it was read',
-  'protocol-error': 'its publisher wrote a topic that MQTT forbids',
+  'protocol-error': 'it came with a topic that MQTT forbids',
   'too-large': 'it is over maxPacketBytes',
   unsubscribed: undefined,
   duplicate: undefined,

@@ -1,6 +1,10 @@
 /** The words of the warnings about how a program reads. */
 import { EntryState, type InboxEntry, type Stream } from './message.js';
 
+export const SKIPS_WHILE_PUBLISHING =
+  'the broker sends more than the inbox can hold, and the answers to what this client publishes are behind it, so the ' +
+  'rest is read, skipped and fetched again. To fetch it once, publish with a second client';
+
 /** Says which message holds up all the others, and what to change. */
 export function blockageWarning({ owner, list, state, timesLeft }: InboxEntry, waitedMs: number): string {
   const start = `a message ${whose(owner)} has held up those after it for ${waitedMs / 1000} s`;

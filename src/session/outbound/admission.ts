@@ -77,9 +77,10 @@ export class Admission {
   #fits(message: OutboundMessage): boolean {
     const { totals, latest } = this.host;
     const replaced = message.extras && latest.predecessorOf(message);
-    if (replaced === undefined) return this.#fitsBeside(message, totals.messages, totals.bytes);
-    const others = Math.min(1, totals.messages - 1);
-    return message.size <= replaced.size || this.#fitsBeside(message, others, totals.bytes - replaced.size);
+    const messages = totals.messages - latest.kept.messages;
+    const bytes = totals.bytes - latest.kept.bytes;
+    if (replaced === undefined) return this.#fitsBeside(message, messages, bytes);
+    return message.size <= replaced.size || this.#fitsBeside(message, Math.min(1, messages - 1), bytes - replaced.size);
   }
 
   #fitsBeside({ isUrgent, size }: OutboundMessage, messages: number, bytes: number): boolean {

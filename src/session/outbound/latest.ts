@@ -1,12 +1,8 @@
 import { MqttError } from '../../base/error.js';
 import { NO_BYTES } from '../../wire/bytes.js';
-import type { Context } from '../context.js';
 import { MessageList, seqOf, State, type OutboundMessage, type PublishResult } from './message.js';
 import type { Settlement } from './settlement.js';
-
-/** A topic starves once the queue has been delivered this many times over without it, and at least this many messages. */
-const TURNOVERS = 5;
-const FEWEST_MESSAGES = 100;
+import type { Unsent } from './unsent.js';
 
 /** The `replace` messages of one topic, and the calls that wait for a newer message than their own. */
 export class Latest {
@@ -22,19 +18,24 @@ export class Latest {
   readonly publishers = new MessageList();
   readonly enqueuers = new MessageList();
   /** The first and the last of the replaced messages for which no newer one has been settled yet. */
-  replaced: { firstSeq: number; lastSeq: number; wasSent: boolean; readonly publishedThen: number } | undefined;
+  replaced: { firstSeq: number; lastSeq: number; wasSent: boolean } | undefined;
   lastSent: OutboundMessage | undefined;
+  /** The first message that was replaced since one was last sent. */
+  waitsSince = Infinity;
+  /**
+   * A replacement joins at the back, so a topic that is replaced faster than the queue moves would never leave. Once the
+   * link has passed the place where it first stood, this message keeps its place, though it is superseded.
+   */
+  kept: OutboundMessage | undefined;
 }
 
 /** Keeps only the latest value of each topic that is published with `replace`. */
 export class LatestValues {
+  /** What the messages that keep their place add to the queue. They take no room from any other. */
+  readonly kept = { messages: 0, bytes: 0 };
   readonly #byTopic = new Map<string, Latest>();
-  #hasWarned = false;
 
-  constructor(
-    private readonly context: Context,
-    private readonly outbox: Settlement & { readonly published: number; readonly totals: { messages: number } },
-  ) {}
+  constructor(private readonly outbox: Settlement & { readonly unsent: Unsent }) {}
 
   of(message: OutboundMessage): Latest | undefined {
     return message.extras?.replaces ? this.#byTopic.get(message.topic) : undefined;
@@ -46,8 +47,19 @@ export class LatestValues {
 
   /** A superseded message is not sent as new. Nor is it resent at QoS 1 once the newest is settled, which it could overwrite. */
   mustGiveWay(message: OutboundMessage): boolean {
-    const isLate = message.qos === 1 && this.of(message)?.outcome !== undefined;
-    return (message.state < State.Sent || isLate) && this.isSuperseded(message);
+    const latest = this.of(message);
+    const isLate = message.qos === 1 && latest?.outcome !== undefined;
+    return (message.state < State.Sent || isLate) && message !== latest?.kept && this.isSuperseded(message);
+  }
+
+  sent(message: OutboundMessage): void {
+    const latest = this.of(message);
+    if (!latest) return;
+    const { kept } = latest;
+    latest.lastSent = message;
+    if (message.seq > latest.waitsSince) latest.waitsSince = Infinity;
+    if (kept === message) this.#keep(latest, undefined);
+    else if (kept && kept.seq < message.seq) this.replace(kept);
   }
 
   /** Whether a message up to this one has been replaced by one that is not settled. */
@@ -94,7 +106,8 @@ export class LatestValues {
     for (const older of latest.replaceable) {
       if (older.seq >= message.seq) break;
       if (isSafe) latest.replaceable.delete(older);
-      if (older.isUnsent && (isSafe || older.seq > latest.seq)) this.replace(older);
+      if (isSafe && !latest.kept && this.#hasMissedItsTurn(older, latest)) this.#keep(latest, older);
+      else if (older.isUnsent && (isSafe || older.seq > latest.seq)) this.replace(older);
     }
     if (isSafe) answerBetween(0, message.seq, latest.enqueuers);
   }
@@ -105,12 +118,11 @@ export class LatestValues {
     const { seq, wasSent } = message;
     const isOver = seq < latest.seq && latest.outcome !== undefined;
     if (!isOver) {
-      const publishedThen = this.outbox.published;
-      const replaced = (latest.replaced ??= { firstSeq: seq, lastSeq: seq, wasSent, publishedThen });
+      const replaced = (latest.replaced ??= { firstSeq: seq, lastSeq: seq, wasSent });
       replaced.firstSeq = Math.min(replaced.firstSeq, seq);
       replaced.lastSeq = Math.max(replaced.lastSeq, seq);
       replaced.wasSent ||= wasSent;
-      this.#warnIfStarving(message.topic, publishedThen - replaced.publishedThen);
+      latest.waitsSince = Math.min(latest.waitsSince, seq);
     }
     message.extras?.tellSettled();
     this.outbox.dismissed(message);
@@ -145,20 +157,23 @@ export class LatestValues {
     const latest = this.of(message) as Latest;
     const { replaced } = latest;
     latest.replaceable.delete(message);
+    if (latest.kept === message) this.#keep(latest, undefined);
     if (--latest.unsettled === 0) this.#byTopic.delete(message.topic);
     if (message.seq === latest.seq) latest.outcome = outcome;
     if (!replaced || !outcome || replaced.firstSeq <= standsForAfter(latest, message, outcome)) return;
     const firstSeq = Math.max(replaced.firstSeq, message.seq + 1);
-    latest.replaced =
-      firstSeq > replaced.lastSeq ? undefined : { ...replaced, firstSeq, publishedThen: this.outbox.published };
+    latest.replaced = firstSeq > replaced.lastSeq ? undefined : { ...replaced, firstSeq };
   }
 
-  /** A replacement joins at the back, so a topic that is replaced faster than the queue moves never leaves. */
-  #warnIfStarving(topic: string, overtakers: number): void {
-    if (this.#hasWarned || overtakers < Math.max(FEWEST_MESSAGES, TURNOVERS * this.outbox.totals.messages)) return;
-    this.#hasWarned = true;
-    const problem = `no message on "${topic}" gets out: each is replaced before its turn, and the next joins at the back`;
-    this.context.log.warn({ topic }, `${problem}. Publish less often, or await flush() between rounds`);
+  #keep(latest: Latest, message: OutboundMessage | undefined): void {
+    this.kept.messages += message ? 1 : -1;
+    this.kept.bytes += (message?.size ?? 0) - (latest.kept?.size ?? 0);
+    latest.kept = message;
+  }
+
+  #hasMissedItsTurn(message: OutboundMessage, { waitsSince }: Latest): boolean {
+    const { lastSentSeq, holds } = this.outbox.unsent.laneOf(message);
+    return lastSentSeq > waitsSince && message.isUnsent && message.state !== State.Waiting && !holds.isHeld(message);
   }
 }
 

@@ -61,7 +61,7 @@ export class Outbox implements StoreHost, WindowHost {
     const queues = store ?? { urgent: new MemoryQueue(this), ordinary: new MemoryQueue(this) };
     this.numbering = new Numbering(ids, store?.journal);
     this.unsent = new Unsent(context, queues, this.numbering, this);
-    this.latest = new LatestValues(context, this);
+    this.latest = new LatestValues(this);
     this.rateLimit = context.settings.queue.maxPerSecond < Infinity ? new RateLimit(context) : undefined;
     this.#admission = new Admission(context, this);
     this.#budget = new RefusalBudget(context, store?.journal);

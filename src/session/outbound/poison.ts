@@ -1,4 +1,5 @@
-import type { LinkEnd } from '../context.js';
+import type { MqttErrorDetails } from '../../base/error.js';
+import type { Awaited, LinkEnd } from '../context.js';
 import { mayBeObjection } from '../refusal.js';
 import { remedyFor } from './refusals.js';
 
@@ -101,8 +102,24 @@ export class PoisonDetector {
     return 'message';
   }
 
+  /** The packet for which links that were sound have timed out too often. That needs no trial. */
+  ignoredForGood({ ignored }: LinkEnd): Awaited | undefined {
+    return ignored && ignored.times >= this.poisonAfter ? ignored.awaited : undefined;
+  }
+
   clearSuspect(): void {
     this.#suspects = undefined;
     this.#closes = this.#strikes = 0;
   }
+}
+
+/** What to tell of a packet that is found to be poison as a link ends. */
+export function poisonDetails({
+  byPeer,
+  error,
+}: LinkEnd): { why: string } & Pick<MqttErrorDetails, 'reasonCode' | 'reasonString' | 'broker'> {
+  const { reasonCode, reasonString, broker, message } = error;
+  if (!byPeer) return { why: `it ends every connection that it is sent on (${message})`, broker };
+  const why = 'the broker closes the connection each time that it is sent. Check its limits and access rules';
+  return { why, reasonCode, reasonString, broker };
 }

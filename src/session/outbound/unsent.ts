@@ -11,6 +11,7 @@ export interface Lane {
   readonly holds: Holds;
   /** Calls that wait for room. They are not in the queue yet, and do not count. */
   readonly waiting: MessageList;
+  lastSentSeq: number;
 }
 
 /** All that a link has yet to send, in its order: what is due, then the urgent lane, then the ordinary one. */
@@ -31,7 +32,12 @@ export class Unsent {
     private readonly numbering: Numbering,
     private readonly settlement: Settlement,
   ) {
-    const laneOn = (queue: Queue): Lane => ({ queue, holds: new Holds(context, queue), waiting: new MessageList() });
+    const laneOn = (queue: Queue): Lane => ({
+      queue,
+      holds: new Holds(context, queue),
+      waiting: new MessageList(),
+      lastSentSeq: 0,
+    });
     this.lanes = [(this.urgent = laneOn(queues.urgent)), (this.ordinary = laneOn(queues.ordinary))];
   }
 

@@ -5,6 +5,7 @@ export interface WindowSize {
   readonly all: number;
   /** For a QoS 2 message, and for any behind one. */
   readonly withQos2: number;
+  readonly isGuess?: true;
 }
 
 /**
@@ -14,6 +15,6 @@ export interface WindowSize {
  */
 export function windowSize({ info, abilities }: Outlet, { queue, birth }: SessionSettings): WindowSize {
   const all = Math.min(info.limits.receiveMaximum, queue.maxInflight ?? Infinity);
-  if (!abilities.receiveMaximum && queue.maxInflight === undefined) return { all, withQos2: 1 };
+  if (!abilities.receiveMaximum && queue.maxInflight === undefined) return { all, withQos2: 1, isGuess: true };
   return { all, withQos2: birth ? Math.min(all, Math.max(1, info.limits.receiveMaximum - 1)) : all };
 }

@@ -3,7 +3,7 @@ import type { AckPacket } from '../../wire/packets.js';
 import { isFailure, ReasonCode } from '../../wire/reason-codes.js';
 import type { Context, Outlet } from '../context.js';
 import { IdTable } from '../id-table.js';
-import { reasonInWords } from '../refusal.js';
+import { lowerQosAdvice, reasonInWords } from '../refusal.js';
 import { MessageList, resultOf, State, SUCCESS, TRANSITIONS, turnOf, type OutboundMessage } from './message.js';
 import { needsProperties, obstacle } from './obstacle.js';
 import type { OutboxParts } from './parts.js';
@@ -35,12 +35,16 @@ export class Window {
   #writingEnds: number[] = [];
   /** Abandoned packet ids for which a PUBREL awaits its answer. */
   readonly releasing: Set<number>;
+  /** Ids of no message for which a PUBREC has come. Each gets one PUBREL, even from a broker that answers that with PUBREC. */
+  #strays: Set<number> | undefined;
   /** How many answers have come for its messages. */
   answers = 0;
   hasSentAtQos0 = false;
   /** Made when the broker first says "not now". */
   #throttle: Throttle | undefined;
   readonly #size: WindowSize;
+  /** How many QoS 2 messages take no place in the window, while the broker is seen to ignore that QoS. */
+  #aside = 0;
   /** How much of the link's output the broker has shown that it has read. */
   #confirmed = 0;
   /** By packet id, where in that output the latest packet of each message ends. */
@@ -93,7 +97,7 @@ export class Window {
     const { unsent, numbering } = host;
     const { all, withQos2 } = this.#size;
     if (takesNew && unsent.due.size > 0 && unsent.urgent.queue.ready.size > 0) unsent.returnDue(false);
-    if (takesNew && isStored) this.#numberAhead(Math.min(all, allowance));
+    if (takesNew && isStored) this.#numberAhead(Math.min(all + this.#aside, allowance));
     while (outlet.hasRoom && sent.size < allowance) {
       const message = unsent.due.first ?? (takesNew && !isStored ? this.#nextQueued(sent.size) : undefined);
       if (message === undefined || TRANSITIONS.store[message.state] !== undefined) return;
@@ -101,7 +105,7 @@ export class Window {
       const isPublish = message.state !== State.Released;
       if (isPublish && !this.#canGo(message)) continue;
       if (message.qos > 0) {
-        const most = message.qos === 2 || sent.first?.qos === 2 ? withQos2 : all;
+        const most = this.#aside === 0 && (message.qos === 2 || sent.first?.qos === 2) ? withQos2 : all + this.#aside;
         if (sent.size >= most || this.#mustWaitForSuspect(message)) return;
         if (message.state === State.Queued) {
           if (!numbering.number(message)) return;
@@ -143,12 +147,20 @@ export class Window {
       return;
     } else if (isFailure(reasonCode)) {
       this.#refused(message, packet);
-    } else if (message.qos !== (type === 'puback' ? 1 : 2)) {
-      return;
     } else {
       this.#accepted(message, packet);
     }
     this.answers++;
+  }
+
+  /** The broker has answered a ping that was sent after this message. */
+  passedByPing(seq: number | string): void {
+    const { oldest, outlet } = this;
+    if (oldest?.seq !== seq || oldest.qos < 2 || oldest.state === State.Released || !this.#size.isGuess) return;
+    // Mosquitto answers in order, so the limit that was guessed for it does not hold here.
+    this.#aside = this.sent.toArray().filter(({ qos }) => qos === 2).length;
+    const words = `the broker answers pings, but not a message at QoS 2: others go past it. ${lowerQosAdvice(2)}`;
+    this.context.log.warnOnce('ignores-qos-2', { broker: outlet.info.broker, topic: oldest.topic }, words);
   }
 
   /** The link is gone, after the socket took `writtenBytes`. Returns whether that left a QoS 0 message unwritten. */
@@ -186,11 +198,11 @@ export class Window {
     }
   }
 
-  /** A newer value waits for an older one of a higher QoS, which the broker could otherwise pass on after it. */
+  /** A newer value waits for an older one of another QoS, which the broker could pass on after it, or again without it. */
   #mustWait(message: OutboundMessage): boolean {
     const older = this.host.latest.of(message)?.lastSent;
     const isAhead = older?.list === this.sent && older.seq < message.seq && older.state !== State.Released;
-    return (isAhead && older.qos > message.qos) || message.extras?.request?.mustWait() === true;
+    return (isAhead && message.qos !== older.qos) || message.extras?.request?.mustWait() === true;
   }
 
   #mustWaitForSuspect({ topic }: OutboundMessage): boolean {
@@ -230,19 +242,19 @@ export class Window {
       message.take(TRANSITIONS.send);
       message.wasSent = true;
     }
-    if (message.extras !== undefined) {
-      host.setExpiring(message, false);
-      const latest = host.latest.of(message);
-      if (latest) latest.lastSent = message;
-    }
+    if (message.owner !== 'link') host.unsent.laneOf(message).lastSentSeq = message.seq;
     if (message.qos > 0) {
       this.#ends.set(message.packetId, outlet.position);
       this.sent.insert(message, turnOf);
+      if (this.#aside > 0 && message.qos === 2) this.#aside++;
     } else {
       this.hasSentAtQos0 = true;
       this.writing.push(message);
       this.#writingEnds.push(outlet.position);
     }
+    if (message.extras === undefined) return;
+    host.setExpiring(message, false);
+    host.latest.sent(message);
   }
 
   #secondsLeft({ extras }: OutboundMessage): number {
@@ -262,7 +274,13 @@ export class Window {
     const result = resultOf(packet);
     this.#throttle?.passed(this.sent.size + host.unsent.due.size <= 1 && !host.unsent.hasReady);
     host.passed(message);
-    if (message.qos === 1) {
+    if (message.qos === 2) this.#aside = 0;
+    if (message.qos !== (packet.type === 'puback' ? 1 : 2)) {
+      const words = `the broker answers QoS ${message.qos} with ${packet.type.toUpperCase()}: the client follows it`;
+      const outcome = message.qos === 2 ? ', so such messages are delivered as at QoS 1, and may come twice' : '';
+      this.context.log.warnOnce('other-qos', { broker: this.outlet.info.broker }, words + outcome);
+    }
+    if (packet.type === 'puback') {
       this.#ends.delete(message.packetId);
       host.delivered(message, result);
     } else {
@@ -274,10 +292,11 @@ export class Window {
   #answerToNoMessage({ type, packetId, reasonCode }: AckPacket): void {
     const { numbering } = this.host;
     if (type === 'pubcomp' && this.releasing.delete(packetId)) numbering.abandoned.released(packetId, numbering.broker);
+    if (type === 'pubcomp') this.#strays?.delete(packetId);
+    if (type !== 'pubrec' || isFailure(reasonCode) || this.#strays?.has(packetId)) return;
     // The broker holds this id, perhaps for an earlier process, until it hears PUBREL.
-    if (type === 'pubrec' && !isFailure(reasonCode)) {
-      this.outlet.ack('pubrel', packetId, ReasonCode.PacketIdentifierNotFound);
-    }
+    (this.#strays ??= new Set()).add(packetId);
+    this.outlet.ack('pubrel', packetId, ReasonCode.PacketIdentifierNotFound);
   }
 
   #refused(message: OutboundMessage, { reasonCode, properties }: AckPacket): void {

@@ -105,18 +105,22 @@ export class Grants<S extends Subscriber<S>> {
     const { broker } = this.outlet.info;
     const batch = this.sent.get(packetId);
     if (!batch || (batch[0].kind === 'unsubscribe') !== (type === 'unsuback')) return;
-    const hasResults = type === 'suback' || this.outlet.abilities.properties;
-    if (hasResults && reasonCodes.length !== batch.length) {
-      throw illegal(`${type.toUpperCase()} has ${reasonCodes.length} results for ${batch.length} filters`);
+    if (type === 'suback' && (reasonCodes.length === 0 || reasonCodes.some((code) => code > 2 && !isFailure(code)))) {
+      throw illegal('SUBACK grants no QoS, or one that does not exist');
     }
-    if (type === 'suback' && reasonCodes.some((code) => code > 2 && !isFailure(code))) {
-      throw illegal('SUBACK grants a QoS that does not exist');
+    if (reasonCodes.length !== batch.length && (type === 'suback' || this.outlet.abilities.properties)) {
+      const words = `${type.toUpperCase()} has ${reasonCodes.length} results for ${batch.length} filters: the client takes them in order`;
+      this.context.log.warnOnce('results', { broker }, words);
     }
-    this.sent.delete(packetId);
-    this.ids.release(packetId);
-    if (batch[0].kind === 'check') this.checksInFlight--;
-    for (const [index, change] of batch.entries()) {
-      const code = hasResults ? reasonCodes[index] : 0;
+    // A broker that answers each filter apart may leave out those that it no longer has, so one UNSUBACK stands for all.
+    const answered = batch.splice(0, type === 'suback' ? reasonCodes.length : batch.length);
+    if (batch.length === 0) {
+      this.sent.delete(packetId);
+      this.ids.release(packetId);
+      if (answered[0].kind === 'check') this.checksInFlight--;
+    }
+    for (const [index, change] of answered.entries()) {
+      const code = reasonCodes.at(index) ?? 0;
       if (isFailure(code)) this.#refused(change, refusal(`to ${describeChange(change)}`, code, properties, { broker }));
       else this.#granted(change, code);
     }

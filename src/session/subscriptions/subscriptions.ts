@@ -1,14 +1,18 @@
 import { ignore, type Settler } from '../../base/abort.js';
+import { Alarm } from '../../base/clock.js';
 import { invalidArgument, MqttError } from '../../base/error.js';
 import { List, Slot } from '../../base/list.js';
 import type { FilterRequest, QoS, UserProperty } from '../../wire/packets.js';
 import type { Context, Outlet } from '../context.js';
+import { TIMERS } from '../timers.js';
 import type { FilterTable } from './filter-table.js';
 import { Member, type Filter, type Subscriber } from './filter.js';
 import { lackedOption, type Change } from './packets.js';
 
 /** What becomes of subscribers, for whoever holds their messages. */
 export interface SubscriptionListener<S> {
+  /** Whether messages wait for a reader that has yet to start. */
+  readonly awaitsReader: boolean;
   /** `subscribe()` was called. */
   opened(subscriber: S): void;
   /** Its `subscribe()` has resolved, and so has each that the program may be awaiting along with it. */
@@ -27,6 +31,8 @@ interface Call<S> extends Settler<void> {
   /** While it waits, its own number among the calls. Then, that of the latest call that had been made. */
   number: number;
   unanswered: number;
+  readonly calledAt: number;
+  isResolved: boolean;
 }
 
 /** What is wanted: which subscribers are members of which filters. It outlives every link. */
@@ -35,10 +41,14 @@ export class Subscriptions<S extends Subscriber<S>> {
   readonly owed = new Map<Member<S> | Filter<S>, Change<S>>();
   /** What the present link has yet to send, and what its broker has refused for now. */
   link: { readonly unsent: Set<Change<S>>; readonly refused: ReadonlySet<Filter<S>> } | undefined;
+  /** The program's calls that have not resolved. */
   readonly #pending = new List<Slot<Call<S>>>();
   readonly #justResolved = new List<Slot<Call<S>>>();
+  /** Every call that awaits a SUBACK, oldest first. */
   readonly #callOf = new Map<S, Slot<Call<S>>>();
   #calls = 0;
+  #linkedAt = 0;
+  readonly #patience: Alarm;
   /** The calls that wait for an UNSUBACK. They resolve when the link ends, and need not wait out an outage. */
   readonly #awaitingUnsuback = new Map<Change<S>, Settler<void>>();
 
@@ -46,7 +56,9 @@ export class Subscriptions<S extends Subscriber<S>> {
     private readonly context: Context,
     readonly table: FilterTable<S>,
     private readonly listener: SubscriptionListener<S>,
-  ) {}
+  ) {
+    this.#patience = new Alarm(context.clock, () => this.#reviewCalls());
+  }
 
   isSubscribed(text: string): boolean {
     return this.table.withText(text)?.some(({ subscriber }) => !subscriber.isForReplies) ?? false;
@@ -66,8 +78,9 @@ export class Subscriptions<S extends Subscriber<S>> {
     settler: Settler<void>,
   ): () => void {
     for (const request of requests) refuseConflict(this.table.withText(request.filter), request);
-    const call = new Slot({ ...settler, subscriber, number: ++this.#calls, unanswered: requests.length });
-    this.#pending.push(call);
+    const progress = { unanswered: requests.length, calledAt: this.context.clock.now(), isResolved: false };
+    const call = new Slot<Call<S>>({ ...settler, ...progress, subscriber, number: ++this.#calls });
+    if (!subscriber.isForReplies) this.#pending.push(call);
     this.#callOf.set(subscriber, call);
     this.listener.opened(subscriber);
     for (const request of requests) {
@@ -78,6 +91,7 @@ export class Subscriptions<S extends Subscriber<S>> {
       this.#owe(member, { kind: 'subscribe', filter, member });
     }
     this.listener.filtersChanged([...subscriber.memberships.keys()]);
+    if (this.link) this.#watchCalls(0);
     return () => this.#undo(subscriber, undefined);
   }
 
@@ -117,6 +131,8 @@ export class Subscriptions<S extends Subscriber<S>> {
   /** A link begins. `mayLackFilters`: its session is new, is another broker's, or may have been replaced unseen. */
   meet({ info, abilities }: Outlet, mayLackFilters: boolean, isOtherBroker: boolean): void {
     const { table } = this;
+    this.#linkedAt = this.context.clock.now();
+    this.#watchCalls(0);
     for (const member of table.all().flatMap(({ members }) => members.toArray())) {
       const lacked = member.isEstablished && member.list ? lackedOption(member, abilities) : undefined;
       if (lacked !== undefined) this.#revoke(member.filter, [member], new MqttError('unsupported', lacked));
@@ -158,7 +174,7 @@ export class Subscriptions<S extends Subscriber<S>> {
       this.#unsubscribed(change)?.reject(error);
     } else if (kind === 'subscribe' && this.owed.delete(member)) {
       if (filter.state === 'asked' && filter.members.size === 1) filter.state = 'new';
-      this.#undo(member.subscriber, error);
+      if (!this.#undo(member.subscriber, error)) this.#revoke(filter, [member], error);
     } else if (kind !== 'subscribe' && filter.isEstablished) {
       const members = filter.members.toArray().filter(({ isEstablished }) => isEstablished);
       filter.state = members.length < filter.members.size ? 'asked' : 'new';
@@ -170,12 +186,16 @@ export class Subscriptions<S extends Subscriber<S>> {
     this.link = undefined;
     for (const { resolve } of this.#awaitingUnsuback.values()) resolve();
     this.#awaitingUnsuback.clear();
+    this.#patience.clear();
+    this.#resolveForReaders();
     this.#announceReady();
   }
 
   /** With `messagesFollow`, what has not been sent still goes: it was called before them. */
   close(error: MqttError, messagesFollow: boolean): void {
-    for (const { value: call } of this.#pending.takeAll()) call.reject(error);
+    for (const { value: call } of this.#callOf.values()) if (!call.isResolved) call.reject(error);
+    this.#pending.takeAll();
+    this.#patience.clear();
     for (const [key, { member }] of this.owed) if (member && !messagesFollow) this.owed.delete(key);
     this.#callOf.clear();
     this.#justResolved.takeAll();
@@ -200,14 +220,42 @@ export class Subscriptions<S extends Subscriber<S>> {
     const call = this.#callOf.get(subscriber);
     if (!call || --call.value.unanswered > 0) return;
     this.#callOf.delete(subscriber);
+    if (!call.value.isResolved) this.#resolve(call);
+  }
+
+  #resolve(call: Slot<Call<S>>): void {
     call.value.resolve();
+    call.value.isResolved = true;
     call.value.number = this.#calls;
     this.#justResolved.push(call);
     this.#announceReady();
   }
 
+  /** SUBACKs come in order, so the wait of the oldest call counts for all. */
+  get #overdueAt(): number {
+    const calledAt = this.#callOf.values().next().value?.value.calledAt ?? Infinity;
+    return Math.max(calledAt, this.#linkedAt) + TIMERS.suback.patience;
+  }
+
+  #watchCalls(notBefore: number): void {
+    if (this.#pending.size > 0) this.#patience.noLaterThan(Math.max(this.#overdueAt, notBefore));
+  }
+
+  #reviewCalls(): void {
+    const now = this.context.clock.now();
+    if (now >= this.#overdueAt) this.#resolveForReaders();
+    this.#watchCalls(now + TIMERS.suback.look);
+  }
+
+  /** A SUBACK may be behind a long backlog, and the program starts no reader until all of its calls have resolved. */
+  #resolveForReaders(): void {
+    if (this.#pending.size > 0 && this.listener.awaitsReader)
+      for (const call of this.#pending.toArray()) this.#resolve(call);
+  }
+
   /** Calls may be awaited together, so a subscriber is ready only when all that were made before it resolved are over. */
   #announceReady(): void {
+    if (this.#pending.size === 0) this.#patience.clear();
     const oldestCall = (this.link && this.#pending.first?.value.number) ?? Infinity;
     for (let call = this.#justResolved.first; call && call.value.number < oldestCall; call = this.#justResolved.first) {
       call.leave();
@@ -218,8 +266,8 @@ export class Subscriptions<S extends Subscriber<S>> {
   /** Takes back a subscription that was never made. Returns false if its call is not pending. */
   #undo(subscriber: S, error: MqttError | undefined): boolean {
     const call = this.#callOf.get(subscriber);
-    if (!call) return false;
     this.#callOf.delete(subscriber);
+    if (!call || call.value.isResolved) return false;
     call.leave();
     if (error) call.value.reject(error);
     this.handBack(subscriber);

@@ -315,7 +315,8 @@ describe('a broker that sends far more than the Receive Maximum', () => {
     await next.acknowledge(...next.take('publish'));
     await next.send(...messages(9, 20, { qos, dup: true }));
     expect([held.started, acks(next)]).toEqual([range(1, 20), range(9, 20)]);
-    expect([dropped(broker), broker.warnings, client.stats().inbox]).toEqual([[], [], 0]);
+    expect([dropped(broker), client.stats().inbox]).toEqual([[], 0]);
+    expect(broker.warnings).toEqual([expect.stringContaining('publish with a second client')]);
   });
 
   test('has later messages of that link skipped too though there is room again, but not those at QoS 0', async () => {

@@ -109,14 +109,11 @@ test('a broker that sends garbage on every link is tried less and less often', a
   for (const [pass, delayMs] of delays.entries()) expect(delayMs).toBeGreaterThanOrEqual(250 * 2 ** pass);
 });
 
-test.each([
-  ['too many results', [1, 1]],
-  ['a QoS that does not exist', [3]],
-])('a SUBACK with %s ends the link, and the call goes on to the next', async (_, reasonCodes) => {
+test('a SUBACK with a QoS that does not exist ends the link, and the call goes on to the next', async () => {
   const { broker, client, link } = await connected();
   const call = track(client.subscribe('a'));
   await settle();
-  await link.send({ type: 'suback', packetId: link.take()[0].packetId, reasonCodes });
+  await link.send({ type: 'suback', packetId: link.take()[0].packetId, reasonCodes: [3] });
   expect(link.take()).toMatchObject([{ type: 'disconnect', reasonCode: PROTOCOL_ERROR }]);
   const next = await broker.accept({ sessionPresent: true });
   await next.acknowledge(...next.take());

@@ -1,7 +1,7 @@
 /** A `for await` that is left with a message in hand, by a throw, a `break` or a `return`. */
 import { describe, expect, test } from '@jest/globals';
 import { advance, connected, settle, subscribed, track, useVirtualTime } from '../../support/scripted-broker.js';
-import { acks, dropped, listening, loop, message, messages } from './support.js';
+import { acks, dropped, listening, loop, message, messages, naming } from './support.js';
 
 useVirtualTime();
 
@@ -178,4 +178,40 @@ test("a backlog message with which the client's loop was left goes to the subscr
     [1, 2],
     [1, 2],
   ]);
+});
+
+describe.each([
+  ['one message', (one, other) => [message(1, { properties: naming(one, other) })]],
+  ['a copy for each', (...both) => both.map((one, n) => message(1, { packetId: n + 1, properties: naming(one) }))],
+])("when the client's loop throws over %s of two subscriptions", (_, packetsFor) => {
+  async function thrown() {
+    const { client, link } = await connected();
+    const both = [await subscribed(client, link, 'a'), await subscribed(client, link, '+')];
+    const failed = loop(client, fail);
+    await link.send(...packetsFor(...both));
+    expect([failed.numbers, acks(link)]).toEqual([[1], []]);
+    return { client, link, both, failed };
+  }
+
+  test('each subscription gets it once it is read', async () => {
+    const { link, both } = await thrown();
+    const readers = both.map(({ subscription }) => loop(subscription));
+    await settle();
+    expect([readers.map(({ numbers }) => numbers), acks(link).at(0)]).toEqual([[[1], [1]], 1]);
+  });
+
+  test("the client's next loop gets it once", async () => {
+    const { client, link } = await thrown();
+    const { numbers } = loop(client);
+    await advance(1000);
+    expect([numbers, acks(link).at(0)]).toEqual([[1], 1]);
+  });
+
+  test('ack() finishes it for both', async () => {
+    const { client, link, failed } = await thrown();
+    failed.messages[0].ack();
+    const { numbers } = loop(client);
+    await advance(1000);
+    expect([numbers, acks(link).at(0)]).toEqual([[], 1]);
+  });
 });

@@ -157,21 +157,39 @@ describeEachQueue('a replace message', (kept) => {
     expect(flush.state).toBe('resolved');
   });
 
+  /** Publishes the second on each of 20 topics, every second, where 8 messages a second can leave. */
+  async function overloaded(seconds, eachSecond = async () => {}) {
+    const setup = offline({ ...kept(), queue: { maxPerSecond: 8, maxMessages: 28, whenFull: 'reject' } });
+    await setup.goOnline();
+    for (let second = 0; second < seconds; second++) {
+      for (const topic of range(20)) void setup.client.enqueue(`t${topic}`, `${second}`, replace);
+      await advance(1000);
+      expect(setup.client.stats().queued).toBeLessThanOrEqual(28 + 20);
+      await eachSecond(setup.broker);
+    }
+    const valuesOf = (n) => setup.broker.seen.filter(({ topic }) => topic === `t${n}`).map(({ text }) => Number(text));
+    return { ...setup, valuesOf };
+  }
+
   test.each([
-    [10, 0],
-    [20, 1],
-  ])(
-    'on each of %i topics a second, at 15 messages a second, gives %i warnings of starvation',
-    async (topics, count) => {
-      const { broker, client, goOnline } = offline({ ...kept(), queue: { maxPerSecond: 15 } });
-      await goOnline();
-      for (let second = 0; second < 30; second++) {
-        for (const topic of range(topics)) void client.enqueue(`t${topic}`, '', replace);
-        await advance(1000);
-      }
-      expect(broker.warnings.filter((words) => /replaced before its turn/.test(words))).toHaveLength(count);
-    },
-  );
+    ['a link that lasts', undefined],
+    ['links that keep breaking', (broker) => broker.link.cut()],
+  ])('gives every topic its turn on %s, in order, and the last value of each goes', async (_, eachSecond) => {
+    const { broker, client, valuesOf } = await overloaded(30, eachSecond);
+    expect(range(20).filter((topic) => valuesOf(topic).length < 3)).toEqual([]);
+    await flushed(client);
+    for (const values of range(20).map(valuesOf)) {
+      expect([values, values.at(-1)]).toEqual([[...values].sort((a, b) => a - b), 29]);
+    }
+    expect(losses(broker)).toEqual([]);
+  });
+
+  test('that has kept its place gives way to an urgent one, and never follows it', async () => {
+    const { client, valuesOf } = await overloaded(5);
+    for (const topic of range(20)) void client.enqueue(`t${topic}`, '99', { ...replace, ...urgent });
+    await flushed(client);
+    expect(range(20).map((topic) => valuesOf(topic).at(-1))).toEqual(Array(20).fill(99));
+  });
 
   test("still goes when an earlier call's signal aborts", async () => {
     const { broker, client, goOnline } = offline(kept());

@@ -101,3 +101,15 @@ test('a value that replaces one at QoS 2 is passed on last by the next process t
 
   expect((await passedOn(first.link, link)).at(-1)).toBe('new');
 });
+
+test('a value at QoS 2 waits for an older one at QoS 1, which a resend would put behind it', async () => {
+  const { client, link } = await connected();
+  for (const qos of [1, 2]) {
+    void client.publish('level', `at ${qos}`, { qos, replace: true });
+    await advance(10);
+  }
+  const packets = link.take();
+  expect(texts(packets)).toEqual(['at 1']);
+  await link.acknowledge(...packets);
+  expect(texts(link.take())).toEqual(['at 2']);
+});

@@ -166,17 +166,39 @@ describe('odd acknowledgements', () => {
     expect(link.take()).toMatchObject([{ type: 'pubrel', packetId: 9, reasonCode: 0x92 }]);
   });
 
-  test('of the wrong kind settle nothing', async () => {
+  test('of a kind that has no meaning there settle nothing', async () => {
     const { client, link } = await connected();
     const calls = [1, 2].map((qos) => track(client.publish('t', '', { qos })));
     const subscribing = track(client.subscribe('in'));
     await settle();
     const [one, two, subscribe] = link.take().map(({ packetId }) => packetId);
     await link.send({ type: 'pubcomp', packetId: one }, { type: 'suback', packetId: one, reasonCodes: [0] });
-    await link.send({ type: 'puback', packetId: two }, { type: 'pubcomp', packetId: two });
+    await link.send({ type: 'pubcomp', packetId: two });
     await link.send({ type: 'puback', packetId: subscribe });
     expect(states([...calls, subscribing])).toEqual(['pending', 'pending', 'pending']);
     expect(client.state).toBe('connected');
+  });
+
+  test('that answer QoS 2 with PUBACK deliver it, with one warning', async () => {
+    const { broker, client, link } = await connected({ protocolVersion: 4 });
+    const calls = await publishAll(client, range(3), { qos: 2 });
+    for (const text of range(3).map(String)) {
+      const packets = link.take();
+      expect(packets).toMatchObject([{ type: 'publish', text }]);
+      await link.send({ type: 'puback', packetId: packets[0].packetId });
+    }
+    expect(states(calls)).toEqual(Array(3).fill('resolved'));
+    expect(broker.warnings).toEqual([expect.stringContaining('QoS 2 with PUBACK')]);
+  });
+
+  test('that answer QoS 1 with PUBREC get a PUBREL, and the message is delivered at PUBCOMP', async () => {
+    const { client, link } = await connected();
+    const [call] = await publishAll(client, ['a']);
+    await link.send({ type: 'pubrec', packetId: link.take()[0].packetId });
+    const packets = link.take();
+    expect([types(packets), call.state]).toEqual([['pubrel'], 'pending']);
+    await link.acknowledge(...packets);
+    expect(call.state).toBe('resolved');
   });
 
   test('that repeat a PUBREC or PUBCOMP finish the message once', async () => {

@@ -1,0 +1,85 @@
+/** A broker that answers pings, and never some packets. */
+import { describe, expect, test } from '@jest/globals';
+import { publishAll, range, runUntil, states, texts } from '../../connection/script.js';
+import { advance, ScriptedBroker, track, usualAnswer, useVirtualTime } from '../../support/scripted-broker.js';
+import { describeEachQueue, losses } from './support.js';
+
+useVirtualTime();
+
+function ignoring(isIgnored, options) {
+  const broker = new ScriptedBroker();
+  broker.onLink = (link) =>
+    (link.onPacket = (packet) => {
+      if (packet.type === 'connect') link.write({ type: 'connack', sessionPresent: broker.links.length > 1 });
+      else if (!isIgnored(packet) && usualAnswer(packet)) link.write(usualAnswer(packet));
+    });
+  const all = (type) => broker.links.flatMap(({ packets }) => packets).filter((packet) => packet.type === type);
+  return { broker, all, client: broker.client(options) };
+}
+
+const atQos2 = ({ qos }) => qos === 2;
+
+describeEachQueue('on 3.1.1, messages at a QoS 2 that the broker never answers', (kept) => {
+  test('step aside on the first link, and the warnings name the QoS and not the client id', async () => {
+    const { broker, client } = ignoring(atQos2, { ...kept(), protocolVersion: 4 });
+    await publishAll(client, range(30), { qos: 2 });
+    const later = track(client.publish('other', ''));
+    await advance(3000);
+    expect([later.state, broker.links.length]).toEqual(['resolved', 1]);
+    await advance(70_000);
+    expect(broker.warnings.length).toBeGreaterThan(2);
+    for (const words of broker.warnings) expect(words).toMatch(/^(?!.*clientId).*QoS 2.*qos: 1/);
+  });
+
+  test('are given up together after five links, and their callers are told why', async () => {
+    const { client, all } = ignoring(atQos2, { ...kept(), protocolVersion: 4 });
+    const calls = await publishAll(client, range(30), { qos: 2 });
+    await runUntil(() => !states(calls).includes('pending'));
+    const error = { code: 'poison', delivery: 'unknown', message: expect.stringContaining('qos: 1') };
+    expect(calls).toMatchObject(Array(30).fill({ error }));
+    expect(all('publish')).toHaveLength(5 * 30);
+  });
+});
+
+test('a broker that answers in order, however slowly, still gets one QoS 2 message at a time', async () => {
+  const broker = new ScriptedBroker();
+  const client = broker.client({ protocolVersion: 4 });
+  const link = await broker.accept();
+  link.answersPings = false;
+  await publishAll(client, range(3), { qos: 2 });
+  await advance(3000);
+  const [first, ping] = link.take();
+  await link.send(usualAnswer(first), { type: 'pingresp' });
+  expect([ping.type, texts(link.take('publish'))]).toEqual(['pingreq', []]);
+});
+
+test('a broker that answers no message at all deletes none from the queue', async () => {
+  let isStuck = true;
+  const { broker, client } = ignoring(({ type }) => isStuck && type === 'publish');
+  for (const number of range(3)) void client.enqueue(`t${number % 2}`, '');
+  await advance(1_500_000);
+  isStuck = false;
+  const flush = track(client.flush());
+  await runUntil(() => flush.state !== 'pending');
+  expect([losses(broker), client.stats().published]).toEqual([[], 3]);
+});
+
+describe('a SUBSCRIBE that the broker never answers', () => {
+  test('is given up, though a message times out beside it', async () => {
+    const { client, all } = ignoring(({ type }) => type === 'subscribe' || type === 'publish');
+    const calls = [track(client.subscribe('in')), track(client.publish('out', ''))];
+    await runUntil(() => !states(calls).includes('pending'));
+    expect(calls).toMatchObject(Array(2).fill({ error: { code: 'poison' } }));
+    expect(all('subscribe').length).toBeLessThanOrEqual(10);
+  });
+
+  test('never ends a subscription that has been made', async () => {
+    const setup = ignoring(({ type }) => type === 'subscribe' && setup.broker.links.length > 1, { ackTimeoutMs: 500 });
+    const subscribing = track(setup.client.subscribe('in'));
+    await advance(100);
+    const reading = track(subscribing.value.receive());
+    await setup.broker.link.cut();
+    await runUntil(() => setup.broker.links.length > 9);
+    expect(reading.state).toBe('pending');
+  });
+});
