@@ -34,6 +34,7 @@ const TABLE = {
       ours: expect.stringContaining('publish with qos 1'),
       cure: { levels: [0, 1] },
     },
+    { title: 'on MQTT 3.1.1, both pass', options: { protocolVersion: 4 } },
   ],
   ejabberd: [ejabberd, BOTH_PASS],
   NATS: [
