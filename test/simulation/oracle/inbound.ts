@@ -112,11 +112,15 @@ export class Inbound {
     }
   }
 
-  /** Until a subscription is made and read, the client's stream reads for it. */
+  /** Until a subscription is made and read, the client's stream reads for it. That goes on with a message that it has begun. */
   handoversTo(source, arrivals) {
     const readsForIt = ({ source: reader, turn }) =>
       reader === this.program.rest && turn <= (source.isReadAtOnce ? source.madeTurn : source.firstReadTurn);
-    return arrivals.flatMap(({ handovers }) => handovers.filter((one) => one.source === source || readsForIt(one)));
+    return arrivals.flatMap(({ handovers }) =>
+      handovers.filter(
+        (one) => one.source === source || (one.source === this.program.rest && handovers.some(readsForIt)),
+      ),
+    );
   }
 
   fail(rule, { message }, what) {
@@ -174,7 +178,7 @@ export class Inbound {
       if (!handovers.some(({ isDone }) => isDone)) return source.name;
     }
     const { rest } = this.program;
-    if (mayStopWaiting(arrival, rest, this.program) || this.#mayFinishOnArrival(arrival, rest)) return undefined;
+    if (mayStopWaiting(arrival.first, rest, this.program) || this.#mayFinishOnArrival(arrival, rest)) return undefined;
     return this.#isAccountedFor(arrival, standIns) ? undefined : 'anyone';
   }
 

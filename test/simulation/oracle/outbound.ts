@@ -16,7 +16,7 @@ import { hadCauseToFail } from './causes.js';
 import { NOT_NOW } from './manual.js';
 import { orderFault, replaces } from './order.js';
 import { Refusals } from './refusals.js';
-import { queueIsOverfull, queueMayBeFull } from './room.js';
+import { mayBeQueued, queueIsOverfull, queueMayBeFull } from './room.js';
 import { Strikes } from './strikes.js';
 
 const ID_IN_USE = 0x91;
@@ -325,14 +325,8 @@ export class Outbound {
 
   /** Whether a message waits for the brokers to change their rules. */
   get isAnyHeld() {
-    return (
-      this.refusals.hasHeld &&
-      this.all().some(
-        (one) =>
-          this.refusals.mayBeHeld(one) &&
-          (!this.#isAccountedFor(one) || (one.mayStay && !this.#isDelivered(one)) || this.#isOnDisk(one)),
-      )
-    );
+    const mayWait = (one) => this.refusals.mayBeHeld(one) && (mayBeQueued(this.world, one) || this.#isOnDisk(one));
+    return this.refusals.hasHeld && this.all().some(mayWait);
   }
 
   /** Of the `replace` messages on a topic, the last that the broker in use has passed on must be the newest. */

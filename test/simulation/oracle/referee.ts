@@ -228,6 +228,8 @@ export class Referee {
     }
     for (const { filter } of packet.filters) {
       if (!supports(limits, filter)) this.#pastLimit(`the filter ${filter}`);
+      // The client subscribes to its reply topic by itself.
+      if (REPLY_TOPICS.includes(filter)) this.program.inbound.claims.changes++;
       for (const source of this.program.subscriptions) source.unsent.delete(filter);
     }
   }

@@ -47,7 +47,7 @@ export function checkInbox({ world, arrivals }, { number, retain, handovers, mes
   }
 }
 
-function mayBeQueued({ program, loop, link }, message) {
+export function mayBeQueued({ program, loop, link }, message) {
   const { qos, sent, answers, error } = message;
   if (message.program !== program && !message.wasOnDisk) return false;
   if (message.isRewound || message.mayStay || message.changedInTurn === loop.turn) return true;
