@@ -92,7 +92,9 @@ export class Claims {
   }
 
   /** The subscriptions that must handle it. A resend gives no claim to one that was made since it first came. */
-  owed({ first: { owners, heirs, delivery, mayResend } }) {
+  owed(arrival) {
+    const { owners, heirs, delivery } = arrival.first;
+    const mayResend = [...arrival.first.mayResend, ...arrival.mayResend.filter((held) => held.delivery !== delivery)];
     const wasThere = (one) => mayResend.every((held) => held.owners.includes(one) || held.heirs.includes(one));
     return [...owners, ...heirs].filter((one) => isStillOwed(one, delivery) && wasThere(one));
   }

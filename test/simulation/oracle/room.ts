@@ -52,7 +52,11 @@ export function mayBeQueued({ program, loop, link }, message) {
   if (message.program !== program && !message.wasOnDisk) return false;
   if (message.isRewound || message.mayStay || message.changedInTurn === loop.turn) return true;
   if (qos === 0 && sent) return sent.turn === loop.turn || link?.wasBackedUp;
-  return !(answers.puback < 0x80 || answers.pubcomp !== undefined || (error && (!sent || sent.isRefused)));
+  return !(
+    answers.puback < 0x80 ||
+    answers.pubcomp !== undefined ||
+    (error && (error.delivery === 'not-sent' || sent?.isRefused))
+  );
 }
 
 function mayBeInInbox(inbound, arrival) {
