@@ -71,7 +71,8 @@ export function checkHandover(inbound, handover, received, progress) {
   checkOnce(inbound, arrival, source);
   checkLeftMessage(inbound, arrival, source);
   if (!isRepeat) checkReplay(inbound, arrival, source);
-  if (!isRepeat) checkOrder(inbound, arrival, source, progress);
+  if (!isRepeat && !arrival.handovers.some((one) => one.isPutBack && one.source === inbound.program.rest))
+    checkOrder(inbound, arrival, source, progress);
   handover.checkFresh();
   checkTimeLeft(inbound, arrival, received);
   checkInbox(inbound, arrival);

@@ -122,7 +122,8 @@ export class Outbound {
     if (message.sent?.isRefused) message.answers.pubrec = undefined;
     message.sent = { packetId: packet.packetId, era, program, turn: this.world.loop.turn };
     message.leftAt ??= this.world.loop.now;
-    if (referee.isEndedByPeer) this.strikes.add(message.label, false);
+    // A client that has paused its socket hears late that the link has ended.
+    if (referee.isEndedByPeer) this.strikes.add(message.label, referee.hasPinged);
     referee.carried.add(message);
     referee.highestNumber = Math.max(referee.highestNumber, message.number);
     if (message.qos === 2) this.#byPacketId.set(packet.packetId, message);

@@ -29,7 +29,7 @@ export class Referee {
   saidGoodbye = false;
   sawGarbage = false;
   isEndedByPeer = false;
-  #pings = 0;
+  hasPinged = false;
   /** It has carried a message at QoS 0, and no answer has come since. */
   #hasUnconfirmedMessage = false;
   #birthId = undefined;
@@ -134,13 +134,13 @@ export class Referee {
     if (isNotNow) this.world.outbound.turnedAway([...all, ...unreleased].map(({ label }) => label));
     // The link may have ended in the midst of the suspect.
     const begun = all.length === 0 && this.link.unfinishedPacket;
-    if (begun?.type === 'publish') this.world.outbound.strikes.addUnfinished(begun, this.#pings > 0);
+    if (begun?.type === 'publish') this.world.outbound.strikes.addUnfinished(begun, this.hasPinged);
     if (this.isLeft || outstanding.length !== 1) return;
     const [{ type, label, filters }] = outstanding;
     // A filter is not to blame for "not now", nor for a close that a message at QoS 0 may have drawn.
     if (label === undefined && (isNotNow || this.#hasUnconfirmedMessage)) return;
     const suspect = type === 'subscribe' ? filters[0].filter : (label ?? type);
-    this.world.outbound.strikes.add(suspect, this.#pings > 0);
+    this.world.outbound.strikes.add(suspect, this.hasPinged);
     if (type === 'subscribe' && this.world.outbound.strikes.condemn(suspect)) this.#giveCause('poison', suspect);
   }
 
@@ -191,7 +191,7 @@ export class Referee {
   }
 
   #ping(packet) {
-    this.#pings++;
+    this.hasPinged = true;
     this.unansweredPings.push(packet);
   }
 

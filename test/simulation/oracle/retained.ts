@@ -1,6 +1,7 @@
 /** Judges the retained values that a subscription is handed. */
 import { matches, SHARED } from '../world/broker-session.js';
 import { wasPassedOn, wasWithheld } from './allowances.js';
+import { hasFailed } from './claims.js';
 
 /** A subscription gets no replay that it has declined, and none that only repeats the last. */
 export function checkReplay(inbound, arrival, source) {
@@ -13,6 +14,7 @@ export function checkReplay(inbound, arrival, source) {
   const isNews = (one) => one.message.topic === message.topic && (!one.delivery.isReplay || one.content !== content);
   const upsetsMemory = (one) => one.message.topic === message.topic && (one.droppedAs || wasPassedOn(one));
   if (inbound.arrivals.slice(last.number, number).some(isNews) || inbound.arrivals.some(upsetsMemory)) return;
+  if (inbound.claims.matching(message.topic).some(hasFailed)) return;
   inbound.fail('retained', arrival, `was replayed to ${source.name}, which had just had that value`);
 }
 
