@@ -12,7 +12,7 @@ export class Arrival {
   /** The subscriptions that had one of its filters when it came, and those that were made while it had to be kept. */
   owners = [];
   heirs = [];
-  /** Earlier arrivals of which the client may take it for a resend, and for a copy. */
+  /** The arrivals of which the client may take it for a resend, and for a copy. */
   mayResend = [];
   mayCopy = [];
   /** Earlier arrivals that the client must take it for. */

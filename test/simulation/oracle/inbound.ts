@@ -152,7 +152,8 @@ export class Inbound {
   #standIns(arrival) {
     const own = this.ofMessage(arrival.message);
     const found = new Set(own);
-    for (const { mayResend, mayCopy } of found) for (const other of [...mayResend, ...mayCopy]) found.add(other);
+    for (const { mayResend } of found) for (const other of mayResend) found.add(other);
+    for (const { mayCopy } of [...found]) for (const other of mayCopy) found.add(other);
     return [...found];
   }
 

@@ -29,7 +29,8 @@ export function findCopies(arrival) {
     if (!passesForCopy(other, inARow)) break;
     inARow.push(other);
   }
-  arrival.mayCopy = inARow;
+  arrival.mayCopy = [...inARow];
+  for (const other of inARow) other.mayCopy.push(arrival);
   // A share's copy is a job of its own, and among lookalikes nothing shows where the copies of one message begin.
   const isPlain = ({ message, delivery, retain }) =>
     message === arrival.message && !message.likeness && !retain && !delivery.filters[0].startsWith('$');
