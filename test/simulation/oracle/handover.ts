@@ -105,6 +105,7 @@ function checkOnce(inbound, arrival, source) {
     source === inbound.program.rest
       ? isAsCareful(copy) && owners.length > 0 && copy.owners.length > 0
       : owners.includes(source) && copy.owners.includes(source);
+  if (arrival.isKnownToStore) inbound.fail('no doubles', arrival, 'was handed over again after a restart');
   const hasHad = ({ handovers }) => handovers.some((one) => one.source === source && !one.isPutBack);
   if (
     [arrival, ...repeats, ...(arrival.filterChanges === inbound.claims.changes ? copies.filter(isItsCopy) : [])].some(

@@ -46,6 +46,7 @@ export class Inbound {
   }
 
   acknowledged(arrival) {
+    arrival.delivery.acknowledgedInEra = arrival.referee.era;
     for (const one of [arrival, ...arrival.repeats]) one.acknowledgedInTurn ??= this.world.loop.turn;
     this.program.afterTurn.push(() => {
       const who = this.#whoIsNotDone(arrival);

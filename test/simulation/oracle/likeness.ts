@@ -16,6 +16,8 @@ export function findResend(arrival, earlier, isHeld) {
     const known = world.unreleased.filter((other) => world.disk || other.referee.program === program);
     arrival.mayResend = known.filter((other) => passesForUnreleased(arrival, other));
     if (last) arrival.repeats.push(last, ...last.repeats);
+    // A store remembers what the process before has acknowledged.
+    arrival.isKnownToStore = Boolean(world.disk) && !last && delivery.acknowledgedInEra === referee.era;
     world.unreleased.push(arrival);
   }
   const mayBeResend = arrival.mayResend.length > 0 || (qos === 2 && delivery.wasRead);

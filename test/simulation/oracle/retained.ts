@@ -47,10 +47,11 @@ export function staleValue({ program, link }) {
 
 /** A replay that this subscription drew as it was made, of a value that it was never given. */
 function missedReplay(inbound, source) {
-  return inbound.arrivals.find(({ delivery, owners, content, isSeen, mayBePassedOver }) => {
-    if (delivery.newcomer !== source || !owners.includes(source) || !isSeen || mayBePassedOver) return false;
+  return inbound.arrivals.find((arrival) => {
+    const { delivery, content, isSeen, mayBePassedOver } = arrival;
+    if (delivery.newcomer !== source || !isSeen || mayBePassedOver) return false;
     const equal = inbound.arrivals.filter((one) => one.content === content);
-    const isWanted = delivery.filters.some((filter) => source.filters.has(filter));
+    const isWanted = inbound.claims.owed(arrival).includes(source);
     return isWanted && !equal.some(({ droppedAs }) => droppedAs) && inbound.handoversTo(source, equal).length === 0;
   });
 }
