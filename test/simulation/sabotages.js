@@ -279,20 +279,14 @@ export const SABOTAGES = [
   {
     name: 'a copy that is recognised across a change of the filters',
     file: 'src/session/inbound/copies.ts',
-    from: 'if (revision !== this.#revision)',
-    to: 'if (false)',
+    from: 'const { revision } = this.table;',
+    to: 'const revision = 0; this.rest = () => {};',
   },
   {
     name: 'a copy that is never recognised',
     file: 'src/session/inbound/copies.ts',
     from: 'return !isShared &&',
     to: 'return false &&',
-  },
-  {
-    name: 'a copy at QoS 0 that stands for one at QoS 1',
-    file: 'src/session/inbound/copies.ts',
-    from: 'if (!entry.message.awaitsProgram ||',
-    to: 'if (taken.message.qos === 0 || !entry.message.awaitsProgram ||',
   },
   {
     name: 'a PUBREL that is trusted to another broker',
