@@ -1,4 +1,5 @@
 import { setImmediate as realTurn } from 'node:timers/promises';
+import { workLeft } from './oracle/progress.js';
 import { outstanding, unfinishedBusiness } from './oracle/rest.js';
 import { CALLS } from './program/calls.js';
 import { HAPPENINGS, heal, mend } from './world/happenings.js';
@@ -21,7 +22,7 @@ export async function run(story, lines) {
     do take(world, story.steps[index++]);
     while (index < story.steps.length && story.steps[index].waitMs === undefined);
     if (index < story.steps.length) loop.after(story.steps[index].waitMs, () => takeSteps(index));
-    else loop.after(200, calmDown);
+    else loop.after(200, () => waitUntil(world, () => workLeft(world), calmDown));
   };
   const calmDown = () => {
     world.trace?.('all faults end');

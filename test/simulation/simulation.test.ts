@@ -28,7 +28,13 @@ test(
     hardCases.push('settled by a replacement', 'steps of the clock', 'full disk');
     hardCases.push('retries', 'dead letters', 'keys side by side', 'batches of several', 'listen()', 'handler-failed');
     hardCases.push('under another id', 'forwarded at PUBREL', 'QoS 0 subscriptions ended', 'updates not queued');
-    hardCases.push('closed with no reason', 'dropped in: expired', 'loops left by a throw');
+    hardCases.push(
+      'closed with no reason',
+      'dropped in: expired',
+      'loops left by a throw',
+      'poor links',
+      'handlers that block',
+    );
     for (const what of hardCases) expect(stdout).toContain(what);
   },
   TIMEOUT_MS,

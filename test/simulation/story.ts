@@ -3,6 +3,7 @@
  * losing steps and fields.
  */
 import { BIRTH } from './labels.js';
+import { poorLinksStory } from './poor-links.js';
 import { Random } from './random.js';
 
 const TOPICS_IN = ['in/a', 'in/a', 'in/a', 'in/b', 'in/b', 'in/a/x', 'at/10.7'];
@@ -376,6 +377,8 @@ function oneOf(r, kinds) {
 }
 
 export function storyOf(seed) {
+  const kind = new Random(seed, 8);
+  if (kind.chance(0.04)) return { seed, ...poorLinksStory(kind) };
   const r = new Random(seed);
   const setup = setupOf(r);
   const theme = r.maybe(0.45, ...THEMES);

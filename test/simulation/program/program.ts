@@ -113,6 +113,11 @@ export class Program {
     this.world.loop.after(delayMs, () => this.state === 'dead' || callback());
   }
 
+  block(ms) {
+    this.world.count('handlers that block');
+    this.world.loop.block(ms);
+  }
+
   sleep(ms) {
     return new Promise((resolve) => this.after(ms, resolve));
   }

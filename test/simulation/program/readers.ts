@@ -161,7 +161,8 @@ class Reader {
 
   async work(message, handover) {
     const { program } = this;
-    const { workMs, awaits, acks } = this.habits;
+    const { workMs, blockMs, awaits, acks } = this.habits;
+    if (blockMs) program.block(blockMs);
     if (acks === 'early') this.#acknowledge(message, handover);
     if (workMs) await program.sleep(program.random.between(0, workMs));
     if (awaits === 'reply' && message.responseTopic) {

@@ -30,6 +30,11 @@ export const HAPPENINGS = {
     }
   },
 
+  /** Until the work is done, each new link carries only so many bytes each way, and is cut at this age. */
+  poorLinks(world, { bytes = Infinity, ms = 4000 }) {
+    world.poorLinks = { bytes, ms, linksBefore: world.links.length };
+  },
+
   loseConnack(world, { forget }) {
     if (forget) world.brokerAt().forget();
     world.link?.cut('reset');
@@ -151,6 +156,7 @@ export const HAPPENINGS = {
 export function heal(world) {
   world.traps = [];
   world.doom = undefined;
+  world.poorLinks = undefined;
   if (world.disk) Object.assign(world.disk, { fault: undefined, capacity: Infinity });
   for (const broker of world.brokers) {
     Object.assign(broker, { refusal: undefined, throttle: undefined, acks: { delayMs: 0 }, acksToSwallow: 0 });

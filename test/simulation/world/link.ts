@@ -96,6 +96,13 @@ export class Link {
     this.down.freeze(ms);
   }
 
+  /** It carries no more than `bytes` each way, and is cut after `ms`. */
+  impoverish({ bytes, ms }) {
+    this.world.count('poor links');
+    for (const pipe of [this.up, this.down]) pipe.breakAfter(bytes, () => {});
+    this.world.loop.after(ms, () => this.cut('reset'));
+  }
+
   written(chunk) {
     this.#writtenBytes += chunk.length;
     const copy = Buffer.from(chunk);

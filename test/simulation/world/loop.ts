@@ -26,6 +26,11 @@ export class Loop {
     return (events[index] = event);
   }
 
+  /** As synchronous work does. What falls due meanwhile runs late, in its order. */
+  block(ms) {
+    this.now += ms;
+  }
+
   /** As the death of a process does. */
   dropClientTimers() {
     for (const timer of this.clientTimers) this.#clearTimer(timer);
@@ -59,7 +64,7 @@ export class Loop {
   #runEvent() {
     let event = this.#events.pop();
     while (!event.run) event = this.#events.pop();
-    this.now = event.at;
+    this.now = Math.max(this.now, event.at);
     this.turn++;
     this.clientTimers.delete(event);
     event.run();

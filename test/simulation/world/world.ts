@@ -15,6 +15,8 @@ export class World {
   traps = [];
   /** Until then nothing moves on the network, and no connection opens. */
   stallsUntil = 0;
+  /** `{ bytes, ms, linksBefore }`, while every link is a poor one. */
+  poorLinks = undefined;
   /** A crash that is about to happen. */
   doom = undefined;
   programs = [];
@@ -99,6 +101,7 @@ export class World {
     this.links.push(link);
     broker.accept(link);
     this.traps.shift()?.(link);
+    if (this.poorLinks) link.impoverish(this.poorLinks);
     return link.socket;
   }
 

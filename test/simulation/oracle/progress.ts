@@ -1,0 +1,26 @@
+/** The law that every link makes progress: on links that keep breaking, the work ends within a bound that follows from it. */
+
+/** A link carries a few messages, so this many for each leaves room for links that only bring a resend or an answer. */
+const LINKS_FOR_EACH_MESSAGE = 2;
+/** For subscribing, and for the trials that links which keep ending bring about. */
+const SPARE_LINKS = 10;
+/** A message comes again if its acknowledgement is lost with a link, but most acknowledgements get through. */
+const READS_OF_EACH_MESSAGE = 3;
+
+/** Gives the rule and the words for the work that is left, if there is any. It fails the run once the bound is passed. */
+export function workLeft(world) {
+  const { poorLinks, program, outbound, links, brokers } = world;
+  if (!poorLinks || !program.subscriptions.some(({ isReadAtOnce }) => isReadAtOnce)) return undefined;
+  const { queued = [], unacknowledged = new Map() } = brokers[0].session ?? {};
+  const jobsLeft = queued.length + unacknowledged.size;
+  const left = jobsLeft > 0 ? `${jobsLeft} of ${world.incomingCount} jobs are not acknowledged` : outbound.missing();
+  if (!left) return undefined;
+
+  const linkCount = links.length - poorLinks.linksBefore;
+  const reads = program.subscriptions.reduce((sum, { handovers }) => sum + handovers.length, 0);
+  const mostLinks = SPARE_LINKS + LINKS_FOR_EACH_MESSAGE * (world.incomingCount + outbound.count);
+  if (linkCount > mostLinks || reads > READS_OF_EACH_MESSAGE * world.incomingCount) {
+    world.fail('every link makes progress', `after ${linkCount} links and ${reads} hand-overs, ${left}`);
+  }
+  return ['every link makes progress', left];
+}
