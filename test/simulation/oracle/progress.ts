@@ -10,7 +10,8 @@ const READS_OF_EACH_MESSAGE = 3;
 /** Gives the rule and the words for the work that is left, if there is any. It fails the run once the bound is passed. */
 export function workLeft(world) {
   const { poorLinks, program, outbound, links, brokers } = world;
-  if (!poorLinks || !program.subscriptions.some(({ isReadAtOnce }) => isReadAtOnce)) return undefined;
+  const isWorking = program.subscriptions.length > 0 && program.subscriptions.every(({ isReadAtOnce }) => isReadAtOnce);
+  if (!poorLinks || !isWorking) return undefined;
   const { queued = [], unacknowledged = new Map() } = brokers[0].session ?? {};
   const jobsLeft = queued.length + unacknowledged.size;
   const left = jobsLeft > 0 ? `${jobsLeft} of ${world.incomingCount} jobs are not acknowledged` : outbound.missing();
