@@ -184,7 +184,7 @@ function setupOf(r) {
       ackTimeoutMs: r.maybe(0.5, 2000),
       ack: r.maybe(0.3, 'manual', 'on-arrival'),
       receiveMaximum: r.maybe(0.5, 1, 2, 5),
-      topicAliases: r.maybe(0.1, false),
+      topicAliases: r.maybe(0.6, false, true, true, true, true),
       reconnect: {
         minDelayMs: r.maybe(0.8, 2, 20),
         stableAfterMs: r.maybe(0.6, 0, 100),
@@ -293,6 +293,15 @@ const THEMES = [
     weights: { incoming: 35, read: 6, cut: 5, close: 2 },
   },
   {
+    // QoS 2 messages are under way as the client moves between two brokers, each of which keeps its session.
+    arrange(r, setup) {
+      Object.assign(setup, { twoBrokers: true, latencyMs: r.pick(3, 20) });
+      setup.habits.forwardsAtPubrel = true;
+    },
+    vary: { publish: () => ({ qos: 2 }), refuse: () => ({ host: undefined, how: 'port', ms: 100, spares: undefined }) },
+    weights: { publish: 25, refuse: 20, cut: 8, reconnect: 3 },
+  },
+  {
     // A dashboard shows retained values, which change while it is away.
     arrange(r, setup) {
       setup.lookalikes = r.maybe(0.6, 'two values');
@@ -307,6 +316,7 @@ function makeOld(r, { setup, steps }) {
   if (r.chance(0.4)) setup.client.protocolVersion = 4;
   else setup.oldBrokers = r.pick('a', 'ab');
   setup.retainAsPublished = undefined;
+  setup.habits.atQos2 = r.maybe(0.2, 'puback', 'puback', 'silence');
   for (const step of steps) if (r.chance(0.9)) step.tagged = undefined;
   // A message that is held for its properties would wait for ever, since no broker here learns MQTT 5.
   if (!setup.oldBrokers || !(setup.store || setup.twoBrokers || setup.client.queue.maxRefusedPerHour !== undefined))

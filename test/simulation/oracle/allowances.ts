@@ -91,7 +91,7 @@ export function wentUnheard({ wasExchangedUnheard }) {
   return wasExchangedUnheard;
 }
 
-/** A network that cuts the link each time that one packet is sent alone cannot be told from a broker that does. */
+/** A network that cuts the link, or loses the answer, each time that one packet is sent looks like a broker that does. */
 export function looksLikePoison({ settings }, strikes) {
   return strikes >= settings.queue.poisonAfter;
 }

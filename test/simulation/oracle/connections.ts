@@ -1,3 +1,5 @@
+import { MOST_ACK_TIMEOUTS } from './manual.js';
+
 const TOPIC_ALIAS_INVALID = 0x94;
 
 /** Judges how one process opens, chooses and leaves its links. */
@@ -54,7 +56,8 @@ export class Connections {
     const referee = this.latest;
     referee.left();
     if (error?.reasonCode === TOPIC_ALIAS_INVALID) this.withoutAliases.add(referee.link.broker);
-    if (!error || referee.isEndedByPeer || referee.sawGarbage || this.#hasTimedOut(referee)) return;
+    if (!error || referee.isEndedByPeer || referee.sawGarbage) return;
+    if (this.#hasTimedOut(referee)) return referee.timedOut();
     const silentMs = this.world.loop.now - referee.link.readAt;
     const isUp = ({ referee: other, openedAt }) =>
       !other.connect && !other.isEndedByPeer && openedAt > referee.link.readAt;
@@ -69,13 +72,15 @@ export class Connections {
     );
   }
 
-  #hasTimedOut({ link, keepAliveMs, unanswered, unansweredPings, acceptedAt }) {
+  #hasTimedOut({ link, keepAliveMs, unanswered, unansweredPings, acceptedAt, lastArrival }) {
     const { now } = this.world.loop;
     if (keepAliveMs > 0 && now - link.readAt >= 1.5 * keepAliveMs) return true;
     // A packet that waits for the socket is timed too, and cannot be seen from here.
     const since = link.wasBackedUp
       ? [acceptedAt]
       : [...unanswered.values(), ...unansweredPings].map(({ writtenAt }) => writtenAt);
-    return since.some((at) => now - at >= this.ackTimeoutMs);
+    // Messages that keep coming may be ahead of the answer.
+    const isQuiet = now - (lastArrival?.at ?? -Infinity) >= this.ackTimeoutMs;
+    return since.some((at) => now - at >= this.ackTimeoutMs * (isQuiet ? 1 : MOST_ACK_TIMEOUTS));
   }
 }

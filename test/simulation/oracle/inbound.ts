@@ -71,6 +71,13 @@ export class Inbound {
     return handover;
   }
 
+  /** A `subscribe()` need not wait for its SUBACK if that may be behind messages which wait for a reader. */
+  resolvedEarly({ name }) {
+    this.world.count('subscribe() calls that resolved before their SUBACK');
+    if (this.arrivals.length === 0)
+      this.world.fail('reports are true', `${name} was made with no SUBACK, and no message`);
+  }
+
   dropped(loss) {
     const { code } = loss.error;
     const arrival = this.#find(loss, 'there was a dropped event for');

@@ -7,6 +7,8 @@ export const MOST_FILTERS_IN_A_PACKET = 8;
 export const EXPIRY_GRACE_MS = 1000;
 /** An unclaimed message is kept for this many times `holdUnclaimedMs`. */
 export const HOLDS_KEPT = 20;
+/** Messages that keep coming extend the wait for an answer to this many times `ackTimeoutMs`. */
+export const MOST_ACK_TIMEOUTS = 15;
 /** How long `close()` waits for the broker to hang up. */
 export const HANG_UP_MS = 750;
 

@@ -33,7 +33,7 @@ function waitingBefore({ outbound, loop, links }, message, program) {
   if (links.some((link) => wasWrittenLate(link) && link.referee.program === program)) return undefined;
   const queued = outbound.all().filter((one) => one.kind === 'enqueue' && one.resolvedInTurn < loop.turn);
   const successor = queued.find((one) => replaces(one, message));
-  if (successor) return `was sent after ${successor.label} had replaced it`;
+  if (successor && !hasMissedItsTurn(outbound, message)) return `was sent after ${successor.label} had replaced it`;
   const isDue = (one) => one.urgent && !one.sent && !one.error && !one.isWrittenOff && !one.replace;
   // The program hears of a loss a little late.
   const isLost = (one) =>
@@ -41,6 +41,13 @@ function waitingBefore({ outbound, loop, links }, message, program) {
   const mayWait = (one) => outbound.refusals.mayBeHeld(one) || isLost(one);
   const urgent = !message.urgent && queued.find((one) => isDue(one) && !mayWait(one));
   return urgent ? `was sent before ${urgent.label}, which is urgent` : undefined;
+}
+
+/** A topic keeps its unsent value once a message that was queued behind an earlier one has been sent. */
+function hasMissedItsTurn(outbound, message) {
+  const all = outbound.all();
+  const first = all.find((one) => replaces(message, one));
+  return all.some(({ number, sent, urgent }) => number > first?.number && sent && urgent === message.urgent);
 }
 
 function subscribeBefore(message, program) {

@@ -175,7 +175,12 @@ export class Outbound {
     const message = this.#messages.get(label);
     if (!message) return;
     const isDouble = message.takenBy.some((other) => other.session === session && other.era === referee.era);
-    if (message.qos === 2 && isDouble && !isSentAsNew(this.refusals, message))
+    if (
+      message.qos === 2 &&
+      isDouble &&
+      referee.link.broker.atQos2 !== 'puback' &&
+      !isSentAsNew(this.refusals, message)
+    )
       this.#fail('exactly once', message, 'was taken twice by one session');
     message.takenBy.push({ session, era: referee.era });
     const isFirstTry = this.world.links.filter((link) => link.referee.carried.has(message)).length === 1;
@@ -225,7 +230,7 @@ export class Outbound {
       this.world.count('calls settled by a replacement');
     } else if (!this.#isDelivered(message) || (qos === 1 && !(answers.puback < 0x80))) {
       this.#fail('reports are true', message, 'resolved, and was not delivered');
-    } else if (qos === 2 && answers.pubcomp === undefined && sent.era === this.world.era) {
+    } else if (qos === 2 && (answers.pubcomp ?? answers.puback) === undefined && sent.era === this.world.era) {
       this.#fail('reports are true', message, 'resolved before its PUBCOMP');
     }
   }

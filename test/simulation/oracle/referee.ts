@@ -13,6 +13,8 @@ export class Referee {
   /** The client's packets that await an answer, by packet id. */
   unanswered = new Map();
   unansweredPings = [];
+  /** When the last ping that has had an answer was written. */
+  pingAnsweredFor = undefined;
   /** The messages that it has carried, and the latest of them. */
   carried = new Set();
   highestNumber = 0;
@@ -81,7 +83,7 @@ export class Referee {
     } else if (type === 'pubrel') {
       this.#toComplete.push(packetId);
     } else if (type === 'pingresp') {
-      this.unansweredPings.shift();
+      this.pingAnsweredFor = this.unansweredPings.shift()?.writtenAt;
       this.#hasUnconfirmedMessage = false;
     } else if (type === 'disconnect') {
       this.endedByPeer(NOT_NOW.includes(packet.reasonCode));
@@ -100,6 +102,21 @@ export class Referee {
     if (this.keepAliveMs > 0 && !link.wasBackedUp && world.loop.now > this.#wroteAt + this.keepAliveMs + 1) {
       world.fail("the broker's limits", 'the client wrote nothing for longer than the keep-alive [MQTT-3.1.2-20]');
     }
+  }
+
+  /** The client has given the link up. A packet that a ping has passed may be one that the broker ignores. */
+  timedOut() {
+    const { strikes } = this.world.outbound;
+    for (const { type, label, filters, writtenAt } of this.unanswered.values()) {
+      if (!(writtenAt <= this.pingAnsweredFor)) continue;
+      for (const suspect of type === 'subscribe' ? filters.map(({ filter }) => filter) : [label ?? type]) {
+        strikes.add(suspect, true);
+        if (type === 'subscribe' && strikes.condemn(suspect)) this.#giveCause('poison', suspect);
+      }
+    }
+    const resent = [...this.unanswered.values()].filter(({ dup }) => dup);
+    if (strikes.condemn(resent[0]?.label))
+      for (const { label, qos } of resent) if (qos === resent[0].qos) strikes.share(label);
   }
 
   /** Some brokers drop what Receive Maximum leaves no room for, so it must never be lower than the program chose. */
@@ -221,6 +238,7 @@ export class Referee {
     const { limits } = this;
     this.#takeId(packet);
     const tag = packet.properties.userProperties?.[0][1];
+    packet.askers = [...this.program.subscriptions];
     packet.newcomer = this.program.subscriptions.find(({ name, state }) => name === tag && state === 'pending');
     if (packet.filters.length > MOST_FILTERS_IN_A_PACKET) this.#pastLimit('too many filters in a packet');
     if (packet.properties.subscriptionIdentifiers && limits.subscriptionIdentifiersAvailable === false) {
@@ -250,7 +268,7 @@ export class Referee {
   #answered(question, answer) {
     const { type, packetId, reasonCode } = answer;
     const expected = { pubrel: 'pubcomp', subscribe: 'suback', unsubscribe: 'unsuback' }[question.type];
-    if (type !== (expected ?? (question.qos === 1 ? 'puback' : 'pubrec'))) return;
+    if (!(expected ? [expected] : ['puback', 'pubrec']).includes(type)) return;
     this.unanswered.delete(packetId);
     this.#hasUnconfirmedMessage = false;
     if (type === 'pubrec' && reasonCode < 0x80) this.#toRelease.push(packetId);
@@ -263,17 +281,19 @@ export class Referee {
       const isPassing = FILTER_NOT_NOW.includes(code);
       if (isPassing) this.world.count('filters refused for now');
       if (code >= 0x80) this.#giveCause('rejected', filter, isPassing);
+      else for (const source of question.askers) source.ungranted.delete(filter);
       if (code < 0x80 || !REPLY_TOPICS.includes(filter)) continue;
       this.hasRefusedReplies = true;
       this.program.replyRefusals.add(code);
     }
   }
 
-  /** A refusal that passes may fail a `subscribe()`, but no subscription that has been made. */
+  /** A refusal that passes may end a subscription only until the broker has granted it that filter. */
   #giveCause(code, filter, isPassing) {
     if (!isPassing) this.program.inbound.claims.refused(filter);
     for (const source of this.program.subscriptions) {
-      if (source.filters.has(filter) && !(isPassing && source.handle)) source.causes.add(isPassing ? 'not now' : code);
+      if (source.filters.has(filter) && !(isPassing && source.handle && !source.ungranted.has(filter)))
+        source.causes.add(isPassing ? 'not now' : code);
     }
   }
 

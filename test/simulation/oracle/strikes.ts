@@ -1,7 +1,7 @@
 import { BIRTH } from '../labels.js';
 import { looksLikePoison } from './allowances.js';
 
-/** Counts the links that ended with one packet alone outstanding. A suspect is a label, a filter or `'unsubscribe'`. */
+/** Counts the links that ended with one packet alone outstanding, or timed out over one that a ping had passed. A suspect is a label, a filter or `'unsubscribe'`. */
 export class Strikes {
   #counts = new Map();
 
@@ -26,6 +26,12 @@ export class Strikes {
     const isIt = (one) => one.sent?.packetId === packetId && one.payload.length === payload.length;
     const message = this.world.outbound.all().findLast(isIt);
     if (message) this.add(message.label, isTrial);
+  }
+
+  /** It was resent beside a message of its QoS that the broker ignores, and shares that verdict. */
+  share(label) {
+    this.#counts.set(label, Infinity);
+    this.add(label, true);
   }
 
   condemn(suspect) {

@@ -33,6 +33,7 @@ export const CALLS = {
       asked: filters,
       filters: new Set(filters),
       unsent: new Set(filters),
+      ungranted: new Set(filters),
       qos,
       ack: ack ?? world.settings.ack,
       retainHandling,
@@ -62,7 +63,7 @@ export const CALLS = {
       },
       resolved(handle) {
         source.handle = handle;
-        source.causes.delete('not now');
+        if ([...source.ungranted].some((filter) => source.filters.has(filter))) program.inbound.resolvedEarly(source);
         claims.subscribed(source);
         if (source.state === 'pending') source.state = 'live';
         if (!listens && (reader || world.isHealed)) startReader(program, source, world.isHealed ? {} : reader);

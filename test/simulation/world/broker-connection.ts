@@ -87,7 +87,11 @@ export class BrokerConnection {
   }
 
   publish(packet) {
-    const { topic, qos, packetId, label } = packet;
+    const { topic, packetId, label } = packet;
+    const oddity = packet.qos === 2 && this.broker.atQos2;
+    if (oddity) this.world.count(`QoS 2 answered with ${oddity}`);
+    if (oddity === 'silence') return;
+    const qos = oddity ? 1 : packet.qos;
     const { held } = this.#session;
     const { outbound } = this.world;
     if (topic === 'poison' && !this.broker.isMended) return this.hangUp();

@@ -41,6 +41,12 @@ export class Broker {
     this.random = new Random(world.seed, 3, host.charCodeAt(0));
   }
 
+  /** On 3.1.1, RabbitMQ takes a QoS 2 message as one at QoS 1, and AWS never answers it. */
+  get atQos2() {
+    const { atQos2 } = this.habits;
+    return this.version === 4 && !(this.isMended && atQos2 === 'silence') ? atQos2 : undefined;
+  }
+
   get refuses() {
     return this.refusal?.until > this.world.loop.now ? this.refusal.how : undefined;
   }
