@@ -46,10 +46,11 @@ export class Refusals {
     const { outbound } = world;
     world.count('topics held');
     this.#heldTopics.add(topic);
-    const hasCause = outbound
-      .all()
-      .some((one) => one.topic === topic && outbound.hadCauseToFail(one, { code, reasonCode }));
-    if (!hasCause) world.fail('errors have a cause', `${topic} is held as ${code}`);
+    const suspects = outbound.all().filter((one) => one.topic === topic);
+    const hasCause = () => suspects.some((one) => outbound.hadCauseToFail(one, { code, reasonCode }));
+    if (hasCause()) return;
+    // The log comes before the event that tells how the link has ended.
+    world.program.afterTurn.push(() => hasCause() || world.fail('errors have a cause', `${topic} is held as ${code}`));
   }
 
   dropped({ label, topic, wasPassed }, { code, reasonCode }) {
