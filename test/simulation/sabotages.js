@@ -289,6 +289,36 @@ export const SABOTAGES = [
     to: 'return false &&',
   },
   {
+    name: 'a copy at QoS 0 that stands for one at QoS 1',
+    file: 'src/session/inbound/copies.ts',
+    from: 'if (!entry.message.awaitsProgram ||',
+    to: 'if (taken.message.qos === 0 || !entry.message.awaitsProgram ||',
+  },
+  {
+    name: 'a subscribe() that waits behind its backlog',
+    file: 'src/session/subscriptions/subscriptions.ts',
+    from: 'this.listener.awaitsReader',
+    to: 'false',
+  },
+  {
+    name: 'a reader that never lets acknowledgements out',
+    file: 'src/client/readers/pace.ts',
+    from: 'this.#skips-- > 0',
+    to: 'true',
+  },
+  {
+    name: 'a timeout that messages do not extend',
+    file: 'src/connection/liveness/liveness.ts',
+    from: 'this.#unanswered.extend(now);',
+    to: ';',
+  },
+  {
+    name: 'an ignored packet that is sent for ever',
+    file: 'src/session/outbound/poison.ts',
+    from: 'ignored.times >= this.poisonAfter',
+    to: 'false',
+  },
+  {
     name: 'a PUBREL that is trusted to another broker',
     file: 'src/session/outbound/numbering.ts',
     from: '(sessionPresent ? State.Releasing : State.Sent))',

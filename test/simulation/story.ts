@@ -302,6 +302,17 @@ const THEMES = [
     weights: { publish: 25, refuse: 20, cut: 8, reconnect: 3 },
   },
   {
+    // A slow reader gets each message at QoS 0 by one filter, and at QoS 1 by another that a second subscription has raised.
+    arrange(r, setup) {
+      setup.habits.copyPerFilter = true;
+    },
+    opening: (r) => [
+      { do: 'subscribe', filters: ['in/#', 'in/a'], qos: 0, reader: { ...reader(r), workMs: 40 } },
+      { ...subscription(r), filters: ['in/a'] },
+    ],
+    weights: { incoming: 20 },
+  },
+  {
     // A dashboard shows retained values, which change while it is away.
     arrange(r, setup) {
       setup.lookalikes = r.maybe(0.6, 'two values');
