@@ -221,6 +221,7 @@ function setupOf(r) {
       forwardsAtPubrel: r.maybe(0.5, true),
       endsQos0Subscriptions: r.maybe(0.4, true),
       queuesNoRetained: r.maybe(0.4, true),
+      sloppiness: r.maybe(0.1, 'flag', 'spare byte'),
     },
   };
 }

@@ -20,7 +20,7 @@ export class Connections {
     return this.latest?.isLeft ? undefined : this.latest;
   }
 
-  connecting({ link, isErrand }, { properties }) {
+  connecting({ link, isErrand }, { cleanStart, properties }) {
     const { world, program } = this;
     const { broker, version } = link;
     if (this.present) world.fail('one connection', 'a CONNECT was sent beside a link in use, which it would end');
@@ -34,6 +34,11 @@ export class Connections {
     }
     if (properties.topicAliasMaximum && this.withoutAliases.has(broker)) {
       world.fail('aliases', 'they are allowed again after an error');
+    }
+    if (properties.topicAliasMaximum && world.settings.topicAliases !== true)
+      world.fail('aliases', 'they are offered unasked');
+    if (world.settings.cleanStart && world.settings.sessionExpirySeconds === 0 && !cleanStart) {
+      world.fail('versions', 'it asked for a session, though none is to be kept');
     }
     const mayClean = this.latest ? program.closing?.endSession : program.options.cleanStart;
     if (isErrand && !mayClean) world.fail('versions', 'it discarded a session unasked');

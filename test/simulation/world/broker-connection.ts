@@ -1,4 +1,4 @@
-import { encodeOddly } from './oddities.js';
+import { encodeOddly, encodeSloppily } from './oddities.js';
 
 const NO_SUBSCRIBERS = 0x10;
 const NO_SUCH_SUBSCRIPTION = 0x11;
@@ -250,8 +250,9 @@ export class BrokerConnection {
     const packet = { ...fields, properties: {} };
     if (this.isOld) packet.reasonCode = 0;
     if (broker.acksToSwallow > 0) return void broker.acksToSwallow--;
+    const { sloppiness } = this.habits;
     const send = () => {
-      this.#send(packet);
+      this.#send(packet, sloppiness && encodeSloppily(packet, sloppiness, broker.version));
       if (this.habits.acksTwice && (packet.type === 'puback' || packet.type === 'pubcomp')) this.#send(packet);
     };
     const { delayMs, shuffled } = broker.acks;

@@ -1,4 +1,4 @@
-/** What a careless publisher wrote, and a broker passes on. No encoder makes it, so the bytes are changed afterwards. */
+/** What a careless publisher or broker writes. No encoder makes it, so the bytes are changed afterwards. */
 import { encodePacket } from '../../../src/wire/packet-buffer.js';
 
 const PLACEHOLDER = 'ODD!';
@@ -16,4 +16,13 @@ export function encodeOddly(packet, odd, version) {
   if (odd === 'topic') bytes[bytes.indexOf(packet.topic) + packet.topic.length - 1] = 0xff;
   else if (version === 5) bytes.set(ODD_PROPERTIES[odd], bytes.indexOf(PLACEHOLDER) - 3);
   return bytes;
+}
+
+/** An answer with a stray flag, or a spare byte after its last field. */
+export function encodeSloppily(packet, sloppiness, version) {
+  const [header, length, ...body] = encodePacket(packet, version);
+  if (sloppiness === 'flag') return Buffer.from([header | 2, length, ...body]);
+  // Only on 3.1.1 does an acknowledgement have no optional field for the byte to be taken for.
+  const hasLastField = version === 4 && packet.type !== 'suback';
+  return Buffer.from(hasLastField ? [header, length + 1, ...body, 0] : [header, length, ...body]);
 }
