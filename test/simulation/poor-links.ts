@@ -25,12 +25,14 @@ export function poorLinksStory(r) {
     maxMessages: r.pick(1, 3),
     blockMs: r.maybe(0.6, 20, 150, 400),
   };
+  // A link lasts for a few runs of the handler, since each step of its handshake may have to wait for one.
+  const runMs = (reader.blockMs ?? 0) * (reader.style === 'batches' ? reader.maxMessages : 1);
   const bytes = r.maybe(0.6, 4 * MESSAGE_BYTES, 10 * MESSAGE_BYTES);
   const steps = [
     { do: 'subscribe', qos },
     { waitMs: 200, do: 'close', timeoutMs: 3000, downMs: 1000 },
     { waitMs: 500, do: 'incoming', qos, size: 60, count: r.between(15, 40) },
-    { do: 'poorLinks', bytes, ms: r.pick(2500, 4000) },
+    { do: 'poorLinks', bytes, ms: r.pick(2000, 3000) + 6 * runMs },
     { waitMs: 1000, do: 'subscribe', qos, reader },
   ];
   if (r.chance(0.4)) steps.push({ do: 'enqueue', qos: r.pick(1, 2), size: 60, count: r.between(5, 20) });

@@ -329,6 +329,8 @@ function makeOld(r, { setup, steps }) {
   else setup.oldBrokers = r.pick('a', 'ab');
   setup.retainAsPublished = undefined;
   setup.habits.atQos2 = r.maybe(0.2, 'puback', 'puback', 'silence');
+  // The client would ping for minutes, as often as this option says.
+  if (setup.habits.atQos2 === 'silence') setup.client.reconnect.suspectAfterMs = undefined;
   for (const step of steps) if (r.chance(0.9)) step.tagged = undefined;
   // A message that is held for its properties would wait for ever, since no broker here learns MQTT 5.
   if (!setup.oldBrokers || !(setup.store || setup.twoBrokers || setup.client.queue.maxRefusedPerHour !== undefined))

@@ -4,8 +4,8 @@
 const LINKS_FOR_EACH_MESSAGE = 2;
 /** For subscribing, and for the trials that links which keep ending bring about. */
 const SPARE_LINKS = 10;
-/** A message comes again if its acknowledgement is lost with a link, but most acknowledgements get through. */
-const READS_OF_EACH_MESSAGE = 3;
+/** A job comes again if its acknowledgement is lost with a link, but most acknowledgements get through. */
+const READS_OF_EACH_JOB = 3;
 
 /** Gives the rule and the words for the work that is left, if there is any. It fails the run once the bound is passed. */
 export function workLeft(world) {
@@ -20,7 +20,9 @@ export function workLeft(world) {
   const linkCount = links.length - poorLinks.linksBefore;
   const reads = program.subscriptions.reduce((sum, { handovers }) => sum + handovers.length, 0);
   const mostLinks = SPARE_LINKS + LINKS_FOR_EACH_MESSAGE * (world.incomingCount + outbound.count);
-  if (linkCount > mostLinks || reads > READS_OF_EACH_MESSAGE * world.incomingCount) {
+  // A resend under a new id is always handed over, and acknowledgements may be lost behind the client's own messages.
+  const mayRepeatFreely = brokers[0].habits.numbersAfresh || outbound.count > 0;
+  if (linkCount > mostLinks || (!mayRepeatFreely && reads > READS_OF_EACH_JOB * world.incomingCount)) {
     world.fail('every link makes progress', `after ${linkCount} links and ${reads} hand-overs, ${left}`);
   }
   return ['every link makes progress', left];
