@@ -387,7 +387,7 @@ export const SABOTAGES = [
   {
     name: 'a newer value that passes an older one at QoS 2',
     file: 'src/session/outbound/window.ts',
-    from: 'isAhead && older.qos > message.qos',
+    from: 'isAhead && message.qos !== older.qos',
     to: 'false',
   },
   {

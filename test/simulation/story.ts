@@ -328,7 +328,8 @@ function makeOld(r, { setup, steps }) {
   if (r.chance(0.4)) setup.client.protocolVersion = 4;
   else setup.oldBrokers = r.pick('a', 'ab');
   setup.retainAsPublished = undefined;
-  setup.habits.atQos2 = r.maybe(0.2, 'puback', 'puback', 'silence');
+  // A birth message that is never answered would end every link.
+  setup.habits.atQos2 = r.maybe(0.2, 'puback', 'puback', setup.client.birth?.qos === 2 ? 'puback' : 'silence');
   // The client would ping for minutes, as often as this option says.
   if (setup.habits.atQos2 === 'silence') setup.client.reconnect.suspectAfterMs = undefined;
   for (const step of steps) if (r.chance(0.9)) step.tagged = undefined;

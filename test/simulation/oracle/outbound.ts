@@ -119,7 +119,7 @@ export class Outbound {
       if (message.sent) this.#checkResend(message, packet, referee);
     }
     this.world.count(message.sent ? 'messages resent' : 'messages sent');
-    if (message.sent?.isRefused) message.answers.pubrec = undefined;
+    message.answers = {};
     message.sent = { packetId: packet.packetId, era, program, turn: this.world.loop.turn };
     message.leftAt ??= this.world.loop.now;
     // A client that has paused its socket hears late that the link has ended.
@@ -147,7 +147,8 @@ export class Outbound {
     )
       return undefined;
     referee.released.add(message);
-    if (message.sent.era === referee.era) message.isReleased = true;
+    if (message.sent.era !== referee.era) return undefined;
+    message.isReleased = true;
     return message.label;
   }
 
