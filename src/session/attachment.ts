@@ -1,5 +1,4 @@
 import { Alarm } from '../base/clock.js';
-import { MqttError } from '../base/error.js';
 import { illegal } from '../wire/packet-error.js';
 import type { Packet } from '../wire/packets.js';
 import type { Awaited, Context, LinkEnd, LinkOutcome, Outlet } from './context.js';
@@ -7,17 +6,16 @@ import type { Dispatcher } from './inbound/dispatcher.js';
 import { Intake } from './inbound/intake.js';
 import type { Stream } from './inbound/message.js';
 import { SKIPS_WHILE_PUBLISHING } from './inbound/warnings.js';
-import { State, type OutboundMessage } from './outbound/message.js';
+import { State } from './outbound/message.js';
 import type { Outbox } from './outbound/outbox.js';
-import { poisonDetails, type Outstanding, type PoisonDetector } from './outbound/poison.js';
+import type { PoisonDetector } from './outbound/poison.js';
 import type { Window } from './outbound/window.js';
 import type { PacketIds } from './packet-ids.js';
-import { lowerQosAdvice } from './refusal.js';
 import { Grants } from './subscriptions/grants.js';
-import { describeChange, type Change } from './subscriptions/packets.js';
 import type { Subscriptions } from './subscriptions/subscriptions.js';
 import { TIMERS } from './timers.js';
 import { PoisonTrial } from './trial.js';
+import { condemn, poisonError, verdictOn } from './verdict.js';
 
 /** All that a link sees of the session. */
 export interface LinkSession {
@@ -200,56 +198,21 @@ export class Attachment implements LinkSession {
 
   detach(end: LinkEnd): LinkOutcome {
     const { outbox, subscriptions, poison } = this.session;
-    const { messages, change } = this.#condemn(end);
-    const { why, ...details } = poisonDetails(end);
-    const cureFor = ({ qos }: OutboundMessage): string => (end.byPeer && qos > 0 ? `. ${lowerQosAdvice(qos)}` : '');
-    let hasVerdict = change !== undefined;
-    for (const message of messages) {
-      const wasHeld = outbox.unsent.laneOf(message).holds.isHeld(message);
-      outbox.numbering.abandon(message);
-      outbox.refused(message, {
-        code: 'poison',
-        message: `the message cannot be sent: ${why}${cureFor(message)}`,
-        ...details,
-      });
-      // One that is only held again is no news, and must not cut the backoff short.
-      hasVerdict ||= message.owner !== 'link' && (!wasHeld || message.state === State.Settled);
-    }
+    const isTried = poison.isIsolating && this.#trial?.hasJustSent === true;
+    const { messages, change } = verdictOn(poison, { window: this.#window, grants: this.#grants, isTried }, end);
+    const news = messages.filter((message) => condemn(outbox, message, end));
     this.#finishing?.alarm.clear();
     for (const part of [this.#trial, this.#grants, this.#intake]) part?.stop();
     const hasUnwritten = outbox.closeWindow(end.writtenBytes);
     subscriptions.linkEnded();
-    if (change) {
-      subscriptions.refused(change, new MqttError('poison', `cannot ${describeChange(change)}: ${why}`, details));
-    }
+    if (change) subscriptions.refused(change, poisonError(change, end));
     return {
       hasUnwritten,
       hasDelivered: this.#hasDelivered,
       hasHungUp: end.byPeer && poison.hasHungUp,
       wantsTrial: poison.wantsTrial,
-      hasVerdict,
+      hasVerdict: change !== undefined || news.length > 0,
     };
-  }
-
-  /** What is not to be sent again, now that the link has ended in this way. */
-  #condemn(end: LinkEnd): { messages: OutboundMessage[]; change?: Change<Stream> } {
-    const { poison } = this.session;
-    const { suspect, oldest, sent } = this.#window;
-    // Filters that were answered before are sent again, and their answers may or may not beat the close.
-    const unanswered = [...this.#grants.sent.values()].flat();
-    const change = unanswered.find(({ filter }) => filter.text === poison.suspects?.filter) ?? unanswered.at(0);
-    const verdict = poison.judge({ ...this.#outstanding(end), filter: change?.filter.text }, end);
-    if (verdict) return verdict === 'filter' ? { messages: [], change } : { messages: suspect ? [suspect] : [] };
-
-    const subject = poison.ignoredForGood(end)?.subject;
-    if (oldest && oldest.seq === subject) {
-      // Those of its QoS that it has outwaited once more would each take as long again.
-      const isAlike = ({ qos, state }: OutboundMessage): boolean => qos === oldest.qos && state === State.Resent;
-      return { messages: sent.toArray().filter((message) => message === oldest || isAlike(message)) };
-    }
-    // A subscription that has been made may be at work, so silence never ends it.
-    const isOwed = ({ kind }: Change<Stream>): boolean => kind === 'subscribe' || kind === 'unsubscribe';
-    return { messages: [], change: unanswered.find((one) => one.filter.text === subject && isOwed(one)) };
   }
 
   /** Sends filters, then the suspect message, then checks, each alone. Returns false once they are all through. */
@@ -272,23 +235,6 @@ export class Attachment implements LinkSession {
     }
     if (this.outlet.position > position) this.#trial?.sent();
     return poison.isIsolating;
-  }
-
-  #outstanding({ writtenBytes }: LinkEnd): Omit<Outstanding, 'filter'> {
-    const { suspect, sent, releasing, unconfirmed, hasSentAtQos0 } = this.#window;
-    const isPublish = suspect !== undefined && suspect.state < State.Releasing;
-    const isTried = this.session.poison.isIsolating && this.#trial?.hasJustSent === true;
-    // One that waits for the store is a suspect, or it could be sent anew for ever. But it is never alone to blame.
-    const messages = sent.size + (suspect?.state === State.Releasing ? 1 : 0);
-    return {
-      seq: suspect?.seq,
-      topic: suspect?.topic,
-      bytes: suspect?.size ?? 0,
-      wasWritten: isPublish && writtenBytes >= unconfirmed.to - (suspect?.payload.length ?? 0),
-      count: messages + releasing.size + this.#grants.sent.size,
-      // A QoS 0 message has no answer, so a close behind one says nothing of a filter or a PUBREL.
-      wasJustTried: isTried && (isPublish || !hasSentAtQos0),
-    };
   }
 
   /** A socket takes QoS 0 messages even if nobody reads them, so those count only on a link that has lasted a while. */

@@ -1,4 +1,3 @@
-import type { MqttErrorDetails } from '../../base/error.js';
 import type { Awaited, LinkEnd } from '../context.js';
 import { mayBeObjection } from '../refusal.js';
 import { remedyFor } from './refusals.js';
@@ -111,15 +110,4 @@ export class PoisonDetector {
     this.#suspects = undefined;
     this.#closes = this.#strikes = 0;
   }
-}
-
-/** What to tell of a packet that is found to be poison as a link ends. */
-export function poisonDetails({
-  byPeer,
-  error,
-}: LinkEnd): { why: string } & Pick<MqttErrorDetails, 'reasonCode' | 'reasonString' | 'broker'> {
-  const { reasonCode, reasonString, broker, message } = error;
-  if (!byPeer) return { why: `it ends every connection that it is sent on (${message})`, broker };
-  const why = 'the broker closes the connection each time that it is sent. Check its limits and access rules';
-  return { why, reasonCode, reasonString, broker };
 }
