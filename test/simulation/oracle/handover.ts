@@ -149,7 +149,8 @@ function checkOrder(inbound, arrival, source, progress) {
   const line = `${qos > 0} ${isRest ? [message.topic, ...arrival.delivery.filters, ...owners.map(({ name }) => name)] : ''}`;
   if (number > (progress.get(line) ?? 0)) return void progress.set(line, number);
   inbound.program.afterTurn.push(() => {
-    if (!owners.some(hasFailed)) inbound.fail('order', arrival, `was handed to ${source.name} behind a later one`);
+    if (![...owners, ...heirs].some(hasFailed))
+      inbound.fail('order', arrival, `was handed to ${source.name} behind a later one`);
   });
 }
 

@@ -245,7 +245,9 @@ export class Outbound {
   }
 
   hadCauseToFail(message, error) {
-    return [message, ...this.#successorsOf(message)].some((one) => hadCauseToFail(this.world, one, error));
+    const successors = this.#successorsOf(message);
+    if (successors.some((one) => one.error?.code === error.code)) return true;
+    return [message, ...successors].some((one) => hadCauseToFail(this.world, one, error));
   }
 
   failed(message, error) {

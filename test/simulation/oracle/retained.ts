@@ -36,8 +36,10 @@ export function staleValue({ program, link }) {
       );
       const isEqual = ({ message }) => message.payload.equals(payload);
       if (!told.some(isEqual)) return `${source.name} lacks ${label}, which is retained`;
-      const last = told.at(-1);
-      if (!isEqual(last) && (last.delivery.isReplay || last.message.number < number)) {
+      const isCurrent = (one) => isEqual(one) || (!one.delivery.isReplay && one.message.number > number);
+      // A value that was dropped has changed nothing for the reader.
+      const last = told.findLast((one) => isCurrent(one) || !(one.droppedAs || wasPassedOn(one)));
+      if (!isCurrent(last)) {
         return `${source.name} is left with ${last.message.label}, and ${label} is retained`;
       }
     }

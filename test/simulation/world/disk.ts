@@ -20,6 +20,8 @@ export class Disk {
   #call = undefined;
   /** The messages of a write that failed and landed all the same. As in the real stores, the next write overrules it. */
   #strays = [];
+  /** What such a write has given up for them. The client counts those until it removes them itself. */
+  #unheardRemovals = [];
   #lastWriteFailed = false;
   #unloggedFailures = 0;
   /** Whether the last write failed for lack of room, so that the next may offer old messages in exchange. */
@@ -138,7 +140,9 @@ export class Disk {
   }
 
   #landsUnheard(changes) {
-    if (this.#isExchange(changes)) this.world.outbound.note(this.#removedBy(changes), 'wasExchangedUnheard');
+    if (!this.#isExchange(changes)) return;
+    this.#unheardRemovals = changes.removed.filter((seq) => this.messages.has(seq));
+    this.world.outbound.note(this.#removedBy(changes), 'wasExchangedUnheard');
   }
 
   /** Whether it may give up old messages for new ones. */
@@ -159,7 +163,8 @@ export class Disk {
       `disk: seqs ${[...this.messages.keys()]} flights ${JSON.stringify([...this.#flights])} ` +
         `received ${[...this.#received.keys()]} note ${JSON.stringify(this.#note)}`,
     );
-    if (totals.messages !== this.messages.size) {
+    const surplus = totals.messages - this.messages.size;
+    if (surplus < 0 || surplus > this.#unheardRemovals.length) {
       this.world.fail('use of the store', `it holds ${this.messages.size} messages, and is told ${totals.messages}`);
     }
   }
