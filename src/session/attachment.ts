@@ -179,7 +179,10 @@ export class Attachment implements LinkSession {
   }
 
   passedByPing({ subject }: Awaited): void {
-    this.#window.passedByPing(subject);
+    const { oldest } = this.#window;
+    if (oldest?.seq !== subject) return;
+    this.session.poison.relax();
+    this.#window.passedByPing(oldest);
   }
 
   review(): void {

@@ -75,6 +75,11 @@ export class PoisonDetector {
     return this.#startsSlowly ? 1 + answers : Infinity;
   }
 
+  /** The broker ignores a message, whose answer a slow start would await for ever. */
+  relax(): void {
+    this.#startsSlowly = false;
+  }
+
   /** A link has ended. Says which of its outstanding packets is poison, if one is. */
   judge(outstanding: Outstanding, end: LinkEnd): 'message' | 'filter' | undefined {
     const { seq, topic, filter, count } = outstanding;

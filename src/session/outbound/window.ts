@@ -43,7 +43,7 @@ export class Window {
   /** Made when the broker first says "not now". */
   #throttle: Throttle | undefined;
   readonly #size: WindowSize;
-  /** How many QoS 2 messages take no place in the window, while the broker is seen to ignore that QoS. */
+  /** How many QoS 2 messages have stepped aside, while the broker is seen to ignore that QoS. */
   #aside = 0;
   /** How much of the link's output the broker has shown that it has read. */
   #confirmed = 0;
@@ -95,9 +95,9 @@ export class Window {
   send(allowance: number, takesNew = true): void {
     const { outlet, sent, host, isStored } = this;
     const { unsent, numbering } = host;
-    const { all, withQos2 } = this.#size;
+    const { withQos2 } = this.#size;
     if (takesNew && unsent.due.size > 0 && unsent.urgent.queue.ready.size > 0) unsent.returnDue(false);
-    if (takesNew && isStored) this.#numberAhead(Math.min(all + this.#aside, allowance));
+    if (takesNew && isStored) this.#numberAhead(Math.min(this.#places, allowance));
     while (outlet.hasRoom && sent.size < allowance) {
       const message = unsent.due.first ?? (takesNew && !isStored ? this.#nextQueued(sent.size) : undefined);
       if (message === undefined || TRANSITIONS.store[message.state] !== undefined) return;
@@ -105,7 +105,7 @@ export class Window {
       const isPublish = message.state !== State.Released;
       if (isPublish && !this.#canGo(message)) continue;
       if (message.qos > 0) {
-        const most = this.#aside === 0 && (message.qos === 2 || sent.first?.qos === 2) ? withQos2 : all + this.#aside;
+        const most = this.#aside === 0 && (message.qos === 2 || sent.first?.qos === 2) ? withQos2 : this.#places;
         if (sent.size >= most || this.#mustWaitForSuspect(message)) return;
         if (message.state === State.Queued) {
           if (!numbering.number(message)) return;
@@ -153,10 +153,10 @@ export class Window {
     this.answers++;
   }
 
-  /** The broker has answered a ping that was sent after this message. */
-  passedByPing(seq: number | string): void {
-    const { oldest, outlet } = this;
-    if (oldest?.seq !== seq || oldest.qos < 2 || oldest.state === State.Released || !this.#size.isGuess) return;
+  /** The broker has answered a ping that was sent after its oldest message. */
+  passedByPing(oldest: OutboundMessage): void {
+    const { outlet } = this;
+    if (oldest.qos < 2 || oldest.state === State.Released || !this.#size.isGuess) return;
     // Mosquitto answers in order, so the limit that was guessed for it does not hold here.
     this.#aside = this.sent.toArray().filter(({ qos }) => qos === 2).length;
     const words = `the broker answers pings, but not a message at QoS 2: others go past it. ${lowerQosAdvice(2)}`;
@@ -177,6 +177,11 @@ export class Window {
     }
     for (const list of [this.writing, this.sent]) unsent.due.merge(list.toArray(), turnOf);
     return unwritten.length > 0;
+  }
+
+  /** Those that have stepped aside never take the last place. */
+  get #places(): number {
+    return Math.max(this.#size.all, this.#aside + 1);
   }
 
   #nextQueued(underWay: number): OutboundMessage | undefined {

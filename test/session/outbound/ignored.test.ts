@@ -41,6 +41,18 @@ describeEachQueue('on 3.1.1, messages at a QoS 2 that the broker never answers',
   });
 });
 
+test('an ignored message holds up no other after links that were cut with it unanswered', async () => {
+  const { broker, client } = ignoring(({ topic }) => topic === 'ignored');
+  void client.publish('ignored', '');
+  for (const links of [1, 2, 3]) {
+    await runUntil(() => broker.links.length === links && broker.link.take('publish').length > 0);
+    await broker.link.cut();
+  }
+  const later = track(client.publish('other', ''));
+  await advance(40_000);
+  expect(later.state).toBe('resolved');
+});
+
 test('a broker that answers in order, however slowly, still gets one QoS 2 message at a time', async () => {
   const broker = new ScriptedBroker();
   const client = broker.client({ protocolVersion: 4 });
