@@ -202,7 +202,7 @@ export class Attachment implements LinkSession {
   detach(end: LinkEnd): LinkOutcome {
     const { outbox, subscriptions, poison } = this.session;
     const isTried = poison.isIsolating && this.#trial?.hasJustSent === true;
-    const { messages, change } = verdictOn(poison, { window: this.#window, grants: this.#grants, isTried }, end);
+    const { messages, change } = verdictOn(this.session, { window: this.#window, grants: this.#grants, isTried }, end);
     const news = messages.filter((message) => condemn(outbox, message, end));
     this.#finishing?.alarm.clear();
     for (const part of [this.#trial, this.#grants, this.#intake]) part?.stop();

@@ -20,7 +20,11 @@ interface Evidence {
 
 type Verdict = { messages: OutboundMessage[]; change?: Change<Stream> };
 
-export function verdictOn(poison: PoisonDetector, evidence: Evidence, end: LinkEnd): Verdict {
+export function verdictOn(
+  { poison, outbox }: { poison: PoisonDetector; outbox: Outbox },
+  evidence: Evidence,
+  end: LinkEnd,
+): Verdict {
   const { suspect, oldest, sent } = evidence.window;
   // Filters that were answered before are sent again, and their answers may or may not beat the close.
   const unanswered = [...evidence.grants.sent.values()].flat();
@@ -28,8 +32,9 @@ export function verdictOn(poison: PoisonDetector, evidence: Evidence, end: LinkE
   const verdict = poison.judge({ ...outstanding(evidence, end), filter: change?.filter.text }, end);
   if (verdict) return verdict === 'filter' ? { messages: [], change } : { messages: suspect ? [suspect] : [] };
 
-  const subject = poison.ignoredForGood(end)?.subject;
+  const subject = poison.ignoredForGood(end, outbox.isQos2Ignored)?.subject;
   if (oldest && oldest.seq === subject) {
+    outbox.isQos2Ignored ||= oldest.qos === 2 && oldest.state !== State.Released;
     // The other resends of its QoS would each take as long again.
     const isAlike = ({ qos, state }: OutboundMessage): boolean => qos === oldest.qos && state === State.Resent;
     return { messages: sent.toArray().filter((message) => message === oldest || isAlike(message)) };

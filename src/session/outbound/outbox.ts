@@ -39,6 +39,8 @@ export class Outbox implements StoreHost, WindowHost {
   /** That of the present link. */
   window: Window | undefined;
   published = 0;
+  /** A QoS 2 message was given up since it had no answer, and none has had one since. */
+  isQos2Ignored = false;
 
   readonly #admission: Admission;
   readonly #budget: RefusalBudget;
@@ -185,6 +187,7 @@ export class Outbox implements StoreHost, WindowHost {
   passed(message: OutboundMessage): void {
     const { urgent, ordinary } = this.unsent;
     if (this.guiltyTopics.size > 0) this.guiltyTopics.delete(message.topic);
+    if (message.qos === 2) this.isQos2Ignored = false;
     if (message.owner === 'link') return;
     this.#renewal.passed();
     this.#refusingSince = undefined;

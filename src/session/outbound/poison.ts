@@ -107,8 +107,11 @@ export class PoisonDetector {
   }
 
   /** The packet for which links that were sound have timed out too often. That needs no trial. */
-  ignoredForGood({ ignored }: LinkEnd): Awaited | undefined {
-    return ignored && ignored.times >= this.poisonAfter ? ignored.awaited : undefined;
+  ignoredForGood({ ignored }: LinkEnd, isQos2Ignored: boolean): Awaited | undefined {
+    if (!ignored) return undefined;
+    return ignored.times >= this.poisonAfter || (isQos2Ignored && ignored.awaited.qos === 2)
+      ? ignored.awaited
+      : undefined;
   }
 
   clearSuspect(): void {

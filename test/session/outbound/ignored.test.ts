@@ -41,6 +41,16 @@ describeEachQueue('on 3.1.1, messages at a QoS 2 that the broker never answers',
   });
 });
 
+test('once a QoS 2 message has been given up, the next takes one timeout, until the broker answers one', async () => {
+  const { client, all } = ignoring(({ text }) => text?.startsWith('ignored'));
+  for (const text of ['ignored 1', 'ignored 2', 'taken', 'ignored 3']) {
+    const call = track(client.publish('t', text, { qos: 2 }));
+    await runUntil(() => call.state !== 'pending');
+  }
+  const fiveTimes = (text) => Array(5).fill(text);
+  expect(texts(all('publish'))).toEqual([...fiveTimes('ignored 1'), 'ignored 2', 'taken', ...fiveTimes('ignored 3')]);
+});
+
 test('an ignored message holds up no other after links that were cut with it unanswered', async () => {
   const { broker, client } = ignoring(({ topic }) => topic === 'ignored');
   void client.publish('ignored', '');
