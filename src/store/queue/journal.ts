@@ -247,8 +247,10 @@ export class Journal implements SessionJournal {
     const failure = await this.#write(changes);
     // With an offer, the old messages are given up only once the new ones are on disk.
     const offer = isDiskFull(failure) ? this.listener.offerRoom(added) : undefined;
-    const wasOfferTaken = offer !== undefined && !(await this.#write(withFirst(offer.count, changes, offer)));
-    offer?.end(wasOfferTaken);
+    const offerFailure = offer && (await this.#write(withFirst(offer.count, changes, offer)));
+    const wasOfferTaken = offer !== undefined && !offerFailure;
+    // A write that fails for any other reason than room may have landed, and the old messages would be gone unreported.
+    offer?.end(!isDiskFull(offerFailure));
     if (!failure || wasOfferTaken) {
       const later = added.splice(offer?.count ?? Infinity).filter(({ seq }) => !removed.has(seq));
       if (later.length > 0) this.#change().added = [...later, ...this.#change().added];

@@ -116,6 +116,19 @@ describe('a full disk', () => {
     expect([broker.taken, losses(broker)]).toEqual([named('a', 0, 5), []]);
   });
 
+  test("with 'drop-oldest' reports what a write that failed may have removed", async () => {
+    let isFull = false;
+    const store = watched(new MemoryLevel(), ({ added, removed }) => {
+      if (isFull && added.length > 0) throw removed.size > 0 ? new Error('sync failed') : diskFull();
+    });
+    const { broker, client } = offline({ store, queue: { whenFull: 'drop-oldest' } });
+    await enqueueAll(client, ['a'], 5);
+    isFull = true;
+    await expect(client.enqueue('b', 'b0')).rejects.toMatchObject({ code: 'store-failed' });
+    await advance(10);
+    expect(losses(broker)).toContain('a0 queue-full');
+  });
+
   test('that refuses a replace message keeps the stored one that it was to replace', async () => {
     let isFull = false;
     const store = watched(new MemoryLevel(), ({ added }) => {
