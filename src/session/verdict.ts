@@ -78,7 +78,7 @@ function outstanding({ window, grants, isTried }: Evidence, { writtenBytes }: Li
     seq: suspect?.seq,
     topic: suspect?.topic,
     bytes: suspect?.size ?? 0,
-    wasWritten: isPublish && writtenBytes >= unconfirmed.to - (suspect?.payload.length ?? 0),
+    wasWritten: isPublish && writtenBytes >= unconfirmed.to - suspect.payload.length,
     count: messages + releasing.size + grants.sent.size,
     // A QoS 0 message has no answer, so a close behind one says nothing of a filter or a PUBREL.
     wasJustTried: isTried && (isPublish || !hasSentAtQos0),

@@ -4,6 +4,8 @@ import { CARE, Stream, type InboxEntry } from './message.js';
 
 /** Owns the messages that match no subscription. Its readers also get those of subscriptions that were never read. */
 export class ClientStream extends Stream {
+  /** A subscription that it stands for, whose refusal no reader has heard yet. */
+  refused: Stream | undefined;
   /** The streams that have messages for its readers, by which has the oldest. */
   readonly #sources = new Heap<Stream>((a, b) => firstArrival(a) < firstArrival(b));
 
@@ -29,6 +31,12 @@ export class ClientStream extends Stream {
   rank(stream: Stream): void {
     if (stream.waiting.size > 0 && stream.readFrom === this) this.#sources.set(stream);
     else this.#sources.delete(stream);
+  }
+
+  takeRefusal(): Stream['ending'] {
+    const { refused } = this;
+    this.refused = undefined;
+    return refused?.hasBeenRead === false ? refused.ending : undefined;
   }
 }
 

@@ -46,8 +46,13 @@ export class Dispatcher implements SubscriptionListener<Stream> {
     return this.isSessionKept && !this.#endsSession;
   }
 
+  /** A subscription that has been made counts only if it holds a backlog, which each new link would bring again. */
   get awaitsReader(): boolean {
-    return [...this.inbox.streams].some(({ waiting, readFrom }) => waiting.size > 0 && !readFrom.hasBeenRead);
+    return [...this.inbox.streams].some(({ waiting, readFrom, memberships }) => {
+      if (waiting.size === 0 || readFrom.hasBeenRead) return false;
+      const isMade = memberships.size > 0 && [...memberships.values()].every(({ isEstablished }) => isEstablished);
+      return !isMade || waiting.toArray().some(({ message }) => message.qos > 0 && !message.packet.retain);
+    });
   }
 
   /** With `retainAsPublished`, a live message looks the same as a replayed one. */
@@ -97,6 +102,10 @@ export class Dispatcher implements SubscriptionListener<Stream> {
 
   ended(stream: Stream, error: MqttError | undefined): void {
     this.inbox.end(stream, error);
+  }
+
+  refusedLate(stream: Stream): void {
+    this.inbox.refusedLate(stream);
   }
 
   filtersChanged(filters: readonly Filter<Stream>[]): void {

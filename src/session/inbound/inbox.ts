@@ -142,8 +142,9 @@ export class Inbox {
   /** For a stream that has nothing to take. The reader gives up with `stopWaiting`. */
   wait(stream: Stream, reader: WaitingReader): Slot<WaitingReader> {
     const slot = new Slot(reader);
-    if (stream.ending) {
-      reader.end(stream.ending.error);
+    const ending = stream.ending ?? (stream === this.clientStream ? this.clientStream.takeRefusal() : undefined);
+    if (ending) {
+      reader.end(ending.error);
     } else {
       stream.readers.push(slot);
       this.waitingReaders++;
@@ -189,7 +190,10 @@ export class Inbox {
     const state = TRANSITIONS.putBack[entry.state];
     const { ending } = entry.owner;
     if (ending && !ending.error && !this.isClosed) {
-      this.acknowledge(entry); // The program has unsubscribed.
+      // The program has unsubscribed.
+      if (entry.message.takenByClient === entry && state) entry.message.takenByClient = undefined;
+      if (state) this.#restoreDuplicates(entry);
+      this.acknowledge(entry);
       return true;
     }
     if (!state) return false;
@@ -244,6 +248,15 @@ export class Inbox {
     this.retained.forgetAll(stream);
     this.#rank(stream);
     this.#endReaders(stream);
+  }
+
+  /** Its `subscribe()` has resolved, and was refused after all. If the client's readers read it, one of them hears that. */
+  refusedLate(stream: Stream): void {
+    const { clientStream } = this;
+    const slot = clientStream.readers.first;
+    if (stream.hasBeenRead) return;
+    if (slot && this.stopWaiting(slot)) slot.value.end(stream.ending?.error);
+    else clientStream.refused ??= stream;
   }
 
   /** Ends every stream. What waits is not acknowledged, and is reported unless the broker will send it again. */

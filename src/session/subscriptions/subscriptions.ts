@@ -21,6 +21,8 @@ export interface SubscriptionListener<S> {
   failed(subscriber: S): void;
   /** The program has ended it, or with an error the broker has. */
   ended(subscriber: S, error: MqttError | undefined): void;
+  /** It has just `ended`, for a refusal that its `subscribe()` did not wait for. */
+  refusedLate(subscriber: S): void;
   /** Each filter has gained a member, or has lost its last. */
   filtersChanged(filters: readonly Filter<S>[]): void;
 }
@@ -174,7 +176,9 @@ export class Subscriptions<S extends Subscriber<S>> {
       this.#unsubscribed(change)?.reject(error);
     } else if (kind === 'subscribe' && this.owed.delete(member)) {
       if (filter.state === 'asked' && filter.members.size === 1) filter.state = 'new';
-      if (!this.#undo(member.subscriber, error)) this.#revoke(filter, [member], error);
+      if (this.#undo(member.subscriber, error)) return;
+      this.#revoke(filter, [member], error);
+      this.listener.refusedLate(member.subscriber);
     } else if (kind !== 'subscribe' && filter.isEstablished) {
       const members = filter.members.toArray().filter(({ isEstablished }) => isEstablished);
       filter.state = members.length < filter.members.size ? 'asked' : 'new';
@@ -193,12 +197,21 @@ export class Subscriptions<S extends Subscriber<S>> {
 
   /** With `messagesFollow`, what has not been sent still goes: it was called before them. */
   close(error: MqttError, messagesFollow: boolean): void {
-    for (const { value: call } of this.#callOf.values()) if (!call.isResolved) call.reject(error);
+    for (const { value: call } of this.#callOf.values()) {
+      if (!call.isResolved) call.reject(error);
+      else this.#warnOfUnanswered(call.subscriber);
+    }
     this.#pending.takeAll();
     this.#patience.clear();
     for (const [key, { member }] of this.owed) if (member && !messagesFollow) this.owed.delete(key);
     this.#callOf.clear();
     this.#justResolved.takeAll();
+  }
+
+  #warnOfUnanswered({ memberships }: S): void {
+    const filters = [...memberships.keys()].map(({ text }) => text);
+    const words = `the client closes with no answer to its subscription to "${filters.join('", "')}": the broker may not have it`;
+    this.context.log.warn({ filters }, words);
   }
 
   #owe(key: Member<S> | Filter<S>, change: Change<S>): void {

@@ -207,6 +207,16 @@ describe.each([
     expect([numbers, acks(link).at(0)]).toEqual([[1], 1]);
   });
 
+  test.each([0, 1])('and has unsubscribed number %i, the other still gets it', async (index) => {
+    const { client, link } = await connected();
+    const both = [await subscribed(client, link, 'a'), await subscribed(client, link, '+')];
+    loop(client, () => (void both[index].subscription.unsubscribe(), fail()));
+    await link.send(...packetsFor(...both));
+    const { numbers } = loop(both[1 - index].subscription);
+    await settle();
+    expect(numbers).toEqual([1]);
+  });
+
   test('ack() finishes it for both', async () => {
     const { client, link, failed } = await thrown();
     failed.messages[0].ack();

@@ -1,6 +1,6 @@
 /** The SUBACK is behind a backlog that an earlier process has left. */
 import { describe, expect, test } from '@jest/globals';
-import { advance, connected, settle, track, useVirtualTime } from '../../support/scripted-broker.js';
+import { advance, connected, settle, subscribed, track, useVirtualTime } from '../../support/scripted-broker.js';
 import { acks, dropped, leftBehind, loop, message, messages, NO_IDENTIFIERS, range } from './support.js';
 
 useVirtualTime();
@@ -62,6 +62,24 @@ describe.each([
     expect([rest.numbers, dropped(broker)]).toEqual([connack === NO_IDENTIFIERS ? range(1, 4) : [4], []]);
   });
 
+  test.each(['before', 'after'])("a refusal reaches the client's own loop, which starts %s it", async (when) => {
+    const { client, link, packet } = await restarted();
+    await advance(1000);
+    const early = when === 'before' ? loop(client) : undefined;
+    await link.send({ type: 'suback', packetId: packet.packetId, reasonCodes: [0x87] });
+    const reader = early ?? loop(client);
+    await settle();
+    expect([reader.numbers, reader.outcome.error]).toMatchObject([range(1, 3), { code: 'rejected' }]);
+  });
+
+  test('close() warns that the broker has not answered', async () => {
+    const { broker, client } = await restarted();
+    await advance(1000);
+    void client.close();
+    await settle();
+    expect(broker.warnings).toContainEqual(expect.stringContaining('no answer to its subscription to "a"'));
+  });
+
   test('messages that keep coming ahead of the SUBACK keep the link', async () => {
     const { broker, link, call, properties } = await restarted('a', { ackTimeoutMs: 2000 });
     for (const number of range(4, 28)) {
@@ -72,12 +90,15 @@ describe.each([
   });
 });
 
-test('with no message waiting for a reader, subscribe() waits for its answer across links', async () => {
-  const { broker, client } = await connected();
+test('with no backlog waiting for a reader, subscribe() waits for its answer across links', async () => {
+  const { broker, client, link: first } = await connected();
+  const { identifiers } = await subscribed(client, first, 'config');
+  await first.send(message(1, { topic: 'config', retain: true, properties: identifiers }));
   const call = track(client.subscribe('a'));
   await advance(3000);
   const link = await broker.reconnect();
   await advance(3000);
-  await link.send({ type: 'suback', packetId: link.take('subscribe')[0].packetId, reasonCodes: [0x87] });
+  const asked = link.take('subscribe').find(({ filters }) => filters[0].filter === 'a');
+  await link.send({ type: 'suback', packetId: asked.packetId, reasonCodes: [0x87] });
   expect(call.error).toMatchObject({ code: 'rejected' });
 });
