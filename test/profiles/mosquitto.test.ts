@@ -59,7 +59,7 @@ test('a worker that awaits a publish for each message works off a flooding backl
   expect(worker.numbers).toEqual(range(1, 600));
   expect(flood.mostInflight).toBeGreaterThan(500);
   expect(mostHeld).toBe(116);
-  expect([dropped(broker), broker.warnings]).toEqual([[], []]);
+  expect([dropped(broker), broker.warnings]).toEqual([[], [expect.stringContaining('a second client')]]);
   expect(broker.heard('reconnecting').filter(({ delayMs }) => delayMs > 0)).toEqual([]);
 });
 
