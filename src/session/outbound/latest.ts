@@ -45,10 +45,10 @@ export class LatestValues {
     return message.seq < (this.of(message)?.seq ?? 0);
   }
 
-  /** A superseded message is not sent as new. Nor is it resent at QoS 1 once the newest is settled, which it could overwrite. */
+  /** A superseded message is not sent as new. Nor is it resent once it could overwrite the newest. */
   mustGiveWay(message: OutboundMessage): boolean {
     const latest = this.of(message);
-    const isLate = message.qos === 1 && latest?.outcome !== undefined;
+    const isLate = latest?.outcome !== undefined && (message.qos === 1 || !(latest.outcome instanceof MqttError));
     return (message.state < State.Sent || isLate) && message !== latest?.kept && this.isSuperseded(message);
   }
 

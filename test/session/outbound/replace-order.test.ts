@@ -113,3 +113,9 @@ test('a value at QoS 2 waits for an older one at QoS 1, which a resend would put
   await link.acknowledge(...packets);
   expect(texts(link.take())).toEqual(['at 2']);
 });
+
+test('a value at QoS 2 is not resent once the one that replaces it has been delivered', async () => {
+  const { broker, link } = await replacing({}, 2);
+  await link.send({ type: 'puback', packetId: link.take()[1].packetId });
+  expect(texts((await broker.reconnect()).take('publish'))).toEqual([]);
+});
