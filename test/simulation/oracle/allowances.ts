@@ -36,6 +36,11 @@ export function mayStopWaiting(arrival, source, { world, startedAt }) {
   return isLate && world.loop.now >= startedAt + world.settings.inbox.holdUnclaimedMs;
 }
 
+/** A repeat that comes after the broker has ended a subscription does not wait for it, though it must read the first. */
+export function isRepeatForOthers({ first, owners, repeats }, source) {
+  return source.causes.size > 0 && first.owners.includes(source) && !owners.includes(source) && repeats.length === 0;
+}
+
 /** A message that names some of its filters does not show that an earlier subscription left the others without identifier. */
 export function hidesItsFilter({ named }, { state, isUnnamed, filters }) {
   if (named.length === 0 || named.some((filter) => filters.has(filter))) return false;

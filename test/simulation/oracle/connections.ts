@@ -59,6 +59,7 @@ export class Connections {
   /** The program has heard `disconnected`. */
   left(error) {
     const referee = this.latest;
+    if (referee.sawGarbage) referee.endedByPeer();
     referee.left();
     if (error?.reasonCode === TOPIC_ALIAS_INVALID) this.withoutAliases.add(referee.link.broker);
     if (!error || referee.isEndedByPeer || referee.sawGarbage) return;

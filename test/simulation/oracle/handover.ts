@@ -91,7 +91,9 @@ function checkRoute(inbound, arrival, source) {
   // What a failed `subscribe()` held is routed anew, and by then the others may have been revoked.
   const wereAllMade = (named.length > 0 ? owners : matching).every(({ handle }) => handle);
   const isOwned = owners.some((one) => isStillOwed(one, delivery) && (one.causes.size === 0 || wereAllMade));
-  const wasUnread = ({ isReadAtOnce, firstReadTurn }) => !isReadAtOnce && firstReadTurn >= world.loop.turn;
+  // A subscription may be refused just as it is made, before its reader has started.
+  const wasUnread = ({ isReadAtOnce, causes, firstReadTurn }) =>
+    (!isReadAtOnce || causes.size > 0) && firstReadTurn >= world.loop.turn;
   if (isOwned && !matching.some(wasUnread)) {
     inbound.fail('routing', arrival, "went to the client's stream, though its subscriptions are read");
   }

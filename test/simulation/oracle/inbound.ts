@@ -1,4 +1,4 @@
-import { givesWayToResend, mayStopWaiting, tookAnothersAckMode } from './allowances.js';
+import { givesWayToResend, isRepeatForOthers, mayStopWaiting, tookAnothersAckMode } from './allowances.js';
 import { Arrival } from './arrival.js';
 import { Claims } from './claims.js';
 import { hadCauseToDrop } from './drops.js';
@@ -123,7 +123,8 @@ export class Inbound {
   /** Until a subscription is made and read, the client's stream reads for it. That goes on with a message that it has begun. */
   handoversTo(source, arrivals) {
     const readsForIt = ({ source: reader, turn }) =>
-      reader === this.program.rest && turn <= (source.isReadAtOnce ? source.madeTurn : source.firstReadTurn);
+      reader === this.program.rest &&
+      turn <= (source.isReadAtOnce && source.causes.size === 0 ? source.madeTurn : source.firstReadTurn);
     return arrivals.flatMap(({ handovers }) =>
       handovers.filter(
         (one) => one.source === source || (one.source === this.program.rest && handovers.some(readsForIt)),
@@ -175,7 +176,7 @@ export class Inbound {
     const owed = arrival.delivery.isReplay ? [] : this.claims.owed(arrival);
     if (standIns.some(isGone)) return undefined;
     for (const source of [...owed, ...takers]) {
-      if (mayStopWaiting(arrival, source, this.program)) continue;
+      if (mayStopWaiting(arrival, source, this.program) || isRepeatForOthers(arrival, source)) continue;
       if (source.state === 'ended' || this.#mayFinishOnArrival(arrival, source)) continue;
       if (source.causes.size > 0 && standIns.some(({ droppedAs }) => droppedAs)) continue;
       // What the client's stream has put back may go to the subscription that it was reading for, or end with that.

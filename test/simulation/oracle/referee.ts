@@ -114,6 +114,13 @@ export class Referee {
         if (type === 'subscribe' && strikes.condemn(suspect)) this.#giveCause('poison', suspect);
       }
     }
+    const { program } = this;
+    // Once a broker is known to ignore QoS 2, one timeout is enough.
+    for (const { type, label, qos, writtenAt } of this.unanswered.values()) {
+      if (type !== 'publish' || qos < 2 || !(writtenAt <= this.pingAnsweredFor)) continue;
+      if (program.isQos2Ignored) strikes.share(label);
+      program.isQos2Ignored ||= strikes.condemn(label);
+    }
     const resent = [...this.unanswered.values()].filter(({ dup }) => dup);
     if (strikes.condemn(resent[0]?.label))
       for (const { label, qos } of resent) if (qos === resent[0].qos) strikes.share(label);
@@ -201,7 +208,9 @@ export class Referee {
     if (qos === 0) this.#hasUnconfirmedMessage = true;
     if (qos > 0) {
       this.#takeId(packet);
-      if (this.#inflight.add(packetId).size > limits.receiveMaximum) this.#pastLimit('Receive Maximum [MQTT-3.3.4-7]');
+      // A broker that ignores a message keeps no place for it.
+      if (qos < 2 || this.link.broker.atQos2 !== 'silence') this.#inflight.add(packetId);
+      if (this.#inflight.size > limits.receiveMaximum) this.#pastLimit('Receive Maximum [MQTT-3.3.4-7]');
     }
     this.program.pace.written(packet, this);
     this.world.outbound.written(packet, this);
@@ -271,6 +280,7 @@ export class Referee {
     if (!(expected ? [expected] : ['puback', 'pubrec']).includes(type)) return;
     this.unanswered.delete(packetId);
     this.#hasUnconfirmedMessage = false;
+    if (question.qos === 2 && reasonCode < 0x80) this.program.isQos2Ignored = false;
     if (type === 'pubrec' && reasonCode < 0x80) this.#toRelease.push(packetId);
     else this.#inflight.delete(packetId);
     if (question.label) this.world.outbound.answered(question.label, answer, this);
@@ -281,18 +291,28 @@ export class Referee {
       const isPassing = FILTER_NOT_NOW.includes(code);
       if (isPassing) this.world.count('filters refused for now');
       if (code >= 0x80) this.#giveCause('rejected', filter, isPassing);
-      else for (const source of question.askers) source.ungranted.delete(filter);
+      else this.#granted(filter, question);
       if (code < 0x80 || !REPLY_TOPICS.includes(filter)) continue;
       this.hasRefusedReplies = true;
       this.program.replyRefusals.add(code);
     }
   }
 
+  #granted(filter, { askers }) {
+    const holders = askers.filter(({ asked }) => asked.includes(filter));
+    for (const source of holders) {
+      source.ungranted.delete(filter);
+      source.grantedInTurn = this.world.loop.turn;
+    }
+    // Where several have the filter, a SUBACK does not show whose SUBSCRIBE it answers.
+    if (holders.length === 1) holders[0].unconfirmed.delete(filter);
+  }
+
   /** A refusal that passes may end a subscription only until the broker has granted it that filter. */
   #giveCause(code, filter, isPassing) {
     if (!isPassing) this.program.inbound.claims.refused(filter);
     for (const source of this.program.subscriptions) {
-      if (source.filters.has(filter) && !(isPassing && source.handle && !source.ungranted.has(filter)))
+      if (source.filters.has(filter) && !(isPassing && source.handle && !source.unconfirmed.has(filter)))
         source.causes.add(isPassing ? 'not now' : code);
     }
   }

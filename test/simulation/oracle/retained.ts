@@ -30,6 +30,8 @@ export function staleValue({ program, link }) {
     for (const retained of link.broker.retained.values()) {
       const { topic, payload, label, number, odd } = retained;
       if (odd === 'topic' || wasWithheld(retained, link) || !filters.some((filter) => matches(filter, topic))) continue;
+      const latest = inbound.ofMessage(retained).at(-1);
+      if (latest?.mayResend.some(({ delivery }) => delivery !== latest.delivery)) continue;
       const wasTold = (one) => one.droppedAs || inbound.handoversTo(source, [one]).length > 0;
       const told = inbound.arrivals.filter(
         (one) => one.message.topic === topic && one.message.odd !== 'topic' && wasTold(one),

@@ -33,7 +33,9 @@ export const CALLS = {
       asked: filters,
       filters: new Set(filters),
       unsent: new Set(filters),
+      /** Those that no SUBACK has granted since, and those for which its own SUBSCRIBE may still be refused. */
       ungranted: new Set(filters),
+      unconfirmed: new Set(filters),
       qos,
       ack: ack ?? world.settings.ack,
       retainHandling,
@@ -63,6 +65,7 @@ export const CALLS = {
       },
       resolved(handle) {
         source.handle = handle;
+        if (source.ungranted.size === 0 && source.grantedInTurn === world.loop.turn) source.unconfirmed.clear();
         if ([...source.ungranted].some((filter) => source.filters.has(filter))) program.inbound.resolvedEarly(source);
         claims.subscribed(source);
         if (source.state === 'pending') source.state = 'live';

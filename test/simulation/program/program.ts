@@ -19,6 +19,8 @@ export class Program {
   hasRenewed = false;
   /** The topics of messages that it may take for poison. */
   guiltyTopics = new Set();
+  /** Whether it may have given up a QoS 2 message as ignored, and has had none acknowledged since. */
+  isQos2Ignored = false;
   subscriptions = [];
   /** The steps by which it has yet to make the subscriptions of the process before it. */
   toResubscribe = [];
