@@ -57,6 +57,13 @@ export function startListening(program, source, filters, options, subscribing, u
   program.track(new Worker(reader).listen(filters, options, made), call);
 }
 
+/** The client's stream tells of a late refusal of a subscription that was never read. */
+function tellsOfRefusal({ subscriptions }, error) {
+  return subscriptions.some(
+    (one) => one.handle && !one.isReadAtOnce && one.causes.size > 0 && one.hadCauseToFail(error),
+  );
+}
+
 class Reader {
   hasQuit = false;
   #count = 0;
@@ -84,7 +91,7 @@ class Reader {
       name,
       source,
       signal,
-      excuses: (error) => source.hadCauseToFail(error),
+      excuses: (error) => (source === program.rest ? tellsOfRefusal(program, error) : source.hadCauseToFail(error)),
       resolved: () => {
         leave();
         if (program.state !== 'open') return;
@@ -95,7 +102,9 @@ class Reader {
       },
       rejected({ code }) {
         leave();
-        if (code !== 'aborted' && program.state === 'open') source.state = 'ended';
+        if (code === 'aborted' || program.state !== 'open') return;
+        if (source !== program.rest) source.state = 'ended';
+        else if (world.isHealed) startReader(program, source, {});
       },
     };
   }
