@@ -151,8 +151,8 @@ function checkOrder(inbound, arrival, source, progress) {
   const line = `${qos > 0} ${isRest ? [message.topic, ...arrival.delivery.filters, ...owners.map(({ name }) => name)] : ''}`;
   if (number > (progress.get(line) ?? 0)) return void progress.set(line, number);
   inbound.program.afterTurn.push(() => {
-    if (![...owners, ...heirs].some(hasFailed))
-      inbound.fail('order', arrival, `was handed to ${source.name} behind a later one`);
+    const holders = arrival.named.length > 0 ? [...owners, ...heirs] : inbound.claims.matching(message.topic);
+    if (!holders.some(hasFailed)) inbound.fail('order', arrival, `was handed to ${source.name} behind a later one`);
   });
 }
 
