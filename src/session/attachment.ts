@@ -203,7 +203,8 @@ export class Attachment implements LinkSession {
     const { outbox, subscriptions, poison } = this.session;
     const isTried = poison.isIsolating && this.#trial?.hasJustSent === true;
     const { messages, change } = verdictOn(this.session, { window: this.#window, grants: this.#grants, isTried }, end);
-    const news = messages.filter((message) => condemn(outbox, message, end));
+    if (isTried || end.ignored || this.#window.answers > 0) poison.backlogEnd = outbox.totals.lastSeq;
+    const news = messages.filter((message) => condemn(outbox, message, end) && message.seq <= poison.backlogEnd);
     this.#finishing?.alarm.clear();
     for (const part of [this.#trial, this.#grants, this.#intake]) part?.stop();
     const hasUnwritten = outbox.closeWindow(end.writtenBytes);

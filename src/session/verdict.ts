@@ -80,6 +80,7 @@ function outstanding({ window, grants, isTried }: Evidence, { writtenBytes }: Li
     bytes: suspect?.size ?? 0,
     wasWritten: isPublish && writtenBytes >= unconfirmed.to - suspect.payload.length,
     count: messages + releasing.size + grants.sent.size,
+    answers: window.answers,
     // A QoS 0 message has no answer, so a close behind one says nothing of a filter or a PUBREL.
     wasJustTried: isTried && (isPublish || !hasSentAtQos0),
   };

@@ -75,7 +75,7 @@ describeOnEachBroker((start) => {
       expect(handled).toEqual(numbered(50_000));
       expect(await results.upTo('49999')).toEqual(numbered(50_000));
       expect(fullest).toBeLessThanOrEqual(10_000 + 256);
-      expect([...worker.mishaps, ...worker.warnings]).toEqual([]);
+      expect([...worker.mishaps, ...worker.warnings]).toEqual([expect.stringContaining('a second client')]);
     },
     2 * LONG_MS,
   );

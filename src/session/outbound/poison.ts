@@ -22,6 +22,8 @@ export interface Outstanding {
   readonly filter: string | undefined;
   /** How many packets were unanswered in all. */
   readonly count: number;
+  /** How many answers the link had brought for messages. */
+  readonly answers: number;
   /** Whether the link was on trial, and had just sent a packet after its pings. */
   readonly wasJustTried: boolean;
 }
@@ -35,6 +37,10 @@ export interface Outstanding {
 export class PoisonDetector {
   /** Whether the broker may have ended the last link because of a packet. */
   hasHungUp = false;
+  /** The last call that was made before a link showed anything new. Later ones may follow from the verdicts themselves. */
+  backlogEnd = 0;
+  /** Links in a row that carried messages and no answer. */
+  #fruitless = 0;
   #suspects: Outstanding | undefined;
   #closes = 0;
   #strikes = 0;
@@ -85,6 +91,8 @@ export class PoisonDetector {
     const { seq, topic, filter, count } = outstanding;
     this.#wasNotNow = remedyFor(end.error.reasonCode) === 'retry';
     this.hasHungUp = mayBeObjection(end);
+    this.#fruitless = seq !== undefined && outstanding.answers === 0 ? this.#fruitless + 1 : 0;
+    if (this.#fruitless >= CLOSES_BEFORE_TRIAL) this.#startsSlowly = true;
     const isOfGuiltyTopic = count === 1 && outstanding.wasWritten && this.guiltyTopics.has(topic ?? '');
     if (!this.hasHungUp || count === 0 || isOfGuiltyTopic) {
       this.clearSuspect();

@@ -8,7 +8,10 @@ async function job() {
   const describe = (message) => `${message.topic} ${message.qos} ${message.text().slice(-8)}`;
 
   for (const qos of [0, 1, 2]) await client.publish('echo/é', `${'.'.repeat(qos * 300_000)}grüße 🌍`, { qos });
-  for await (const message of echoes) if (received.push(describe(message)) === 3) break;
+  for await (const message of echoes) {
+    message.ack();
+    if (received.push(describe(message)) === 3) break;
+  }
 
   // Once this is answered, the broker has the acknowledgements, and will send nothing twice.
   await client.publish('other', '');

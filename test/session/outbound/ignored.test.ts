@@ -105,3 +105,23 @@ describe('a SUBSCRIBE that the broker never answers', () => {
     expect(reading.state).toBe('pending');
   });
 });
+
+test('after three links that carried no answer, the next starts with one message', async () => {
+  const { broker, client } = ignoring(({ type }) => type === 'publish');
+  const { onLink } = broker;
+  broker.onLink = (link) => onLink(Object.assign(link, { answersPings: false }));
+  await publishAll(client, range(10));
+  await runUntil(() => broker.links.filter(({ packets }) => packets.length > 1).length === 4);
+  const sent = broker.links.map(({ packets }) => packets.filter(({ type }) => type === 'publish').length);
+  expect(sent.filter((count) => count > 0)).toEqual([10, 10, 10, 1]);
+});
+
+test('a program that publishes again at each verdict does not make the client spin', async () => {
+  const { broker, client } = ignoring(({ type }) => type === 'publish' && Boolean(broker.link.hangUp()));
+  let failures = 0;
+  const publish = () => client.publish('t', '').catch(({ code }) => code === 'poison' && ++failures < 50 && publish());
+  void publish();
+  await advance(60_000);
+  expect(failures).toBeGreaterThan(1);
+  expect(failures).toBeLessThan(15);
+});
