@@ -205,6 +205,8 @@ export class Attachment implements LinkSession {
     const { messages, change } = verdictOn(this.session, { window: this.#window, grants: this.#grants, isTried }, end);
     if (isTried || end.ignored || this.#window.answers > 0) poison.backlogEnd = outbox.totals.lastSeq;
     const news = messages.filter((message) => condemn(outbox, message, end) && message.seq <= poison.backlogEnd);
+    // What such a link has brought will come again: the broker has read no acknowledgement behind that message.
+    const wasInVain = this.#window.answers === 0 && messages.some(({ seq }) => seq > poison.backlogEnd);
     this.#finishing?.alarm.clear();
     for (const part of [this.#trial, this.#grants, this.#intake]) part?.stop();
     const hasUnwritten = outbox.closeWindow(end.writtenBytes);
@@ -212,7 +214,7 @@ export class Attachment implements LinkSession {
     if (change) subscriptions.refused(change, poisonError(change, end));
     return {
       hasUnwritten,
-      hasDelivered: this.#hasDelivered,
+      hasDelivered: this.#hasDelivered && !wasInVain,
       hasHungUp: end.byPeer && poison.hasHungUp,
       wantsTrial: poison.wantsTrial,
       hasVerdict: change !== undefined || news.length > 0,
