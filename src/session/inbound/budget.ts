@@ -22,10 +22,11 @@ export class InboxBudget {
   /** The messages that were let in past the bound because reading had to go on, oldest first. */
   readonly #overflow = new Set<InboundMessage>();
   /**
-   * The QoS 0 messages that wait, oldest first, by whether their streams are read. Only a full inbox needs
-   * this, so it is kept from then until the inbox is empty.
+   * The QoS 0 messages that wait, oldest first, by whether their streams are read. Only a full inbox that may have to
+   * drop one needs this, so it is kept from then until the inbox is empty.
    */
   #isRanking = false;
+  #mayHaveUnread = false;
   readonly #read = new List<InboundMessage>();
   readonly #unread = new List<InboundMessage>();
 
@@ -45,10 +46,12 @@ export class InboxBudget {
   }
 
   get oldestRead(): InboundMessage | undefined {
+    if (!this.#isRanking) this.#startRanking();
     return this.#read.first;
   }
 
   get oldestUnread(): InboundMessage | undefined {
+    if (!this.#isRanking && this.#mayHaveUnread) this.#startRanking();
     return this.#unread.first;
   }
 
@@ -58,21 +61,21 @@ export class InboxBudget {
 
   /** Call when an entry of the message has changed, or its stream has begun or ceased to be read. */
   update(message: InboundMessage): void {
-    const { takesRoom } = message;
-    if (this.#isRanking && message.qos === 0) this.#rank(message, takesRoom);
+    const { takesRoom, firstEntry } = message;
+    if (message.qos === 0) {
+      if (this.#isRanking) this.#rank(message, takesRoom);
+      else if (takesRoom && (firstEntry?.owner.readFrom.isUnread || firstEntry?.sibling)) this.#mayHaveUnread = true;
+    }
     if (takesRoom === message.isCounted) return;
     const sign = takesRoom ? 1 : -1;
     message.isCounted = takesRoom;
     this.messages += sign;
     this.bytes += sign * message.size;
     this.#count(message, sign);
-    if (takesRoom) {
-      if (!this.#isRanking && this.isFull) this.#startRanking();
-      return;
-    }
+    if (takesRoom) return;
     message.allowance = 'inbox';
     if (this.#overflow.size > 0) this.#admitOverflow();
-    if (this.messages === 0) this.#isRanking = false;
+    if (this.messages === 0) this.#isRanking = this.#mayHaveUnread = false;
   }
 
   #startRanking(): void {
