@@ -19,6 +19,7 @@ export interface ConnectionView {
 /** What the session and the connection get from the client. */
 export class ClientContext implements Context {
   readonly clock = systemClock;
+  reads = 0;
   /** Set if the client has `telemetry`. */
   observer: Observer | undefined;
   /** A whole queue can fail alike in one tick, and an error costs more than ten messages. So they share it. */

@@ -100,7 +100,7 @@ export class MqttClient extends ClientEmitter implements AsyncIterable<Message>,
     const session = (this.#session = new Session(context, settings.makeStore));
     const publishing = (this.#publishing = new Publishing(context, session.outbox));
     const { inbox } = session.dispatcher;
-    const pace = new Pace(context.clock, inbox.clientStream);
+    const pace = new Pace(context, inbox.clientStream);
     this.#readers = { context, inbox, pace, publish: publishing.publish.bind(publishing) };
     this.#subscribing = new Subscribing(this.#readers, session.subscriptions, {
       refuseCall: (call) => this.#shutdown.refuseCall(call),

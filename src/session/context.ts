@@ -96,6 +96,8 @@ export interface Context {
   readonly settings: SessionSettings;
   readonly clock: Clock;
   readonly log: Log;
+  /** How often a socket has brought bytes. */
+  reads: number;
   /** Set if the client adds a trace context to its messages, under these user properties. */
   readonly observer: { traceFields(): readonly string[] } | undefined;
   /** Makes an error whose message also says why the client is offline, if it is. */

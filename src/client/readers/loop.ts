@@ -59,7 +59,9 @@ export class MessageLoop implements AsyncIterableIterator<Message, undefined> {
     if (rest !== undefined) return this.#takeAfter(rest);
     const entry = this.#host.inbox.take(this.#stream);
     if (entry === undefined) return this.#wait();
-    return entry.timesLeft > 1 ? this.#pause(entry) : Promise.resolve(this.#yielding(entry));
+    if (entry.timesLeft > 1) return this.#pause(entry);
+    // V8 skips the search for a `then` only if it sees the object being made.
+    return Promise.resolve({ done: false, value: this.#hold(entry) });
   }
 
   async #takeAfter(rest: Promise<void>): Promise<Step> {
@@ -68,11 +70,15 @@ export class MessageLoop implements AsyncIterableIterator<Message, undefined> {
   }
 
   #yielding(entry: InboxEntry): Step {
+    return { done: false, value: this.#hold(entry) };
+  }
+
+  #hold(entry: InboxEntry): Message {
     if (entry.owner.ack === 'auto') {
       if (this.#held !== undefined) (this.#heldBefore ??= []).push(this.#held);
       this.#held = entry;
     }
-    return { done: false, value: messageFor(this.#host, entry) };
+    return messageFor(this.#host, entry);
   }
 
   #takeHeld(): InboxEntry[] {

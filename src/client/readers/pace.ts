@@ -1,4 +1,4 @@
-import type { Clock } from '../../base/clock.js';
+import type { Context } from '../../session/context.js';
 import type { Stream } from '../../session/inbound/message.js';
 
 /** How long readers may keep the event loop to themselves. */
@@ -13,9 +13,10 @@ export class Pace {
   #turnAskedAt = -Infinity;
   #lookedAt = -Infinity;
   #skips = 0;
+  #reads = 0;
 
   constructor(
-    private readonly clock: Clock,
+    private readonly context: Context,
     /** It ends with the client. */
     private readonly clientStream: Stream,
   ) {}
@@ -26,7 +27,10 @@ export class Pace {
   }
 
   #look(): Promise<void> | undefined {
-    const now = this.clock.now();
+    const now = this.context.clock.now();
+    // Input has come, so the readers are not what holds up the event loop. A rest would only fill the inbox.
+    if (this.#turn && this.#reads !== this.context.reads) this.#turnAskedAt = now;
+    this.#reads = this.context.reads;
     const busyMs = now - this.#turnAskedAt;
     this.#skips = 0;
     if (this.#turn && busyMs >= SLICE_MS) return this.#turn;
@@ -47,7 +51,7 @@ export class Pace {
         this.#skips = 0;
         resolve();
       };
-      const cancel = this.clock.afterInput(end);
+      const cancel = this.context.clock.afterInput(end);
       onEnd.add(end);
     });
   }

@@ -190,6 +190,7 @@ export class Link implements ChannelOwner, LivenessOwner {
 
   readable(chunk: Uint8Array): void {
     const { unreadBytes } = this.#channel;
+    this.context.reads++;
     this.#read();
     if (this.#hasEnded) return;
     // An empty chunk is part of a WebSocket frame.

@@ -1,7 +1,7 @@
 import type { MqttError } from '../../base/error.js';
 import { Slot } from '../../base/list.js';
 import type { Context } from '../context.js';
-import { Expiries } from '../expiries.js';
+import { Expiries, type Expiry } from '../expiries.js';
 import type { PendingAcks } from './acks.js';
 import { InboxBudget } from './budget.js';
 import { ClientStream } from './client-stream.js';
@@ -114,19 +114,13 @@ export class Inbox {
   handOver(entry: InboxEntry): boolean {
     const { message, owner } = entry;
     if (message.expiry !== undefined && this.dropIfExpired(entry)) return false;
-    if (entry.state === EntryState.PutBack && entry.timesLeft > 0 && owner.shouldWarn('left-by-loop')) {
-      this.context.log.warn({ subscription: owner.name, topic: message.packet.topic }, leftByLoopWarning(owner));
-    }
+    if (entry.timesLeft > 0 && entry.state === EntryState.PutBack) this.#warnOfLeftLoop(entry);
     this.#leaveStream(entry, owner.ack === 'on-arrival' ? EntryState.Done : TRANSITIONS.handOver[entry.state]);
     const reader = owner.readFrom;
     if (reader.isUnread) this.setUnread(reader, false);
     if (reader === this.clientStream) message.takenByClient = entry;
-    if (
-      message.copies !== undefined ||
-      (reader === this.clientStream && (message.firstEntry !== entry || entry.sibling))
-    ) {
-      for (const copy of message.copies ?? [message]) this.#discardDuplicates(copy.entries());
-    }
+    const hasSiblings = reader === this.clientStream && (message.firstEntry !== entry || entry.sibling !== undefined);
+    if (hasSiblings || message.copies !== undefined) this.#discardOthers(entry);
     const keepsItsRoom = message.qos > 0 && message.isCounted && entry.state === EntryState.HandedOver;
     if (!keepsItsRoom || message.isUnclaimed) this.#update(message);
     return true;
@@ -305,6 +299,16 @@ export class Inbox {
     this.#update(entry.message);
   }
 
+  #warnOfLeftLoop({ owner, message }: InboxEntry): void {
+    if (!owner.shouldWarn('left-by-loop')) return;
+    this.context.log.warn({ subscription: owner.name, topic: message.packet.topic }, leftByLoopWarning(owner));
+  }
+
+  /** After a hand-over that may make other entries of the message, or of its copies, needless. */
+  #discardOthers({ message }: InboxEntry): void {
+    for (const copy of message.copies ?? [message]) this.#discardDuplicates(copy.entries());
+  }
+
   #discardDuplicates(entries: readonly InboxEntry[]): void {
     for (const entry of entries) {
       if (entry.list && isDuplicate(entry, this.clientStream)) this.#discardDuplicate(entry);
@@ -360,13 +364,16 @@ export class Inbox {
     if (message.isUnclaimed) this.listener.unclaimedChanged(message);
     if (message.awaitsProgram && message.isAcknowledged) this.acks.ready(message);
     budget.update(message);
-    if (message.expiry !== undefined && !this.isClosed) {
-      this.#expiries ??= new Expiries(this.context.clock, (expired) => this.#expire(expired));
-      if (message.isCounted || message.isUnclaimed) this.#expiries.add(message.expiry);
-      else this.#expiries.delete(message.expiry);
-    }
+    if (message.expiry !== undefined) this.#updateExpiry(message.expiry);
     if (wasFull) this.context.wake();
-    else if (budget.isFull) for (const callback of this.onFull) callback();
+    else if (budget.isFull) this.onFull.forEach(call);
+  }
+
+  #updateExpiry(expiry: Expiry<InboundMessage>): void {
+    if (this.isClosed) return;
+    this.#expiries ??= new Expiries(this.context.clock, (expired) => this.#expire(expired));
+    if (expiry.message.isCounted || expiry.message.isUnclaimed) this.#expiries.add(expiry);
+    else this.#expiries.delete(expiry);
   }
 
   #endReaders(stream: Stream): void {
@@ -374,4 +381,8 @@ export class Inbox {
     if (!stream.ending?.error) for (const callback of stream.onEnd) callback();
     for (const callback of stream.watchers ?? []) callback();
   }
+}
+
+function call(callback: () => void): void {
+  callback();
 }
