@@ -75,7 +75,9 @@ describeOnEachBroker((start) => {
       expect(handled).toEqual(numbered(50_000));
       expect(await results.upTo('49999')).toEqual(numbered(50_000));
       expect(fullest).toBeLessThanOrEqual(10_000 + 256);
-      expect([...worker.mishaps, ...worker.warnings]).toEqual([expect.stringContaining('a second client')]);
+      // Only a broker that floods draws this advice.
+      const warnings = worker.warnings.filter((words) => !words.includes('publish with a second client'));
+      expect([...worker.mishaps, ...warnings]).toEqual([]);
     },
     2 * LONG_MS,
   );

@@ -357,8 +357,8 @@ export const SABOTAGES = [
   {
     name: 'a left loop that gets its message with no pause',
     file: 'src/client/readers/loop.ts',
-    from: 'return entry.timesLeft > 1 ?',
-    to: 'return false ?',
+    from: 'if (entry.timesLeft > 1) return',
+    to: 'if (false) return',
   },
   {
     name: 'an unclaimed message that is kept no longer than it is held',

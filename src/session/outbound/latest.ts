@@ -49,7 +49,11 @@ export class LatestValues {
   mustGiveWay(message: OutboundMessage): boolean {
     const latest = this.of(message);
     const isLate = latest?.outcome !== undefined && (message.qos === 1 || !(latest.outcome instanceof MqttError));
-    return (message.state < State.Sent || isLate) && message !== latest?.kept && this.isSuperseded(message);
+    // A broker drops the resend of a newer one at QoS 2, but not of this.
+    const isOutlasted = message.qos === 1 && latest?.lastSent?.qos === 2 && latest.lastSent.seq > message.seq;
+    return (
+      (message.state < State.Sent || isLate || isOutlasted) && message !== latest?.kept && this.isSuperseded(message)
+    );
   }
 
   sent(message: OutboundMessage): void {
@@ -90,7 +94,9 @@ export class LatestValues {
     message.ensureExtras().replaces = true;
     const calls = [...(this.of(message)?.replaceable ?? [])].filter(({ seq }) => seq > message.seq);
     this.add(message);
-    const { replaceable } = this.of(message) as Latest;
+    const latest = this.of(message) as Latest;
+    const { replaceable } = latest;
+    if (!message.isUnsent) latest.lastSent = message;
     for (const call of calls) if (replaceable.delete(call)) replaceable.add(call);
     this.replaceOlder(message, true);
   }

@@ -119,3 +119,17 @@ test('a value at QoS 2 is not resent once the one that replaces it has been deli
   await link.send({ type: 'puback', packetId: link.take()[1].packetId });
   expect(texts((await broker.reconnect()).take('publish'))).toEqual([]);
 });
+
+test('after a crash, a value at QoS 1 is not resent ahead of a newer one that the broker may have at QoS 2', async () => {
+  const [db, atCrash] = [new MemoryLevel(), new MemoryLevel()];
+  const { client } = await connected({ store: levelStore(db) });
+  for (const qos of [1, 2]) {
+    void client.enqueue('level', `at ${qos}`, { qos, replace: true });
+    await advance(10);
+  }
+  const bytes = { keyEncoding: 'view', valueEncoding: 'view' };
+  for (const [key, value] of await db.iterator(bytes).all()) await atCrash.put(key, value, bytes);
+  const { link } = await connected({ store: levelStore(atCrash) }, { sessionPresent: true });
+  await advance(10);
+  expect(texts(link.take('publish'))).toEqual(['at 2']);
+});
