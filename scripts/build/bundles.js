@@ -83,9 +83,9 @@ const BUNDLES = [
   { ...NODE, from: 'wire/mqtt-packet-parts', to: PACKET_PARTS, format: 'cjs' },
   { ...NODE, from: 'cli/main', to: 'node/cli/main.js', format: 'esm', plugins: [librariesAsBuilt()] },
   ...BROWSER_ENTRIES.flatMap(({ entry, ...options }) => [
-    { ...options, to: `browser/${entry}.js`, format: 'esm' },
-    { ...options, to: `native/${entry}.js`, format: 'esm', bringsText: true },
-    { ...options, to: `native/${entry}.cjs`, format: 'cjs', bringsText: true },
+    { ...options, to: `page/${entry}.js`, format: 'esm' },
+    { ...options, to: `browser/${entry}.js`, format: 'esm', bringsText: true },
+    { ...options, to: `browser/${entry}.cjs`, format: 'cjs', bringsText: true },
   ]),
 ];
 

@@ -47,7 +47,7 @@ test('a bundler takes the browser build for require() too', async () => {
   writeFiles(project, { 'old.cjs': "console.log(require('holdfast-mqtt'), require('holdfast-mqtt/store'));" });
   const bundle = await run(project, tool('esbuild'), 'old.cjs', '--bundle');
   expect(bundle.match(/(?<=\/\/ node_modules\/holdfast-mqtt\/).*/g)).toEqual(
-    expect.arrayContaining(['dist/browser/index.js', 'dist/browser/store/index.js']),
+    expect.arrayContaining(['dist/page/index.js', 'dist/page/store/index.js']),
   );
 });
 

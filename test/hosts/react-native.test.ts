@@ -61,7 +61,7 @@ test.each([
 ])("Metro's conditions lead %s to the native build", async (_, source, file) => {
   writeFiles(project, { 'entry.js': source });
   const bundle = await run(project, tool('esbuild'), 'entry.js', ...AS_METRO);
-  expect([...new Set(bundle.match(/(?<=\/\/ node_modules\/holdfast-mqtt\/).*/g))]).toEqual([`dist/native/${file}`]);
+  expect([...new Set(bundle.match(/(?<=\/\/ node_modules\/holdfast-mqtt\/).*/g))]).toEqual([`dist/browser/${file}`]);
 });
 
 test.each([

@@ -81,9 +81,9 @@ describe('the package from npm pack', () => {
         'dist/node/cli/main.js',
         'dist/node/mqtt-packet-parts.cjs',
         ...['index', 'store/index', 'otel/index'].flatMap((entry) => [
+          `dist/page/${entry}.js`,
           `dist/browser/${entry}.js`,
-          `dist/native/${entry}.js`,
-          `dist/native/${entry}.cjs`,
+          `dist/browser/${entry}.cjs`,
         ]),
         'dist/THIRD-PARTY-NOTICES.txt',
       ].sort(),
