@@ -285,8 +285,8 @@ export const SABOTAGES = [
   {
     name: 'a copy that is never recognised',
     file: 'src/session/inbound/copies.ts',
-    from: 'return !isShared &&',
-    to: 'return false &&',
+    from: 'if (isShared || previous',
+    to: 'if (true || previous',
   },
   {
     name: 'a copy at QoS 0 that stands for one at QoS 1',

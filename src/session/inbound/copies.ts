@@ -15,9 +15,9 @@ export class CopyFinder {
     const { revision } = this.table;
     this.#previous = message;
     if (revision !== this.#revision) this.#revision = revision;
-    else if (previous !== undefined && message !== undefined && this.#areCopies(previous, message)) {
-      (message.copies = previous.copies ??= [previous]).push(message);
-    }
+    else if (previous === undefined || message === undefined) return;
+    // Messages in a row tend to share their properties, and then name the same filters.
+    else if (previous.packet.properties !== message.packet.properties) this.#joinIfCopies(previous, message);
   }
 
   /** Lets go of the last message, unless it still waits for a subscription or has another filter. */
@@ -27,18 +27,18 @@ export class CopyFinder {
       this.arrived(undefined);
   }
 
-  #areCopies(previous: InboundMessage, message: InboundMessage): boolean {
-    const { topic, retain, properties } = message.packet;
-    const { packet } = previous;
-    if (packet.properties === properties || packet.topic !== topic || packet.retain !== retain) return false;
+  #joinIfCopies(previous: InboundMessage, message: InboundMessage): void {
+    const { topic, retain } = message.packet;
+    if (previous.packet.topic !== topic || previous.packet.retain !== retain) return;
     const identifiers: number[] = [];
     for (const copy of [...(previous.copies ?? [previous]), message]) {
       const named = copy.packet.properties.subscriptionIdentifiers;
-      if (!named || named.some((one) => identifiers.includes(one))) return false;
+      if (!named || named.some((one) => identifiers.includes(one))) return;
       identifiers.push(...named);
     }
     const isShared = identifiers.some((one) => this.table.withIdentifier(one).some(({ mayBeShared }) => mayBeShared));
-    return !isShared && previous.contentDigest() === message.contentDigest();
+    if (isShared || previous.contentDigest() !== message.contentDigest()) return;
+    (message.copies = previous.copies ??= [previous]).push(message);
   }
 }
 

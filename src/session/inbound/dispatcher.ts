@@ -68,10 +68,7 @@ export class Dispatcher implements SubscriptionListener<Stream> {
       return;
     }
     const seconds = message.packet.properties.messageExpiryInterval;
-    if (seconds !== undefined) {
-      const expiresAt = this.context.clock.now() + seconds * 1000 + TIMERS.expiryGrace;
-      message.expiry = { expiresAt, heapIndex: -1, message };
-    }
+    if (seconds !== undefined) this.#startExpiry(message, seconds);
     if (awaited !== undefined) unclaimed.add(message, awaited);
     inbox.add(message, owners);
     if (unclaimed.kept > 0) unclaimed.makeRoom();
@@ -111,6 +108,11 @@ export class Dispatcher implements SubscriptionListener<Stream> {
   filtersChanged(filters: readonly Filter<Stream>[]): void {
     for (const filter of filters) if (filter.hasEnded('abandoned')) this.unclaimed.holdAgain(filter.identifier);
     this.#routeAgain(filters.flatMap((filter) => this.unclaimed.candidatesFor(filter)));
+  }
+
+  #startExpiry(message: InboundMessage, seconds: number): void {
+    const expiresAt = this.context.clock.now() + seconds * 1000 + TIMERS.expiryGrace;
+    message.expiry = { expiresAt, heapIndex: -1, message };
   }
 
   /** Gives waiting messages to their new owners, and takes them from the streams where they only waited for one. */

@@ -170,12 +170,8 @@ export class Inbox {
     const state = TRANSITIONS.acknowledge[entry.state];
     if (state === undefined) return;
     const wasPutBack = entry.state === EntryState.PutBack;
-    if (wasPutBack) this.#leaveStream(entry, state);
-    else entry.state = state;
-    if (wasPutBack && entry.owner.readFrom === this.clientStream) {
-      entry.message.takenByClient ??= entry;
-      this.#discardDuplicates(entry.message.entries());
-    }
+    entry.state = state;
+    if (wasPutBack) this.#takeBackOut(entry);
     if (wasPutBack || entry.message.qos > 0) this.#update(entry.message);
   }
 
@@ -299,6 +295,14 @@ export class Inbox {
     this.#update(entry.message);
   }
 
+  /** The program has finished with it after all. */
+  #takeBackOut(entry: InboxEntry): void {
+    this.#leaveStream(entry, entry.state);
+    if (entry.owner.readFrom !== this.clientStream) return;
+    entry.message.takenByClient ??= entry;
+    this.#discardDuplicates(entry.message.entries());
+  }
+
   #warnOfLeftLoop({ owner, message }: InboxEntry): void {
     if (!owner.shouldWarn('left-by-loop')) return;
     this.context.log.warn({ subscription: owner.name, topic: message.packet.topic }, leftByLoopWarning(owner));
@@ -366,7 +370,7 @@ export class Inbox {
     budget.update(message);
     if (message.expiry !== undefined) this.#updateExpiry(message.expiry);
     if (wasFull) this.context.wake();
-    else if (budget.isFull) this.onFull.forEach(call);
+    else if (budget.isFull) for (const callback of this.onFull) callback();
   }
 
   #updateExpiry(expiry: Expiry<InboundMessage>): void {
@@ -381,8 +385,4 @@ export class Inbox {
     if (!stream.ending?.error) for (const callback of stream.onEnd) callback();
     for (const callback of stream.watchers ?? []) callback();
   }
-}
-
-function call(callback: () => void): void {
-  callback();
 }

@@ -44,8 +44,7 @@ export class Intake {
     }
     if (dispatcher.acks.expected.size > 0) dispatcher.acks.endResends();
     if (inbox.isClosed) {
-      this.isSkipping ||= qos > 0;
-      if (qos === 0 || !dispatcher.comesAgain) inbox.losses.report(packet, 'closed');
+      this.#cameTooLate(packet);
       return;
     }
 
@@ -104,6 +103,11 @@ export class Intake {
     if (older === undefined || older.list !== undefined) return;
     const unread = older.entries().filter(({ list, owner }) => list && owners.includes(owner));
     this.dispatcher.inbox.discard(older, unread, 'duplicate');
+  }
+
+  #cameTooLate(packet: PublishPacket): void {
+    this.isSkipping ||= packet.qos > 0;
+    if (packet.qos === 0 || !this.dispatcher.comesAgain) this.dispatcher.inbox.losses.report(packet, 'closed');
   }
 
   #skip(): void {

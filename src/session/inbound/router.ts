@@ -34,16 +34,21 @@ export class Router {
     if (packet.oversize !== undefined) return routingTo([], 'too-large');
     if (packet.retain || message.firstEntry !== undefined) return this.#decide(message);
     const last = this.#last;
-    const isCurrent = last.revision === this.table.revision;
-    if (isCurrent && last.properties === properties && last.topic === topic) return last.routing;
+    const isAsLast = last.revision === this.table.revision && last.properties === properties && last.topic === topic;
+    return isAsLast ? last.routing : this.#routeLive(message);
+  }
+
+  #routeLive(message: InboundMessage): Routing {
+    const { packet } = message;
+    const last = this.#last;
     const filter = this.#onlyFilter(packet);
-    if (!isCurrent || filter !== last.filter) {
+    if (last.revision !== this.table.revision || filter !== last.filter) {
       const routing = this.#decide(message);
       if (!filter?.isEstablished || filter.some(({ subscriber }) => subscriber.isForReplies)) return routing;
       Object.assign(last, { revision: this.table.revision, filter, routing });
     }
-    last.topic = topic;
-    last.properties = properties;
+    last.topic = packet.topic;
+    last.properties = packet.properties;
     return last.routing;
   }
 
