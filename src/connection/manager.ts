@@ -5,6 +5,7 @@ import { RecentSet } from '../base/recent-set.js';
 import type { ConnectionInfo, Context, LinkOutcome, Outlet } from '../session/context.js';
 import type { LinkSession, ManagedSession } from '../session/session.js';
 import { platform } from '../transport/platform.js';
+import type { NetworkChange } from '../transport/transport.js';
 import { NORMAL_DISCONNECT, type ReasonPacket } from '../wire/packets.js';
 import { describeReason, ReasonCode } from '../wire/reason-codes.js';
 import { Attempt, type Accepted, type Precedents } from './attempt/attempt.js';
@@ -116,7 +117,7 @@ export class ConnectionManager {
       unanswered: (broker) => session.connectUnanswered(broker),
     });
     this.#delay = new Alarm(context.clock, () => this.#connect());
-    this.#stopWatchingNetwork = platform.onOnline(() => this.hurry());
+    this.#stopWatchingNetwork = platform.watchNetwork((change) => this.#networkChanged(change));
     this.opened = session.open().then(
       () => this.#connect(),
       (error: unknown) => this.#giveUp(error as MqttError),
@@ -207,6 +208,26 @@ export class ConnectionManager {
     this.#race.dialNext();
   }
 
+  /** What was dialled before the network came back may hang until its timeout. */
+  #networkChanged(change: NetworkChange): void {
+    const { link } = this;
+    if (link) {
+      if (change !== 'visible') this.#cancelStandby();
+      if (!this.#standby) link.test();
+    } else if (change === 'online') {
+      this.#startAgain();
+    } else if (change === 'visible') {
+      this.hurry();
+    }
+  }
+
+  /** Cuts a wait short, or gives up the attempts under way for a new one. */
+  #startAgain(): void {
+    if (this.#phase.name === 'opening') return;
+    this.#race.cancel();
+    this.#connect();
+  }
+
   #accepted(candidate: Candidate, connection: Accepted): void {
     const { settings, context, session } = this;
     const { info } = connection;
@@ -244,6 +265,11 @@ export class ConnectionManager {
   #suspect(link: Link, suspicion: Suspicion): void {
     const { broker } = link.info;
     const { silentMs, packet } = suspicion;
+    const offline = `the browser is offline, and nothing came for ${silentMs} ms`;
+    if (platform.isOffline() && this.#shouldRetry(link.errorFor(offline), 1)) {
+      link.dead(offline);
+      return;
+    }
     const words = `${broker} has been silent for ${silentMs} ms with a ${packet} unanswered: dialling again beside it`;
     this.context.log.info({ broker, silentMs }, words);
     this.#standby = new Standby(this.context.clock, this.#rotation.all, suspicion, {

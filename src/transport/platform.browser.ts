@@ -5,10 +5,14 @@ import { abortError, runStep } from './step.js';
 import type { Platform, Transport, TransportTarget } from './transport.js';
 import { otherPaths, SUBPROTOCOL, webSocketUrl } from './websocket-common.js';
 
-/** A page and a worker have all of these. Other hosts of the browser build may not. */
-type Scope = Partial<Pick<typeof globalThis, 'WebSocket' | 'navigator' | 'addEventListener' | 'removeEventListener'>>;
+/** A page has all of these. Workers and other hosts of the browser build may not. */
+type Scope = Partial<
+  Pick<typeof globalThis, 'WebSocket' | 'navigator' | 'document' | 'addEventListener' | 'removeEventListener'>
+>;
 
 const scope: Scope = globalThis;
+/** The last is the document's, and bubbles to the window. */
+const NETWORK_EVENTS = ['online', 'offline', 'visibilitychange'] as const;
 
 /** The platform of browsers and their workers. */
 export const platform: Platform = {
@@ -40,11 +44,18 @@ export const platform: Platform = {
     return () => cancel();
   },
 
-  onOnline(callback) {
-    const listener = (): void => callback();
-    scope.addEventListener?.('online', listener);
-    return () => scope.removeEventListener?.('online', listener);
+  watchNetwork(callback) {
+    const listener = ({ type }: Event): void => {
+      if (type === 'online' || type === 'offline') callback(type);
+      else if (scope.document?.visibilityState === 'visible') callback('visible');
+    };
+    for (const type of NETWORK_EVENTS) scope.addEventListener?.(type, listener);
+    return () => {
+      for (const type of NETWORK_EVENTS) scope.removeEventListener?.(type, listener);
+    };
   },
+
+  isOffline: () => scope.navigator?.onLine === false,
 };
 
 async function open(target: TransportTarget): Promise<Transport> {
@@ -82,7 +93,7 @@ function createSocket(address: BrokerAddress): WebSocket {
 }
 
 function openError(address: BrokerAddress): Error {
-  if (scope.navigator?.onLine === false) return new Error('the WebSocket could not be opened: the browser is offline');
+  if (platform.isOffline()) return new Error('the WebSocket could not be opened: the browser is offline');
   const certificate = isSecure(address) ? ', and that the browser trusts its certificate' : '';
   return new Error(
     'the WebSocket could not be opened, and a browser tells why only in its console. ' +

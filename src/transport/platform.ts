@@ -35,7 +35,8 @@ export const platform: Platform = {
     return () => clear(timer);
   },
 
-  onOnline: () => ignore,
+  watchNetwork: () => ignore,
+  isOffline: () => false,
 };
 
 async function open(target: TransportTarget): Promise<Transport> {

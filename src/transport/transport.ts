@@ -47,6 +47,9 @@ export interface TransportTarget {
   onStepDone(step: Step, outcome: string): void;
 }
 
+/** `'visible'`: the page is shown again, perhaps after the machine has slept. */
+export type NetworkChange = 'online' | 'offline' | 'visible';
+
 /** All that differs between Node and browsers. */
 export interface Platform {
   /** Rejects with an Error whose message gives the cause in words, and its likely cure. */
@@ -61,6 +64,8 @@ export interface Platform {
   after(delayMs: number, callback: () => void): () => void;
   /** Calls back once pending input and timers have had their turn. Returns a function that cancels. */
   afterInput(callback: () => void): () => void;
-  /** Calls back whenever the machine regains its network. Returns a function that stops it. */
-  onOnline(callback: () => void): () => void;
+  /** Calls back whenever an open link may have died unseen, or a new one may now succeed. Returns a function that stops it. */
+  watchNetwork(callback: (change: NetworkChange) => void): () => void;
+  /** Whether the machine says that it has no network. */
+  isOffline(): boolean;
 }

@@ -189,16 +189,24 @@ describe("a browser's platform", () => {
     expect(calls).toEqual(['kept']);
   });
 
-  test('tells of the online event until it is told to stop', () => {
+  test('tells of changes of the network, and of a page that is shown, until it is told to stop', () => {
     const events = new EventTarget();
     globalThis.addEventListener = events.addEventListener.bind(events);
     globalThis.removeEventListener = events.removeEventListener.bind(events);
-    const callback = jest.fn();
-    const stop = platform.onOnline(callback);
-    events.dispatchEvent(new Event('online'));
+    const changes = [];
+    const dispatchAll = () => {
+      for (const type of ['offline', 'online']) events.dispatchEvent(new Event(type));
+      for (const visibilityState of ['hidden', 'visible']) {
+        globalThis.document = { visibilityState };
+        events.dispatchEvent(new Event('visibilitychange'));
+      }
+      delete globalThis.document;
+    };
+    const stop = platform.watchNetwork((change) => changes.push(change));
+    dispatchAll();
     stop();
-    events.dispatchEvent(new Event('online'));
-    expect(callback).toHaveBeenCalledTimes(1);
+    dispatchAll();
+    expect(changes).toEqual(['offline', 'online', 'visible']);
   });
 
   test("bundles from the package's own sources, with nothing of Node's", async () => {

@@ -134,6 +134,11 @@ export class Link implements ChannelOwner, LivenessOwner {
     if (writer.flush()) this.#liveness.wrote(writer.written - written);
   }
 
+  /** The network has changed, so the link must soon show that it is alive. */
+  test(): void {
+    this.#liveness.test();
+  }
+
   reauthenticate(authenticator: Authenticator, timeoutMs: number): Promise<void> {
     if (this.#reauthentication) return this.#reauthentication.done;
     const { done } = (this.#reauthentication = new Reauthentication(authenticator, this.context.clock, timeoutMs, {

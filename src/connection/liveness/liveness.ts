@@ -6,6 +6,8 @@ import { UnansweredPackets } from './unanswered.js';
 
 /** A timer that is later than this says more about the process than about the broker. */
 const LATE_MS = 1_000;
+/** How long a link may be silent, beyond its round trips, when the network has just changed. */
+const TEST_MS = 1_000;
 /** With more than this under way, silence may be an upload that the system has buffered. */
 const LARGE_UPLOAD_BYTES = 64 * 1024;
 /** The slowest uplink that is given time to carry what was written: 2 KB/s. */
@@ -64,6 +66,7 @@ export class Liveness {
   /** When the slowest uplink would have carried all that was written. */
   #carriedAt = 0;
   #isSuspect = false;
+  #isTested = false;
   #hasAskedAgain = false;
   #wasMidPacket = false;
   readonly #intervalMs: number;
@@ -123,6 +126,14 @@ export class Liveness {
     this.#unanswered.excuse(Infinity, this.#heardAt);
   }
 
+  /** Pings at once, and has little patience until a byte comes. */
+  test(): void {
+    this.#isTested = true;
+    this.#isSuspect = false;
+    this.#ping(this.clock.now());
+    this.#setAlarm();
+  }
+
   /** Call after each burst of work. */
   review(): void {
     this.#observe(this.clock.now());
@@ -154,7 +165,8 @@ export class Liveness {
   /** A ping always gets half of the time, however late it went out. The same holds for the next. */
   get #suspectAt(): number {
     if (this.#askedAt === undefined || this.#isSuspect) return Infinity;
-    const { patienceMs } = this.history;
+    const { patienceMs: usualMs, roundTripMs } = this.history;
+    const patienceMs = this.#isTested && usualMs < Infinity ? Math.min(usualMs, TEST_MS + 2 * roundTripMs) : usualMs;
     return Math.max(this.#answerableAt + patienceMs, this.#askedAt + patienceMs / 2);
   }
 
@@ -171,7 +183,7 @@ export class Liveness {
   #heard(): void {
     this.#heardAt = this.clock.now();
     this.#askedAt = this.#dueSince = undefined;
-    this.#hasAskedAgain = false;
+    this.#hasAskedAgain = this.#isTested = false;
     if (!this.#isSuspect) return;
     this.#isSuspect = false;
     this.owner.recovered();
@@ -238,7 +250,7 @@ export class Liveness {
     return {
       silentMs: Math.round(now - (this.#dueSince ?? now)),
       packet: this.#unanswered.first?.packet ?? 'PINGREQ',
-      lastChanceMs: suspectAfterMs / 10 + roundTripMs,
+      lastChanceMs: Math.min(suspectAfterMs / 10, this.#isTested ? TEST_MS / 2 : Infinity) + roundTripMs,
       retryMs: patienceMs / 2,
     };
   }
