@@ -15,7 +15,7 @@ const allowed = {
   connection: ['base', 'wire', 'session', 'transport'],
   client: ['base', 'wire', 'session', 'connection'],
   store: ['base', 'wire', 'session'],
-  otel: ['base', 'client/telemetry.js', 'client/message.js', 'client/options.js', 'client/checks/'],
+  otel: ['base', 'wire/topics.js', 'client/telemetry.js', 'client/message.js', 'client/options.js', 'client/checks/'],
   testing: ['wire', 'base/error.js'],
   cli: ['index.js', 'store/index.js', 'testing/index.js', 'transport/pem.js'],
 };

@@ -4,6 +4,7 @@
  * @module holdfast-mqtt
  */
 export { MqttError, type Delivery, type MqttErrorCode, type MqttErrorDetails } from './base/error.js';
+export type { Hook } from './base/hook.js';
 export { consoleLogger, type LogFn, type Logger, type LogLevel } from './base/logger.js';
 export type { BrokerCertificate, Dial, DialedStream, DialTarget, Pem, TlsOptions } from './base/network-options.js';
 export { connect, MqttClient, type ClientState, type Stats } from './client/client.js';

@@ -26,10 +26,10 @@ export type Delivery = 'not-sent' | 'unknown' | 'stored';
 
 /** The optional fields of an {@link MqttError}. */
 export interface MqttErrorDetails {
-  reasonCode?: number;
-  reasonString?: string;
-  broker?: string;
-  delivery?: Delivery;
+  reasonCode?: number | undefined;
+  reasonString?: string | undefined;
+  broker?: string | undefined;
+  delivery?: Delivery | undefined;
   cause?: unknown;
 }
 

@@ -4,7 +4,7 @@ import { invalidArgument } from './error.js';
 export type LogFn = (fields: object, message: string) => void;
 
 /** Where the client reports. `pino()` and `console` fit as they are. `trace` gets every packet. */
-export type Logger = Record<'debug' | 'info' | 'warn' | 'error', LogFn> & { trace?: LogFn };
+export type Logger = Record<'debug' | 'info' | 'warn' | 'error', LogFn> & { trace?: LogFn | undefined };
 
 /** From the most talkative to the least. */
 export type LogLevel = 'trace' | 'debug' | 'info' | 'warn' | 'error';

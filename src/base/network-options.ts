@@ -1,3 +1,5 @@
+import type { Hook } from './hook.js';
+
 /** The contents of a PEM or DER file, as text or bytes. Not its path: read the file first. */
 export type Pem = string | Uint8Array;
 
@@ -14,60 +16,64 @@ export interface BrokerCertificate {
 /** Settings for `mqtts://` and `wss://` brokers, with the meanings that they have in Node's `tls.connect`. Node only. */
 export interface TlsOptions {
   /** The authorities to trust, in place of those that Node trusts. */
-  ca?: Pem | readonly Pem[];
+  ca?: Pem | readonly Pem[] | undefined;
   /** The client's certificate, followed by any intermediate ones, for mutual TLS. */
-  cert?: Pem | readonly Pem[];
+  cert?: Pem | readonly Pem[] | undefined;
   /** The private key of `cert`. */
-  key?: Pem | readonly (Pem | { pem: Pem; passphrase?: string })[];
+  key?: Pem | readonly (Pem | { pem: Pem; passphrase?: string | undefined })[] | undefined;
   /** The contents of a PKCS #12 file, in place of `cert` and `key`. */
-  pfx?: string | Uint8Array | readonly (string | Uint8Array | { buf: string | Uint8Array; passphrase?: string })[];
+  pfx?:
+    | string
+    | Uint8Array
+    | readonly (string | Uint8Array | { buf: string | Uint8Array; passphrase?: string | undefined })[]
+    | undefined;
   /** Decrypts `key` or `pfx`. */
-  passphrase?: string;
+  passphrase?: string | undefined;
   /** Lists of revoked certificates. */
-  crl?: Pem | readonly Pem[];
+  crl?: Pem | readonly Pem[] | undefined;
   /**
    * The name to ask for (SNI) and to expect in the certificate. By default it is the URL's host; an IP address is
    * checked against the certificate but not sent. `''` sends no name.
    */
-  servername?: string;
+  servername?: string | undefined;
   /** The protocols to offer by ALPN, such as `['x-amzn-mqtt-ca']` for AWS IoT Core on port 443. */
-  ALPNProtocols?: readonly string[] | ArrayBufferView;
+  ALPNProtocols?: readonly string[] | ArrayBufferView | undefined;
   /** `false` accepts any certificate, so that anyone on the path can pose as the broker. The default is `true`. */
-  rejectUnauthorized?: boolean;
+  rejectUnauthorized?: boolean | undefined;
   /** Replaces the check of the broker's name, for example to pin a certificate. Return an error to refuse it. */
-  checkServerIdentity?(hostname: string, certificate: BrokerCertificate): Error | undefined;
+  checkServerIdentity?: Hook<[hostname: string, certificate: BrokerCertificate], Error | undefined> | undefined;
   /** Trusts an intermediate certificate in `ca` without its root. */
-  allowPartialTrustChain?: boolean;
+  allowPartialTrustChain?: boolean | undefined;
   /** The oldest TLS version to accept. Node's default is `'TLSv1.2'`. */
-  minVersion?: 'TLSv1' | 'TLSv1.1' | 'TLSv1.2' | 'TLSv1.3';
+  minVersion?: 'TLSv1' | 'TLSv1.1' | 'TLSv1.2' | 'TLSv1.3' | undefined;
   /** The newest TLS version to offer. */
-  maxVersion?: 'TLSv1' | 'TLSv1.1' | 'TLSv1.2' | 'TLSv1.3';
+  maxVersion?: 'TLSv1' | 'TLSv1.1' | 'TLSv1.2' | 'TLSv1.3' | undefined;
   /** The cipher suites to offer, in OpenSSL's notation. */
-  ciphers?: string;
+  ciphers?: string | undefined;
   /** The signature algorithms to offer, joined by colons. */
-  sigalgs?: string;
+  sigalgs?: string | undefined;
   /** The key agreement groups to offer, joined by colons. */
-  ecdhCurve?: string;
+  ecdhCurve?: string | undefined;
   /** The smallest Diffie-Hellman parameter to accept, in bits. */
-  minDHSize?: number;
+  minDHSize?: number | undefined;
   /** OpenSSL's `SSL_OP_*` flags, from `crypto.constants`. */
-  secureOptions?: number;
+  secureOptions?: number | undefined;
   /** OpenSSL's older way to choose a version, such as `'TLSv1_2_method'`. Prefer `minVersion`. */
-  secureProtocol?: string;
+  secureProtocol?: string | undefined;
   /** The result of `tls.createSecureContext()`. It replaces `ca`, `cert` and `key`, and many clients can share it. */
-  secureContext?: object;
+  secureContext?: object | undefined;
   /** An earlier TLS session to resume. */
-  session?: Uint8Array;
+  session?: Uint8Array | undefined;
   /** Supplies a pre-shared key in place of certificates. It needs a PSK suite in `ciphers`. */
-  pskCallback?(hint: string | null): { psk: ArrayBufferView; identity: string } | null;
+  pskCallback?: Hook<[hint: string | null], { psk: ArrayBufferView; identity: string } | null> | undefined;
   /** The OpenSSL engine that holds the client's certificate. */
-  clientCertEngine?: string;
+  clientCertEngine?: string | undefined;
   /** The OpenSSL engine that holds the private key, such as a hardware module's. */
-  privateKeyEngine?: string;
+  privateKeyEngine?: string | undefined;
   /** The key's name in `privateKeyEngine`. */
-  privateKeyIdentifier?: string;
+  privateKeyIdentifier?: string | undefined;
   /** Prints every TLS record to stderr, for debugging. */
-  enableTrace?: boolean;
+  enableTrace?: boolean | undefined;
 }
 
 /** @internal */

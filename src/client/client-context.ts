@@ -1,7 +1,9 @@
+import { ignore } from '../base/abort.js';
 import { MqttError, type MqttErrorDetails } from '../base/error.js';
 import type { Log } from '../base/log.js';
 import { systemClock } from '../connection/system-clock.js';
 import type { Context, Loss } from '../session/context.js';
+import { NO_BYTES } from '../wire/bytes.js';
 import type { ClientSettings } from './checks/settings.js';
 import type { Reporter } from './reporter.js';
 import type { Observer } from './telemetry.js';
@@ -45,6 +47,14 @@ export class ClientContext implements Context {
   /** Makes the error for a call whose signal has aborted. */
   aborted(call: string): (reason: unknown) => MqttError {
     return (cause) => this.explain('aborted', `${call} aborted`, { cause });
+  }
+
+  /** For a message that cannot even be queued. Topics come from data, so that is logged, and ends no process that does not await it. */
+  refusePublish(topic: unknown, error: MqttError): Promise<never> {
+    const rejection = Promise.reject(error);
+    rejection.catch(ignore);
+    this.report({ direction: 'out', topic: typeof topic === 'string' ? topic : '', payload: NO_BYTES, error }, true);
+    return rejection;
   }
 
   report(loss: Loss, told: boolean): void {

@@ -5,7 +5,7 @@ import { ConnectionManager } from '../connection/manager.js';
 import type { ConnectionInfo } from '../session/context.js';
 import type { PublishResult } from '../session/outbound/message.js';
 import { Session } from '../session/session.js';
-import { IgnoredCallbacks, warnOfSecondArgument, warnOfUnusedTls } from './checks/habits.js';
+import { IgnoredCallbacks, warnOfSecondArgument } from './checks/habits.js';
 import { signalOf } from './checks/names.js';
 import { settingsOf } from './checks/settings.js';
 import { ClientContext } from './client-context.js';
@@ -85,10 +85,9 @@ export class MqttClient extends ClientEmitter implements AsyncIterable<Message>,
   /** Starts connecting in the background, and never gives up. Every method may be called at once. */
   constructor(options: string | ClientOptions);
   constructor(options: string | ClientOptions, ignored?: unknown) {
-    super();
     const settings = settingsOf(options);
     const log = new Log(settings.logger, settings.clientId);
-    warnOfUnusedTls(settings, log);
+    super(log);
     warnOfSecondArgument(ignored, log);
     this.#callbacks = new IgnoredCallbacks(log);
     const reporter = (this.#reporter = new Reporter(this, log));
@@ -101,7 +100,7 @@ export class MqttClient extends ClientEmitter implements AsyncIterable<Message>,
     const publishing = (this.#publishing = new Publishing(context, session.outbox));
     const { inbox } = session.dispatcher;
     const pace = new Pace(context, inbox.clientStream);
-    this.#readers = { context, inbox, pace, publish: publishing.publish.bind(publishing) };
+    this.#readers = { context, inbox, pace, catchesFailures: false, publish: publishing.publish.bind(publishing) };
     this.#subscribing = new Subscribing(this.#readers, session.subscriptions, {
       refuseCall: (call) => this.#shutdown.refuseCall(call),
       sendEarlierMessages: () => {
@@ -120,7 +119,7 @@ export class MqttClient extends ClientEmitter implements AsyncIterable<Message>,
       this.#connectionEvents.close(cause ?? errorFor('ready'));
       this.#requests?.close((delivery) => errorFor('request', delivery));
     });
-    context.observer = settings.observe?.(this);
+    context.observer = reporter.observer = settings.observe?.(this);
   }
 
   /** Empty until the broker has assigned one, if it was asked to. */

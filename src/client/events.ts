@@ -1,5 +1,6 @@
 import { EventEmitter } from 'eventemitter3';
 import { invalidArgument, type MqttError } from '../base/error.js';
+import type { Log } from '../base/log.js';
 import type { NextAttempt } from '../connection/manager.js';
 import type { ConnectionInfo, Loss } from '../session/context.js';
 
@@ -43,11 +44,18 @@ type Guard = (listener: () => unknown) => void;
 
 /** An emitter that refuses events which never come, and whose listeners cannot disturb it or each other. */
 export class ClientEmitter extends EventEmitter<ClientEvents> {
+  readonly #log: Log;
+
+  /** @internal */
+  constructor(log: Log) {
+    super();
+    this.#log = log;
+  }
+
   /** Throws `'invalid-argument'` for an event that the client does not have, and says what to use. */
   override on<T extends Name>(event: T, listener: Listener<T>, context?: unknown): this {
     // Node's events.on() adds an 'error' listener of its own, by this name, to whatever it iterates.
-    if ((event as string) === 'error' && (listener as { name?: string } | undefined)?.name === 'errorHandler')
-      return this;
+    if ((event as string) === 'error' && nameOf(listener) === 'errorHandler') return this.#ignoreErrorListener();
     return super.on(known(event, listener), wrapperOf(listener), context);
   }
 
@@ -58,8 +66,8 @@ export class ClientEmitter extends EventEmitter<ClientEvents> {
 
   /** Like `on`, for the next such event only. */
   override once<T extends Name>(event: T, listener: Listener<T>, context?: unknown): this {
-    // Node's events.once() adds an 'error' listener of its own to whatever it waits for.
-    if ((event as string) === 'error') return this;
+    // Node's events.once() adds an 'error' listener of its own, by this name, to whatever it waits for.
+    if ((event as string) === 'error') return nameOf(listener) === 'errorListener' ? this : this.#ignoreErrorListener();
     return super.once(known(event, listener), wrapperOf(listener), context);
   }
 
@@ -78,6 +86,16 @@ export class ClientEmitter extends EventEmitter<ClientEvents> {
   override listeners<T extends Name>(event: T): Listener<T>[] {
     return super.listeners(event).map((wrapper) => originals.get(wrapper) as Listener<T>);
   }
+
+  #ignoreErrorListener(): this {
+    const words = `an 'error' listener is never called: ${ADVICE.get('error')}. If Node's events.on() added it, all is well`;
+    this.#log.warnOnce('error-listener', {}, words);
+    return this;
+  }
+}
+
+function nameOf(listener: unknown): string | undefined {
+  return typeof listener === 'function' ? listener.name : undefined;
 }
 
 /** What the client emits in place of an event's values, so that each wrapper calls its listener under the guard. */

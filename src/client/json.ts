@@ -1,31 +1,57 @@
 import type { StandardSchemaV1 } from '@standard-schema/spec';
 import { ignore } from '../base/abort.js';
-import { invalidArgument, messageOf, MqttError } from '../base/error.js';
+import { messageOf, MqttError } from '../base/error.js';
+import { strictUtf8 } from '../wire/bytes.js';
 import * as check from './checks/values.js';
 
 const MOST_ISSUES = 20;
-const CURE =
-  '. Unless it is acknowledged, this message will come again: use forEach with onFailure, or catch this error and call ack()';
 
-/** Parses a payload, and has the schema check it if there is one. */
-export function parseJson(topic: string, text: string, schema: unknown): unknown {
-  const standard = (schema as Partial<StandardSchemaV1> | null | undefined)?.['~standard'];
-  if (schema !== undefined && !standard)
-    throw check.wrong('the schema', 'a Standard Schema, as of zod or valibot', schema);
-  const refuse = (problem: string, cause: unknown): never => {
-    throw new MqttError('invalid-argument', `the payload of a message on "${topic}" ${problem}${CURE}`, { cause });
+/** Throws an error about one message, of which `problem` is said. */
+export type Refuse = (problem: string, cause?: unknown) => never;
+
+/** `mayComeAgain`: a throw from here would have the same message handed over once more. */
+export function refuserFor(topic: string, mayComeAgain: boolean): Refuse {
+  const cure = mayComeAgain
+    ? '. Unless it is acknowledged, this message will come again: use forEach with onFailure, or catch this error and call ack()'
+    : '';
+  return (problem, cause) => {
+    throw new MqttError('invalid-argument', `the payload of a message on "${topic}" ${problem}${cure}`, { cause });
   };
-  let value: unknown;
+}
+
+/** A byte-order mark is left out, and so are zero bytes at the end, with which C ends a string. */
+export function parseJson(payload: Uint8Array, refuse: Refuse): unknown {
+  let text: string;
   try {
-    value = JSON.parse(text.replace(/^\uFEFF/, ''));
+    text = strictUtf8.decode(payload.subarray(0, payload.findLastIndex((byte) => byte !== 0) + 1));
   } catch (cause) {
-    refuse(`is not JSON: ${messageOf(cause)}`, cause);
+    return refuse(
+      'is not UTF-8, as JSON must be: have its sender write UTF-8, or decode message.payload yourself',
+      cause,
+    );
   }
-  if (!standard) return value;
-  const result = standard.validate(value);
+  try {
+    return JSON.parse(text);
+  } catch (cause) {
+    return refuse(`is not JSON: ${messageOf(cause)}`, cause);
+  }
+}
+
+export function standardOf(schema: unknown): StandardSchemaV1.Props {
+  const standard = (schema as Partial<StandardSchemaV1> | null | undefined)?.['~standard'];
+  if (!standard) throw check.wrong('the schema', 'a Standard Schema, as of zod or valibot', schema);
+  return standard;
+}
+
+/** Returns the schema's output. */
+export function validate(schema: StandardSchemaV1.Props, value: unknown, refuse: Refuse): unknown {
+  const result = schema.validate(value);
   if ('then' in result) {
     result.catch(ignore);
-    throw invalidArgument('json() needs a synchronous schema: call json() without it, and await the schema yourself');
+    return refuse(
+      'made the schema return a promise. Either a step of the schema threw, as a transform of zod may, or the schema is ' +
+        'asynchronous. To see which, await the schema yourself',
+    );
   }
   if (!result.issues) return result.value;
   const { issues } = result;

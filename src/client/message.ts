@@ -1,13 +1,13 @@
 import type { StandardSchemaV1 } from '@standard-schema/spec';
 import type { Clock } from '../base/clock.js';
-import { invalidArgument } from '../base/error.js';
+import { invalidArgument, type MqttError } from '../base/error.js';
 import type { Inbox } from '../session/inbound/inbox.js';
 import type { InboxEntry } from '../session/inbound/message.js';
 import type { PublishResult } from '../session/outbound/message.js';
 import { TIMERS } from '../session/timers.js';
 import { asBuffer } from '../wire/bytes.js';
 import type { PublishPacket, QoS, UserProperty } from '../wire/packets.js';
-import { parseJson } from './json.js';
+import { parseJson, refuserFor, standardOf, validate } from './json.js';
 import type { Payload, PublishOptions } from './options.js';
 
 /** `Buffer` where Node's types are present, and otherwise `Uint8Array`. */
@@ -36,9 +36,9 @@ export interface Message {
   readonly userProperties: ReadonlyArray<readonly [string, string]>;
   /** The first value with this name. */
   userProperty(name: string): string | undefined;
-  /** The payload as UTF-8. */
+  /** The payload as UTF-8, with U+FFFD for any bytes that are not. */
   text(): string;
-  /** The payload as JSON. Throws `'invalid-argument'` if it is not. */
+  /** The payload as JSON, less any zero bytes at its end. Throws `'invalid-argument'` if it is not JSON, or not UTF-8. */
   json(): unknown;
   /** The same, checked by a synchronous Standard Schema, as of zod, valibot or arktype. The error has each issue's path. */
   json<Output>(schema: StandardSchemaV1<unknown, Output>): Output;
@@ -50,8 +50,10 @@ export interface Message {
 
 /** What a message needs of its client. */
 export interface MessageHost {
-  readonly context: { readonly clock: Clock };
+  readonly context: { readonly clock: Clock; refusePublish(topic: string, error: MqttError): Promise<never> };
   readonly inbox: Inbox;
+  /** Whether its reader has an `onFailure`. */
+  readonly catchesFailures: boolean;
   publish(topic: string, payload: Payload, options: PublishOptions | undefined): Promise<PublishResult>;
 }
 
@@ -108,7 +110,10 @@ export class ReceivedMessage implements Message {
   }
 
   json(schema?: unknown): unknown {
-    return parseJson(this.topic, this.text(), schema);
+    const standard = schema === undefined ? undefined : standardOf(schema);
+    const refuse = refuserFor(this.topic, this.#entry?.isAcknowledged === false && !this.#host.catchesFailures);
+    const value = parseJson(this.payload, refuse);
+    return standard ? validate(standard, value, refuse) : value;
   }
 
   ack(): void {
@@ -119,7 +124,7 @@ export class ReceivedMessage implements Message {
     const { responseTopic, correlationData } = this;
     if (responseTopic === undefined) {
       const problem = `the message on "${this.topic}" has no response topic: check message.responseTopic before reply()`;
-      return Promise.reject(invalidArgument(problem));
+      return this.#host.context.refusePublish(this.topic, invalidArgument(problem));
     }
     // Options of the wrong type go on as they are, to be refused with the right words.
     const canCarry = options === undefined || (isObject(options) && options.correlationData === undefined);

@@ -77,7 +77,7 @@ export class Publishing {
       const message = this.messages.make(topic, payload, options, owner);
       return this.context.observer ? this.add(message, signal) : this.outbox.add(message, signal);
     } catch (error) {
-      return Promise.reject(error as MqttError);
+      return this.context.refusePublish(topic, error as MqttError);
     }
   }
 }

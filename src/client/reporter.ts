@@ -3,6 +3,7 @@ import type { Log } from '../base/log.js';
 import type { Loss } from '../session/context.js';
 import { NO_BYTES } from '../wire/bytes.js';
 import { emitGuarded, type ClientEmitter, type ClientEvents } from './events.js';
+import type { Observer } from './telemetry.js';
 
 /** Past this, a loss from before `connect()` resolved is only logged. */
 const MOST_HELD = 10_000;
@@ -11,6 +12,8 @@ const MOST_HELD = 10_000;
 export class Reporter {
   /** How many `dropped` events there have been. */
   dropped = 0;
+  /** Set if the client has `telemetry`. */
+  observer: Observer | undefined;
   #held: (() => void)[] | undefined;
   #losses: { loss: Loss; told: boolean }[] = [];
 
@@ -61,7 +64,7 @@ export class Reporter {
       this.log.error({ event, err: thrown }, `a '${event}' listener threw: ${messageOf(thrown)}`);
     };
     try {
-      const result = listener();
+      const result = this.observer ? this.observer.detached(listener) : listener();
       if (result) Promise.resolve(result).catch(complain);
     } catch (thrown) {
       complain(thrown);

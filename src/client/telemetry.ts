@@ -45,6 +45,8 @@ export interface Observer {
   process(subject: Message | Message[], filter: string | undefined, handler: () => unknown): Promise<unknown>;
   /** Runs `onFailure`, so that a dead letter stays in the trace. */
   within(subject: Message | Message[], work: () => unknown): unknown;
+  /** Runs a listener outside any trace. The span that is active by chance did not cause its event. */
+  detached(work: () => unknown): Promise<unknown>;
 }
 
 /** The key under which a {@link Telemetry} holds its function. It is the same in every copy of this package. */

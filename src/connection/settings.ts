@@ -1,5 +1,6 @@
 import type { BrokerAddress } from '../base/broker-url.js';
 import type { MqttError } from '../base/error.js';
+import type { Hook } from '../base/hook.js';
 import type { Dial, TlsOptions } from '../base/network-options.js';
 import type { SessionSettings } from '../session/context.js';
 import type { ProtocolVersion, UserProperty, WillMessage } from '../wire/packets.js';
@@ -12,11 +13,11 @@ export interface Authenticator {
   /** The method's name, such as `'SCRAM-SHA-256'`. */
   method: string;
   /** The data that opens the exchange. */
-  start?(): MaybePromise<Uint8Array | undefined>;
+  start?: Hook<[], MaybePromise<Uint8Array | undefined>> | undefined;
   /** The answer to each challenge from the broker. */
-  challenge?(data: Uint8Array | undefined): MaybePromise<Uint8Array | undefined>;
+  challenge?: Hook<[data: Uint8Array | undefined], MaybePromise<Uint8Array | undefined>> | undefined;
   /** Gets the data that came with the broker's acceptance. Throw to reject the broker. */
-  finish?(data: Uint8Array | undefined): MaybePromise<void>;
+  finish?: Hook<[data: Uint8Array | undefined], MaybePromise<void>> | undefined;
 }
 
 /** What `beforeConnect` is told. */
@@ -37,6 +38,8 @@ export interface Endpoint {
   readonly username: string | undefined;
   readonly password: Uint8Array | undefined;
   readonly tls: TlsOptions | undefined;
+  /** Whether it shares `tls` with a broker that is encrypted. */
+  readonly isTlsForOthers?: boolean;
   readonly headers: Record<string, string> | undefined;
   readonly will: WillMessage | undefined;
   readonly userProperties: readonly UserProperty[] | undefined;

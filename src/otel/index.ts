@@ -14,9 +14,9 @@ import { ClientObserver } from './observer.js';
 
 /** Each defaults to the global one. Register that before you make the client. */
 export interface OpenTelemetryOptions {
-  tracerProvider?: TracerProvider;
-  meterProvider?: MeterProvider;
-  propagator?: TextMapPropagator;
+  tracerProvider?: TracerProvider | undefined;
+  meterProvider?: MeterProvider | undefined;
+  propagator?: TextMapPropagator | undefined;
 }
 
 /** Makes the client's `telemetry` option. One may serve many clients. */

@@ -17,6 +17,7 @@ import { parseBrokerUrl } from '../base/broker-url.js';
 import { messageOf, MqttError } from '../base/error.js';
 import type { Message } from '../client/message.js';
 import type { Observed, Observer, Sending } from '../client/telemetry.js';
+import { splitShare } from '../wire/topics.js';
 import type { Carrier } from './carrier.js';
 import { instrumentsOf, observeUntilClosed, type Instruments } from './meters.js';
 import { runIn, safely } from './safely.js';
@@ -70,14 +71,15 @@ export class ClientObserver implements Observer {
     };
   }
 
-  consumed(message: Message): void {
+  consumed(message: Message, filter: string | undefined): void {
     this.#carrier.claim(message);
-    safely(() => this.#instruments?.consumed.add(1, this.#attributes('receive')));
+    safely(() => this.#instruments?.consumed.add(1, { ...this.#attributes('receive'), ...groupOf(filter) }));
   }
 
   async process(subject: Subject, filter: string | undefined, handler: () => unknown): Promise<void> {
     const startedAt = performance.now();
-    const attributes = this.#spanAttributes('process');
+    const group = groupOf(filter);
+    const attributes = { ...this.#spanAttributes('process'), ...group };
     if (filter !== undefined) attributes['messaging.destination.template'] = filter;
     const options: SpanOptions = { kind: SpanKind.CONSUMER, attributes };
     if (Array.isArray(subject)) {
@@ -100,12 +102,16 @@ export class ClientObserver implements Observer {
       throw thrown;
     } finally {
       const outcome = this.#end(span, 'process', failure);
-      safely(() => this.#instruments?.processSeconds.record(secondsSince(startedAt), outcome));
+      safely(() => this.#instruments?.processSeconds.record(secondsSince(startedAt), { ...outcome, ...group }));
     }
   }
 
   within(subject: Subject, work: () => unknown): Promise<unknown> {
     return runIn(this.#failedIn.get(subject) ?? this.#parentOf(subject), work);
+  }
+
+  detached(work: () => unknown): Promise<unknown> {
+    return runIn(ROOT_CONTEXT, work);
   }
 
   #parentOf(subject: Subject): Context {
@@ -156,10 +162,20 @@ function serverOf(broker: string): Attributes {
   return scheme === 'unix' ? { 'server.address': path } : { 'server.address': host, 'server.port': port };
 }
 
+/** A subscription with several filters has a group if they all name the same one. */
+function groupOf(filter: string | undefined): Attributes {
+  const groups = new Set(filter?.split(', ').map((one) => splitShare(one).group));
+  const [group] = groups;
+  return group && groups.size === 1 ? { 'messaging.consumer.group.name': group } : {};
+}
+
+/** A subclass inherits the name of its base, so its own class is named unless it has set a name. */
 function typeOf(thrown: unknown): string | undefined {
   if (thrown instanceof MqttError) return thrown.code;
-  const name = (thrown as { name?: unknown } | null | undefined)?.name;
-  return typeof name === 'string' ? name : undefined;
+  const { name, constructor } = Object(thrown) as { name?: unknown; constructor?: { name: string } };
+  if (typeof name !== 'string') return undefined;
+  const isInherited = name in globalThis && !Object.hasOwn(thrown as object, 'name');
+  return (isInherited && constructor?.name) || name;
 }
 
 function secondsSince(start: number): number {

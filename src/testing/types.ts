@@ -6,21 +6,21 @@ export type BrokerLogger = Record<'debug' | 'info' | 'warn' | 'error', (fields: 
 /** What the broker allows. Lower these to imitate a stricter broker. */
 export interface BrokerLimits {
   /** Unacknowledged QoS 1 and 2 messages that one client may have on their way to the broker. Default 65,535. */
-  receiveMaximum?: number;
+  receiveMaximum?: number | undefined;
   /** The highest QoS that a client may publish at, or is granted. Default 2. */
-  maximumQos?: 0 | 1 | 2;
+  maximumQos?: 0 | 1 | 2 | undefined;
   /** The largest packet that a client may send. Default 16 MiB. */
-  maxPacketBytes?: number;
+  maxPacketBytes?: number | undefined;
   /** Topic aliases for each connection and direction. Default 64. */
-  topicAliasMaximum?: number;
+  topicAliasMaximum?: number | undefined;
   /** Replaces the keep-alive that each client asks for; 0 turns it off. By default the client's own holds. */
-  keepAliveSeconds?: number;
+  keepAliveSeconds?: number | undefined;
   /** Whether messages may be retained. Default true. */
-  retainAvailable?: boolean;
+  retainAvailable?: boolean | undefined;
   /** Messages that may wait unsent for one session. Further ones are dropped with a warning. Default 100,000. */
-  maxQueuedMessages?: number;
+  maxQueuedMessages?: number | undefined;
   /** Bytes of unsent and unacknowledged messages for one session. An empty queue takes any size. Default 64 MiB. */
-  maxQueuedBytes?: number;
+  maxQueuedBytes?: number | undefined;
 }
 
 /** Certificates and keys are PEM contents, not paths. */
@@ -33,29 +33,29 @@ export interface BrokerTlsOptions {
    * Asks clients for a certificate, and refuses one that these authorities did not sign. Without `auth` a client must
    * show one; with it, a client may also get in by the file's other methods.
    */
-  ca?: string | Uint8Array | ReadonlyArray<string | Uint8Array>;
+  ca?: string | Uint8Array | ReadonlyArray<string | Uint8Array> | undefined;
   /** The field of a client certificate's subject that holds the user name. Default `'CN'`. */
-  usernameField?: string;
+  usernameField?: string | undefined;
 }
 
 /** The options of {@link startBroker}. */
 export interface BrokerOptions {
   /** The address to listen on. Default `'127.0.0.1'`. */
-  host?: string;
+  host?: string | undefined;
   /** The port for MQTT over TCP or TLS. Default 0: any free one. */
-  port?: number;
+  port?: number | undefined;
   /** The port for MQTT over WebSocket. Default 0: any free one. */
-  wsPort?: number;
+  wsPort?: number | undefined;
   /** Puts both ports behind TLS. */
-  tls?: BrokerTlsOptions;
+  tls?: BrokerTlsOptions | undefined;
   /** The path of an auth file, or its contents as an object. Without it, everyone may do everything. */
-  auth?: string | AuthConfig;
+  auth?: string | AuthConfig | undefined;
   /** What the broker allows. */
-  limits?: BrokerLimits;
+  limits?: BrokerLimits | undefined;
   /** The versions of MQTT that clients may speak: 4 is 3.1.1. Default `[4, 5]`. */
-  protocolVersions?: ReadonlyArray<4 | 5>;
+  protocolVersions?: ReadonlyArray<4 | 5> | undefined;
   /** By default warnings and errors go to stderr. `false` silences the broker. */
-  logger?: BrokerLogger | false;
+  logger?: BrokerLogger | false | undefined;
 }
 
 /** A running broker. Its methods need no `this`, so they can be passed around. */

@@ -2,6 +2,9 @@ import { MAX_STRING_BYTES } from './packets.js';
 
 export const NO_BYTES: Buffer = Buffer.alloc(0);
 
+/** Throws for what is not UTF-8, and leaves out a byte-order mark. */
+export const strictUtf8 = new TextDecoder('utf-8', { fatal: true });
+
 const SLAB_BYTES = 16 * 1024;
 let slab = new ArrayBuffer(0);
 let slabFree = 0;

@@ -131,6 +131,15 @@ describe('a listener', () => {
     }
   });
 
+  test.each([
+    ['on', function errorHandler() {}],
+    ['once', () => {}],
+  ])("for 'error' that %s() must take, since Node adds such, draws a warning", (method, listener) => {
+    const broker = new ScriptedBroker();
+    broker.client()[method]('error', listener);
+    expect(broker.warnings).toEqual([expect.stringMatching(/'error' listener is never called.*connectFailed/)]);
+  });
+
   test('must be a function', () => {
     expect(() => new ScriptedBroker().client().on('connected')).toThrow('must be a function');
   });

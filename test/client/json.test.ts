@@ -30,13 +30,65 @@ describe.each([
   });
 });
 
-test.each([undefined, z.number()])(
-  'the error says that the message will come again, and names the cures (%#)',
-  async (schema) => {
-    const bad = await received(schema ? '"text"' : '{');
-    expect(() => bad.json(schema)).toThrow(/will come again.*onFailure.*ack\(\)/);
-  },
-);
+describe.each([undefined, z.number()])('the error says that the message will come again (%#)', (schema) => {
+  async function errorIn(read) {
+    const { link, subscription } = await listening();
+    let error;
+    await link.send(message(1, { payload: schema ? '"text"' : '{' }));
+    await read(subscription, (bad) => {
+      try {
+        bad.json(schema);
+      } catch (thrown) {
+        error = thrown;
+      }
+      subscription.unsubscribe().catch(() => {});
+    });
+    return error.message;
+  }
+
+  test('with the cures, where that is so', async () => {
+    expect(await errorIn((source, use) => source.forEach(use))).toMatch(/will come again.*onFailure.*ack\(\)/);
+  });
+
+  test.each([
+    ['has an onFailure', (source, use) => source.forEach(use, { onFailure() {} })],
+    [
+      'has an onFailure for its batches',
+      (source, use) => source.forEachBatch(([one]) => use(one), { maxMessages: 1, onFailure() {} }),
+    ],
+    ['has acknowledged it', async (source, use) => use(await source.receive())],
+  ])('but not to a reader that %s', async (_, read) => {
+    expect(await errorIn(read)).toMatch(/^the payload of a message on "a" (?!.*come again)/);
+  });
+});
+
+test.each([
+  ['a degree sign', '{"unit":"°C"}'],
+  ['two keys that would become one', '{"Tür":1,"Tör":2}'],
+])('Latin-1 is refused as not UTF-8, though text() reads it: %s', async (_, text) => {
+  const latin = await received(Buffer.from(text, 'latin1'));
+  expect(() => latin.json()).toThrow(/on "a" is not UTF-8/);
+  expect(latin.text()).toContain('\uFFFD');
+});
+
+test('UTF-16 is refused as not UTF-8', async () => {
+  const wide = await received(Buffer.from('\uFEFF{"a":1}', 'utf16le'));
+  expect(() => wide.json()).toThrow('is not UTF-8');
+});
+
+test.each(['{"a":"ü"}\0', '{"a":"ü"}\r\n\0\0\0', '\uFEFF{"a":"ü"}'])('%j is read', async (text) => {
+  expect((await received(text)).json()).toEqual({ a: 'ü' });
+});
+
+test.each(['', '\0', '1\0 2'])('%j is not JSON', async (text) => {
+  const bad = await received(text);
+  expect(() => bad.json()).toThrow('is not JSON');
+});
+
+test('a transform that throws is not said to be asynchronous for sure', async () => {
+  const bad = await received('"x"');
+  expect(() => bad.json(z.string().transform((text) => BigInt(text)))).toThrow(/on "a" .*threw.* or .*asynchronous/);
+});
 
 test.each([
   ['an asynchronous schema', z.number().refine(async () => true), 'synchronous'],

@@ -99,13 +99,6 @@ describe('by default a client', () => {
   });
 });
 
-test.each([
-  ['mqtt://a', [expect.stringContaining('not encrypted')]],
-  [['mqtt://a', 'mqtts://b'], []],
-])('the tls option with the brokers %j is a warning if none of them uses it', async (brokers, warnings) => {
-  expect((await connected({ brokers, tls: { servername: 'b' } })).broker.warnings).toEqual(warnings);
-});
-
 test('debug shows each step with its outcome, and trace each packet', async () => {
   const { entries, logger } = recorder();
   const { client, link } = await connected({ logger });
@@ -158,12 +151,13 @@ describe('no secret shows', () => {
 
   test('in the logs, events, errors or printed form of a client', async () => {
     const { entries, logger } = recorder();
-    const brokers = ['mqtt://me:hush-url@a', 'ws://a/mqtt?token=hush-query'];
+    const brokers = ['mqtt://me:hush-url@a', 'ws://a/mqtt?token=hush-query', 'mqtts://last'];
     const { broker, client, link } = await connected(
       { ...secrets, brokers, logger },
       { authenticationMethod: 'm', authenticationData: Buffer.from('hush') },
     );
     broker.onLink = (next) => next.stall();
+    broker.down.add('last');
     const { subscription } = await subscribed(client, link, 'in');
     await link.send({ type: 'publish', topic: 'in' });
     const shown = [client, subscription, await subscription.receive(), client[Symbol.asyncIterator]()].map(deeply);

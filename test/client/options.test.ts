@@ -22,7 +22,10 @@ function complaintAbout(options) {
 function at(path, value) {
   const [outer, inner] = path.split('.');
   const needed = { will, authenticator: { method: 'm' } }[outer];
-  return { [outer]: inner ? { ...needed, [inner]: value } : value };
+  return {
+    ...(outer === 'tls' && { brokers: 'mqtts://a', dial: () => new Promise(() => {}) }),
+    [outer]: inner ? { ...needed, [inner]: value } : value,
+  };
 }
 
 const text = [5, null, 'a\0', '\ud800', 'x'.repeat(65_536)];
@@ -159,7 +162,11 @@ test('undefined means "not given", for every option and for an unknown one', asy
 
 describe("the caller's objects", () => {
   const everything = () => ({
-    brokers: ['mqtt://me:pass@a', { url: 'mqtt://b', tls: { servername: 'b' }, headers: { b: '1' } }],
+    brokers: [
+      'mqtt://me:pass@a',
+      { url: 'mqtt://b', headers: { b: '1' } },
+      { url: 'mqtts://c', tls: { servername: 'c' } },
+    ],
     tls: { rejectUnauthorized: true },
     headers: { a: '1' },
     will: { ...will, userProperties: [['a', '1']] },

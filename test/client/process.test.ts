@@ -52,7 +52,11 @@ test.each([
 ])('a process ends by itself when its client is closed %s', async (_, served, scheme, onPeer, reach) => {
   const { port } = await serve(served, onPeer);
   const { stdout } = await run(
-    { brokers: `${scheme}://127.0.0.1:${port}`, tls: { ca: certificates().ca }, logger: false },
+    {
+      brokers: `${scheme}://127.0.0.1:${port}`,
+      tls: { ca: /^(mqtts|wss)$/.test(scheme) ? certificates().ca : undefined },
+      logger: false,
+    },
     `const client = new MqttClient(options);
     ${reach};
     client.publish('t', '', { messageExpirySeconds: 600 });
@@ -86,7 +90,7 @@ test('a process whose connect() is refused learns why on stderr, with more on re
   );
 });
 
-test("no publish that nobody awaits is an unhandled rejection, but for 'invalid-argument'", async () => {
+test('no publish that nobody awaits is an unhandled rejection', async () => {
   const properties = { maximumQoS: 1, maximumPacketSize: 100, receiveMaximum: 1 };
   const { url } = await serve('mqtt', (socket) =>
     socket.once('data', () => socket.write(bytesOf({ type: 'connack', properties }))),
@@ -106,7 +110,8 @@ test("no publish that nobody awaits is an unhandled rejection, but for 'invalid-
     client.publish('t', 'never acknowledged');
     const expiring = client.publish('t', '', { messageExpirySeconds: 0 });
     client.enqueue('t', 'one too many');
-    client.publish('#', '');
+    client.publish('home/Sensor 2+/state', '');
+    client.enqueue('', '');
     await expiring.catch(() => {});
     await client.close({ timeoutMs: 0 });
     client.publish('t', 'too late');
@@ -114,8 +119,17 @@ test("no publish that nobody awaits is an unhandled rejection, but for 'invalid-
     console.log(JSON.stringify({ unhandled, warned }));`,
   );
   expect(JSON.parse(stdout)).toEqual({
-    unhandled: ['invalid-argument'],
-    warned: ['unsupported', 'too-large', 'queue-full', 'expired', 'closed', 'closed'],
+    unhandled: [],
+    warned: [
+      'unsupported',
+      'too-large',
+      'queue-full',
+      'invalid-argument',
+      'invalid-argument',
+      'expired',
+      'closed',
+      'closed',
+    ],
   });
 });
 

@@ -198,7 +198,7 @@ test.each(['mqtt', 'mqtts', 'wss'])(
       const packets = actAsBroker(stream);
       ended = once(stream, 'end').then(() => packets.map(({ type }) => type));
     });
-    const client = await open({ brokers: url, tls: { ca } });
+    const client = await open({ brokers: url, tls: /^(mqtts|wss):/.test(url) ? { ca } : undefined });
     void client.publish('t', new Uint8Array(500_000));
     await client.close({ timeoutMs: 20_000 });
     expect(await ended).toEqual(['connect', 'publish', 'disconnect']);

@@ -52,6 +52,45 @@ const operation = (name) => ({
 });
 
 describe('spans', () => {
+  test('a publish in a listener starts a trace of its own', async () => {
+    const { tracer, spans } = sdk();
+    const { client, start } = await tracer.startActiveSpan('start-up', () => offline());
+    client.on('connected', () => client.publish('status', 'up'));
+    await start();
+    await until(() => spans('send').length === 1);
+    expect(spans('send')[0].parentSpanContext).toBeUndefined();
+  });
+
+  test.each([
+    ['DatabaseDown', new (class DatabaseDown extends Error {})()],
+    ['BadReading', new (class BadReading extends TypeError {})()],
+    ['Named', Object.assign(new (class Minified extends Error {})(), { name: 'Named' })],
+    ['TimeoutError', new DOMException('late', 'TimeoutError')],
+    ['_OTHER', 'text'],
+  ])('error.type is %s', async (type, thrown) => {
+    const { spans } = sdk();
+    const { client, subscription } = await traced();
+    void subscription.forEach(() => Promise.reject(thrown), { onFailure() {} });
+    await client.publish('a/1', '');
+    await until(() => spans('process').length === 1);
+    expect(spans('process')[0].attributes['error.type']).toBe(type);
+  });
+
+  test.each([
+    ['$share/workers/jobs', 'workers'],
+    [['$share/workers/jobs', '$share/workers/more'], 'workers'],
+    [['$share/workers/jobs', 'more'], undefined],
+  ])('the spans and metrics of %j name the group %s', async (filter, group) => {
+    const { spans, collect } = sdk();
+    const { client } = await traced();
+    void (await client.subscribe(filter)).forEach(() => {});
+    await client.publish('jobs', '');
+    await until(() => spans('process').length === 1);
+    const points = await collect();
+    const all = [spans('process'), points['messaging.client.consumed.messages'], points['messaging.process.duration']];
+    expect(all.map(([{ attributes }]) => attributes['messaging.consumer.group.name'])).toEqual([group, group, group]);
+  });
+
   test('one trace runs from the caller through send and process into the handler', async () => {
     const { tracer, spans } = sdk();
     const { client, server, subscription } = await traced();

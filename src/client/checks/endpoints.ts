@@ -1,4 +1,4 @@
-import { parseBrokerUrl, splitBrokerUrls, type BrokerAddress } from '../../base/broker-url.js';
+import { isSecure, parseBrokerUrl, splitBrokerUrls, type BrokerAddress } from '../../base/broker-url.js';
 import { invalidArgument, messageOf } from '../../base/error.js';
 import type { ConnectAttempt, Endpoint } from '../../connection/settings.js';
 import { willOf } from './message.js';
@@ -10,7 +10,7 @@ export const CREDENTIALS = ['username', 'password', 'tls', 'headers'] as const;
 const BROKER_OPTIONS = ['url', ...CREDENTIALS] as const;
 const OVERRIDES = [...BROKER_OPTIONS, 'will', 'userProperties'] as const;
 
-type Layer = Omit<Endpoint, 'address'>;
+type Layer = Omit<Endpoint, 'address' | 'isTlsForOthers'>;
 type LayerFields = Fields<Exclude<(typeof OVERRIDES)[number], 'url'>>;
 
 /** The more particular goes first: a broker's own options, then its URL's credentials, then the client's options. */
@@ -20,12 +20,19 @@ export function endpointsOf(brokers: unknown, options: LayerFields & Fields<'bef
   if (brokers === undefined || list.length === 0) {
     throw invalidArgument("brokers is missing: give at least one URL, as in { brokers: 'mqtt://localhost' }");
   }
-  const endpoints = list.flatMap((broker) => {
+  const listed = list.map((broker) => {
     const own = isUrl(broker) ? { url: broker } : fields(broker ?? null, 'the options of a broker', BROKER_OPTIONS);
-    return addressesOf(own.url).map((address) => stack(shared, address, layerOf(own)));
+    return { addresses: addressesOf(own.url), layer: layerOf(own) };
   });
-  // beforeConnect may yet bring a password.
-  return options.beforeConnect ? endpoints : endpoints.map(withoutBlankLogin);
+  const all = listed.flatMap(({ addresses }) => addresses);
+  const endpoints = listed.flatMap(({ addresses, layer }) =>
+    addresses.map((address) => ({
+      ...stack(shared, address, layer),
+      isTlsForOthers: (layer.tls ? addresses : all).some(isSecure),
+    })),
+  );
+  // beforeConnect may yet bring a password, or another URL.
+  return options.beforeConnect ? endpoints : endpoints.map(finish);
 }
 
 /** Wraps `beforeConnect`, so that what it returns is checked like any option. */
@@ -36,11 +43,11 @@ export function preparing(
     try {
       const overrides = fields((await beforeConnect(attempt)) ?? undefined, 'the results of beforeConnect', OVERRIDES);
       if (overrides.url === undefined) {
-        return withoutBlankLogin({ ...merge(endpoint, layerOf(overrides)), address: endpoint.address });
+        return finish({ ...endpoint, ...merge(endpoint, layerOf(overrides)) });
       }
       const addresses = addressesOf(overrides.url);
       if (addresses.length > 1) throw invalidArgument('url must be one URL, not several');
-      return withoutBlankLogin(stack(endpoint, addresses[0], layerOf(overrides)));
+      return finish(stack(endpoint, addresses[0], layerOf(overrides)));
     } catch (cause) {
       throw new Error(`beforeConnect failed: ${messageOf(cause)}`, { cause });
     }
@@ -59,6 +66,18 @@ function addressesOf(url: unknown): BrokerAddress[] {
 function stack(below: Layer, address: BrokerAddress, above: Layer): Endpoint {
   const { username, password } = address;
   return { ...merge(merge(below, layerOf({ username, password })), above), address };
+}
+
+/** Whoever gives `tls` believes that the link is encrypted. */
+function finish(endpoint: Endpoint): Endpoint {
+  const { address, tls = {}, isTlsForOthers } = endpoint;
+  if (!isSecure(address) && !isTlsForOthers && Object.values(tls).some((value) => value !== undefined)) {
+    throw invalidArgument(
+      `the tls option would not be used, since ${address.label} is not encrypted. ` +
+        'Start the URL with mqtts:// or wss://, or leave tls out',
+    );
+  }
+  return withoutBlankLogin(endpoint);
 }
 
 /** An empty variable or form field means no login. A broker would take it for a user whose name is ''. */

@@ -1,7 +1,7 @@
 import type { Clock } from '../../base/clock.js';
 import { invalidArgument } from '../../base/error.js';
 import { OutboundMessage, type Owner } from '../../session/outbound/message.js';
-import { utf8Length } from '../../wire/bytes.js';
+import { utf8Length, strictUtf8 } from '../../wire/bytes.js';
 import { NEVER_EXPIRES, type Properties, type QoS, type WillMessage } from '../../wire/packets.js';
 import { encodeMessageProperties } from '../../wire/properties.js';
 import { fields, type Fields } from './names.js';
@@ -122,8 +122,6 @@ export function willOf(value: unknown): WillMessage | undefined {
     },
   };
 }
-
-const strictUtf8 = new TextDecoder('utf-8', { fatal: true });
 
 function isUtf8(bytes: Uint8Array): boolean {
   try {

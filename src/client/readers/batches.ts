@@ -17,7 +17,7 @@ export function forEachBatch(host: ReaderHost, stream: Stream, call: BatchCall):
     for (let entry; entries.length < most && (entry = host.inbox.take(stream));) entries.push(entry);
     // Another reader may have been quicker.
     if (entries.length === 0) return;
-    const messages = entries.map((entry) => messageFor(host, entry));
+    const messages = entries.map((entry) => messageFor(run.host, entry));
     await run.handle(messages, entries);
     limit.acknowledged(host.inbox.unacknowledged.size);
   };

@@ -1,3 +1,4 @@
+import type { Hook } from '../../base/hook.js';
 import type { Message } from '../message.js';
 import type { Abortable } from '../options.js';
 
@@ -10,26 +11,26 @@ export interface Handling<T> extends Abortable {
    * `attempts` counts the first. The wait between two starts at `minDelayMs` (100) and doubles up to `maxDelayMs` (5,000),
    * less a random part of up to half. An abort or `close()` ends a wait, and the message stays unacknowledged.
    */
-  retry?: { attempts: number; minDelayMs?: number; maxDelayMs?: number };
+  retry?: { attempts: number; minDelayMs?: number | undefined; maxDelayMs?: number | undefined } | undefined;
   /**
    * Runs after the last attempt: the place for a dead letter. Once it resolves, the message is acknowledged, in any ack
    * mode, and reading goes on. Without it, or if it throws, the call rejects and the message is next in line.
    */
-  onFailure?(error: unknown, failed: T): unknown;
+  onFailure?: Hook<[error: unknown, failed: T], unknown> | undefined;
 }
 
 /** The options of `forEach()`. */
 export interface ForEachOptions extends Handling<Message> {
   /** How many handlers may run at once. Default 1, which keeps the order. */
-  concurrency?: number;
+  concurrency?: number | undefined;
   /** Messages of one key run one at a time and in order, through retries too. If it throws, the message has failed. */
-  key?(message: Message): string | number | undefined;
+  key?: Hook<[message: Message], string | number | undefined> | undefined;
 }
 
 /** The options of `forEachBatch()`. */
 export interface BatchOptions extends Handling<Message[]> {
   /** Default 100. */
-  maxMessages?: number;
+  maxMessages?: number | undefined;
   /** Counts from the batch's first message. Default 1,000. */
-  maxWaitMs?: number;
+  maxWaitMs?: number | undefined;
 }

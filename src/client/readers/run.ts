@@ -16,11 +16,15 @@ export class Run<T extends Message | Message[]> {
   /** Ends the present `change()`, if there is one. */
   lookAgain: () => void = ignore;
 
+  readonly host: ReaderHost;
+
   constructor(
-    readonly host: ReaderHost,
+    host: ReaderHost,
     readonly stream: Stream,
     private readonly call: HandlingCall<T>,
-  ) {}
+  ) {
+    this.host = { ...host, catchesFailures: call.onFailure !== undefined };
+  }
 
   /** `read` takes messages until the run has stopped, and resolves when its handlers have ended. */
   async until(read: () => Promise<void>): Promise<void> {

@@ -5,7 +5,7 @@ export type AuthUser =
       /** The client sends this name and a password. */
       method: 'sha256';
       /** Put in front of the password before it is hashed. Default: none. */
-      salt?: string;
+      salt?: string | undefined;
       /** The SHA-256 of salt and password, as 64 hexadecimal digits in either case. */
       digest: string;
     }
@@ -29,15 +29,15 @@ export interface AuthGroup {
   /** Starts with `@`. The group `@any` always exists, and holds every user. */
   name: string;
   /** Names of users. */
-  members?: readonly string[];
+  members?: readonly string[] | undefined;
 }
 
 /** Names of users and groups. */
 export interface AuthRuleNames {
   /** For publishing, wills included. */
-  pub?: readonly string[];
+  pub?: readonly string[] | undefined;
   /** For receiving. */
-  sub?: readonly string[];
+  sub?: readonly string[] | undefined;
 }
 
 /** Who may use the topics that a filter matches. */
@@ -45,9 +45,9 @@ export interface AuthRule {
   /** A topic filter, with `+` and `#` as in a subscription. */
   topic: string;
   /** Who may. */
-  allow?: AuthRuleNames;
+  allow?: AuthRuleNames | undefined;
   /** Who may not. Within one rule, this wins over `allow`. */
-  deny?: AuthRuleNames;
+  deny?: AuthRuleNames | undefined;
 }
 
 /** The contents of an auth file. */
@@ -55,7 +55,7 @@ export interface AuthConfig {
   /** Who may connect. */
   authentication: readonly AuthUser[];
   /** Names for sets of users. */
-  groups?: readonly AuthGroup[];
+  groups?: readonly AuthGroup[] | undefined;
   /** The last rule that matches a user and a topic decides. Where none does, the answer is no. */
-  authorization?: readonly AuthRule[];
+  authorization?: readonly AuthRule[] | undefined;
 }
