@@ -10,13 +10,6 @@ export const LIBRARIES = ['index', 'store/index', 'testing/index', 'otel/index']
 
 const shim = (name) => `./scripts/build/shims/${name}`;
 
-/** mqtt-packet's writer only logs through `debug`, and wants a next tick only for a stream that can be corked. */
-const FOR_WRITER = {
-  debug: shim('debug.cjs'),
-  'process-nextick-args': shim('nothing.cjs'),
-  buffer: shim('buffer.cjs'),
-};
-
 /** It holds the program's providers, so it must be the program's own copy. */
 const OPEN_TELEMETRY = '@opentelemetry/api';
 
@@ -48,7 +41,6 @@ const BROWSER = {
 
 export const BROWSER_CLIENT = {
   ...BROWSER,
-  alias: FOR_WRITER,
   // Spares naming each constructor parameter that is a field once more.
   tsconfigRaw: { compilerOptions: { useDefineForClassFields: false } },
 };

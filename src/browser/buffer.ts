@@ -5,8 +5,8 @@ const decoder = new TextDecoder('utf-8', { ignoreBOM: true });
 const STEP = 4096;
 
 /**
- * As much of Node's `Buffer` as the client and mqtt-packet's writer use. The `buffer` package weighs 8 KB gzipped, and
- * has no native UTF-8. This folder's tsconfig.json checks the client against this class, and a test the writer.
+ * As much of Node's `Buffer` as the client uses. The `buffer` package weighs 8 KB gzipped, and has no native UTF-8.
+ * This folder's tsconfig.json checks the client against this class.
  */
 class Bytes extends Uint8Array {
   /** React Native's engine would return a plain Uint8Array. */
@@ -18,11 +18,6 @@ class Bytes extends Uint8Array {
   /** Unlike Node's, it takes no encoding. */
   write(text: string, offset: number, byteLength: number): number {
     return encoder.encodeInto(text, this.subarray(offset, offset + byteLength)).written;
-  }
-
-  writeUInt8(value: number, offset: number): number {
-    this[offset] = value;
-    return offset + 1;
   }
 
   writeUInt32BE(value: number, offset: number): number {
@@ -47,16 +42,14 @@ class Bytes extends Uint8Array {
 }
 
 const alloc = (length: number): Bytes => new Bytes(length);
-const isBuffer = (value: unknown): value is Bytes => value instanceof Bytes;
 
 export type Buffer = Bytes;
 
 export const Buffer = {
-  alloc: (length: number, fill = 0): Bytes => alloc(length).fill(fill),
+  alloc,
   allocUnsafe: alloc,
 
-  isBuffer,
-  [Symbol.hasInstance]: isBuffer,
+  isBuffer: (value: unknown): value is Bytes => value instanceof Bytes,
 
   byteLength: (value: string | Uint8Array): number =>
     (typeof value === 'string' ? encoder.encode(value) : value).length,

@@ -1,10 +1,7 @@
 import { describe, expect, test } from '@jest/globals';
-import { build } from 'esbuild';
 import fc from 'fast-check';
-import { BROWSER_CLIENT } from '../../scripts/build/bundles.js';
 import { Buffer as Ours } from '../../src/browser/buffer.js';
-import { encodeControl } from '../../src/wire/write-control.js';
-import { packets, SEEDED } from '../wire/arbitraries.js';
+import { SEEDED } from '../wire/arbitraries.js';
 import { comparable } from '../wire/reading.js';
 
 describe("the browser's Buffer", () => {
@@ -53,28 +50,5 @@ describe("the browser's Buffer", () => {
       const target = viewOf(Class, new Uint8Array(8));
       return [target.writeUInt32BE(value, at), target];
     });
-  });
-
-  test("serves mqtt-packet, which writes the same bytes with it as with Node's", async () => {
-    const { outputFiles } = await build({
-      ...BROWSER_CLIENT,
-      entryPoints: ['src/wire/write-control.ts'],
-      bundle: true,
-      write: false,
-      format: 'iife',
-      globalName: 'writer',
-    });
-    const inBrowser = new Function('Buffer', `${outputFiles[0].text}; return writer`)(undefined);
-    const sent = ['connect', 'subscribe', 'unsubscribe', 'pingreq', 'disconnect', 'auth'];
-    const anySent = fc.oneof(...Object.values(packets({ tame: false }))).filter(({ type }) => sent.includes(type));
-    const seen = new Set();
-    const property = fc.property(anySent, (packet) => {
-      seen.add(packet.type);
-      const written = inBrowser.encodeControl(packet);
-      expect(Buffer.isBuffer(written)).toBe(false);
-      expect(Buffer.from(written).toString('hex')).toBe(encodeControl(packet).toString('hex'));
-    });
-    fc.assert(property, { ...SEEDED, numRuns: 1000 });
-    expect(seen).toEqual(new Set(sent));
   });
 });

@@ -103,7 +103,7 @@ describe('the package from npm pack', () => {
 
   test('passes on the licences of what it bundles', () => {
     const notices = readFileSync(join(project, 'node_modules/holdfast-mqtt/dist/THIRD-PARTY-NOTICES.txt'), 'utf8');
-    for (const name of ['@exodus/bytes', 'mqtt-packet', 'eventemitter3', 'browser-level']) {
+    for (const name of ['@exodus/bytes', 'eventemitter3', 'browser-level']) {
       expect(notices).toMatch(new RegExp(`===== ${name} [^=]*=====[^=]*(=+[^=]*)?Copyright`));
     }
   });

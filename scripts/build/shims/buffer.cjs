@@ -1,2 +1,0 @@
-// In the browser build, this name means the Buffer of src/browser.
-exports.Buffer = Buffer;
