@@ -70,28 +70,6 @@ export class PacketBuffer {
     return chunks;
   }
 
-  /** Any packet. `publish` and `ack` do the same for theirs without an object to describe it. */
-  packet(packet: Packet): void {
-    switch (packet.type) {
-      case 'publish': {
-        const { messageExpiryInterval = NO_EXPIRY, topicAlias = 0 } = packet.properties;
-        const properties = encodeMessageProperties(packet.properties);
-        const message = { ...packet, topicBytes: utf8Length(packet.topic), properties };
-        this.publish(message, packet.packetId, packet.dup, messageExpiryInterval, topicAlias, true);
-        break;
-      }
-      case 'puback':
-      case 'pubrec':
-      case 'pubrel':
-      case 'pubcomp':
-        if (packet.properties.reasonString === undefined) this.ack(packet.type, packet.packetId, packet.reasonCode);
-        else this.bytes(encodeControl(packet, this.version));
-        break;
-      default:
-        this.bytes(encodeControl(packet, this.version));
-    }
-  }
-
   /** `alias` is 0 for none. The payload must not change until it has been written. */
   publish(
     message: OutgoingMessage,
@@ -191,9 +169,31 @@ export class PacketBuffer {
   }
 }
 
+/** Adds any packet. It is no method, so that a bundle of the client, which has no use for it, leaves it out. */
+export function addPacket(buffer: PacketBuffer, packet: Packet): void {
+  switch (packet.type) {
+    case 'publish': {
+      const { messageExpiryInterval = NO_EXPIRY, topicAlias = 0 } = packet.properties;
+      const properties = encodeMessageProperties(packet.properties);
+      const message = { ...packet, topicBytes: utf8Length(packet.topic), properties };
+      buffer.publish(message, packet.packetId, packet.dup, messageExpiryInterval, topicAlias, true);
+      break;
+    }
+    case 'puback':
+    case 'pubrec':
+    case 'pubrel':
+    case 'pubcomp':
+      if (packet.properties.reasonString === undefined) buffer.ack(packet.type, packet.packetId, packet.reasonCode);
+      else buffer.bytes(encodeControl(packet, buffer.version));
+      break;
+    default:
+      buffer.bytes(encodeControl(packet, buffer.version));
+  }
+}
+
 export function encodePacket(packet: Packet, version: ProtocolVersion = 5): Buffer {
   const buffer = new PacketBuffer();
   buffer.version = version;
-  buffer.packet(packet);
+  addPacket(buffer, packet);
   return Buffer.concat(buffer.take());
 }

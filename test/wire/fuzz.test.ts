@@ -1,6 +1,6 @@
 import { describe, expect, test } from '@jest/globals';
 import fc from 'fast-check';
-import { encodePacket, PacketBuffer } from '../../src/wire/packet-buffer.js';
+import { addPacket, encodePacket, PacketBuffer } from '../../src/wire/packet-buffer.js';
 import { anyOldPacket, anyPacket, SEEDED } from './arbitraries.js';
 import { comparable, readChunks } from './reading.js';
 
@@ -76,7 +76,7 @@ describe.each([
       const buffer = new PacketBuffer();
       buffer.version = version;
       const chunks = all.flatMap((batch) => {
-        for (const packet of batch) buffer.packet(packet);
+        for (const packet of batch) addPacket(buffer, packet);
         const { size } = buffer;
         const taken = buffer.take();
         expect([Buffer.concat(taken).length, buffer.size]).toEqual([size, 0]);

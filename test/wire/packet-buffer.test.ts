@@ -1,7 +1,14 @@
 import { expect, test } from '@jest/globals';
 import numbers from 'mqtt-packet/numbers.js';
 import writeToStream from 'mqtt-packet/writeToStream.js';
-import { ALIAS_BYTES, encodePacket, EXPIRY_BYTES, PacketBuffer, publishSize } from '../../src/wire/packet-buffer.js';
+import {
+  addPacket,
+  ALIAS_BYTES,
+  encodePacket,
+  EXPIRY_BYTES,
+  PacketBuffer,
+  publishSize,
+} from '../../src/wire/packet-buffer.js';
 import { hex, readOne } from './reading.js';
 
 const connect = { type: 'connect', clientId: 'c', cleanStart: true, keepAlive: 0, properties: {} };
@@ -44,7 +51,7 @@ test('knows the size of a PUBLISH on both sides of each step in the length field
 test('passes a large payload along without copying it', () => {
   const payload = Buffer.alloc(100_000);
   const buffer = new PacketBuffer();
-  buffer.packet({ ...publish, payload });
+  addPacket(buffer, { ...publish, payload });
   expect(buffer.take().includes(payload)).toBe(true);
 });
 
@@ -77,7 +84,7 @@ test.each([
   ['correlation', { ...publish, properties: { correlationData: Buffer.from(long) } }],
 ])('throws for a %s over 65,535 bytes, and leaves no part of the packet behind', (_, packet) => {
   const buffer = new PacketBuffer();
-  expect(() => buffer.packet(packet)).toThrow('over 65,535 bytes');
+  expect(() => addPacket(buffer, packet)).toThrow('over 65,535 bytes');
   expect(buffer.take()).toEqual([]);
 });
 

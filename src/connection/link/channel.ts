@@ -97,7 +97,7 @@ export class Channel {
 
   /** Writes a packet now, in one piece. */
   send(packet: ControlPacket): void {
-    this.writer.buffer.packet(packet);
+    this.writer.buffer.bytes(this.encode(packet));
     this.writer.flush(Infinity);
   }
 
