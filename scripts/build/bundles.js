@@ -26,6 +26,7 @@ const NODE = {
     'crc-32',
     'eventemitter3',
     'mqtt-packet',
+    'socks',
     'ws',
   ],
 };

@@ -131,7 +131,7 @@ export interface DialTarget {
 }
 
 /**
- * Opens the byte stream to a broker in place of a TCP connect, for a proxy or a tunnel. It runs for each attempt, and
+ * Opens the byte stream to a broker in place of a TCP connect, for a tunnel of your own. It runs for each attempt, and
  * the client then owns the stream. TLS and WebSocket go on top of it, as the URL's scheme asks. Node only.
  */
 export type Dial = (target: DialTarget) => DialedStream | PromiseLike<DialedStream>;

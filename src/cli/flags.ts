@@ -16,6 +16,7 @@ export interface LoginFlags extends TlsFlags {
   keepalive: number;
   protocolVersion?: 4 | 5;
   insecure?: boolean;
+  proxy?: string;
   debug?: boolean;
 }
 
@@ -88,6 +89,7 @@ export function addLoginFlags(command: Command): Command {
     .option('--key <file>', 'its private key', filled)
     .option('--insecure', "accept a trusted certificate that is not for the broker's name")
     .optionsGroup('Options:')
+    .option('--proxy <url>', 'connect through this http, https, socks5 or socks5h proxy', once('--proxy'))
     .option('-d, --debug', 'log each step and packet on stderr');
 }
 

@@ -72,6 +72,7 @@ export async function loginOptions(brokers: Broker[], flags: LoginFlags): Promis
     // A broker discards, without a word, what is larger than the client says that it takes.
     maxPacketBytes: LARGEST_PACKET_BYTES,
     tls: await tlsOptions(brokers, flags),
+    proxy: flags.proxy,
   };
 }
 

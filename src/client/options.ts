@@ -194,7 +194,12 @@ export interface ClientOptions extends Credentials {
   /** Runs before every attempt, inside its timeout: the place for fresh tokens. Throwing fails only that attempt. */
   // eslint-disable-next-line @typescript-eslint/no-invalid-void-type -- a hook that returns nothing must fit
   beforeConnect?: Hook<[attempt: ConnectAttempt], MaybePromise<ConnectOverrides | void>> | undefined;
-  /** Replaces the TCP connect, for proxies and tunnels. TLS and WebSocket still go on top. Node only. */
+  /**
+   * An `http://`, `https://`, `socks5://` or `socks5h://` URL, with `user:password@` if the proxy wants a login. TLS and
+   * WebSocket go on top. `socks5` resolves the broker's name here, and the others at the proxy. Node only, and not with `dial`.
+   */
+  proxy?: string | URL | undefined;
+  /** Replaces the TCP connect, for a tunnel of your own. TLS and WebSocket still go on top. Node only. */
   dial?: Dial | undefined;
   authenticator?: Authenticator | undefined;
   will?: Will | undefined;

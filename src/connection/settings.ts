@@ -2,6 +2,7 @@ import type { BrokerAddress } from '../base/broker-url.js';
 import type { MqttError } from '../base/error.js';
 import type { Hook } from '../base/hook.js';
 import type { Dial, TlsOptions } from '../base/network-options.js';
+import type { ProxyAddress } from '../base/proxy-url.js';
 import type { SessionSettings } from '../session/context.js';
 import type { ProtocolVersion, UserProperty, WillMessage } from '../wire/packets.js';
 
@@ -63,6 +64,7 @@ export interface Settings extends SessionSettings {
   /** Runs `beforeConnect`, and applies what it returns. */
   readonly prepare: ((endpoint: Endpoint, attempt: ConnectAttempt) => Promise<Endpoint>) | undefined;
   readonly dial: Dial | undefined;
+  readonly proxy: ProxyAddress | undefined;
   readonly authenticator: Authenticator | undefined;
   readonly cleanStart: boolean;
   readonly sessionExpirySeconds: number;

@@ -2,8 +2,11 @@ import type { Duplex } from 'node:stream';
 import { ignore, unlessAborted } from '../base/abort.js';
 import { isSecure, isWebSocket } from '../base/broker-url.js';
 import { messageOf } from '../base/error.js';
+import { NO_PROXY_FOR_UNIX } from '../base/proxy-url.js';
 import { connectByDial } from './dial.js';
+import { RESOLVE_AT_PROXY, stalledCure } from './proxy-errors.js';
 import { proxyAdvice } from './proxy-variables.js';
+import { connectByProxy } from './proxy.js';
 import { abortError } from './step.js';
 import { StreamTransport } from './stream-transport.js';
 import { connectTcp, connectUnix } from './tcp.js';
@@ -18,13 +21,18 @@ import { headersProblem, loadWs, upgradeToWebSocket } from './websocket.js';
 export const platform: Platform = {
   open,
 
-  unsupported({ address, tls, headers, dial }) {
+  unsupported({ address, tls, headers, dial, proxy }) {
+    if (proxy && address.scheme === 'unix') return NO_PROXY_FOR_UNIX;
     if (dial && address.scheme === 'unix') return 'dial replaces a TCP connect, so it cannot serve a unix:// broker';
     const tlsProblem = tls && isSecure(address) ? tlsFileProblem(tls) : undefined;
     return tlsProblem ?? (headers && isWebSocket(address) ? headersProblem(headers) : undefined);
   },
 
-  unreachedAdvice: proxyAdvice,
+  unreachedAdvice(target, step) {
+    if (!target.proxy) return proxyAdvice(target);
+    return step === 'dns' ? RESOLVE_AT_PROXY : stalledCure(target.proxy);
+  },
+
   afterTick,
   afterInput,
 
@@ -65,8 +73,10 @@ async function open(target: TransportTarget): Promise<Transport> {
 
 async function connect(target: TransportTarget): Promise<Duplex> {
   if (target.dial) return connectByDial(target.dial, target);
+  if (target.proxy) return connectByProxy(target.proxy, target);
+  const { scheme } = target.address;
   try {
-    return await (target.address.scheme === 'unix' ? connectUnix(target) : connectTcp(target));
+    return await (scheme === 'unix' ? connectUnix(target) : connectTcp(target, scheme === 'mqtt'));
   } catch (error) {
     const advice = target.signal.aborted ? undefined : proxyAdvice(target);
     throw advice === undefined ? error : new Error(`${messageOf(error)}. ${advice}`, { cause: (error as Error).cause });

@@ -8,7 +8,7 @@ export function proxyAdvice({ address, dial }: Pick<TransportTarget, 'address' |
   // Only the name is shown: the value may hold a password.
   const name = PROXY_VARIABLES.find((each) => variable(each) !== '');
   if (name === undefined || isExempt(address.host)) return undefined;
-  return `${name} is set, but proxy variables are not read: to go through a proxy, use the dial option`;
+  return `${name} is set, but proxy variables are not read: to go through a proxy, pass its URL as the proxy option`;
 }
 
 function isExempt(host: string): boolean {

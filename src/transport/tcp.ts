@@ -1,6 +1,6 @@
 import net from 'node:net';
 import { ignore, unlessAborted } from '../base/abort.js';
-import { hostAndPort, isSecure, isWebSocket } from '../base/broker-url.js';
+import { hostAndPort, type BrokerAddress } from '../base/broker-url.js';
 import { AddressOrder } from './address-order.js';
 import { codeOf, explained, inWords } from './network-errors.js';
 import { abortError, runStep } from './step.js';
@@ -20,14 +20,20 @@ export const LENT_DATA = Symbol('lent data');
 const READ_BYTES = 256 * 1024;
 let readBuffer: Buffer | undefined;
 
-const addressOrder = new AddressOrder();
+export const addressOrder = new AddressOrder();
 
-export async function connectTcp(target: TransportTarget): Promise<net.Socket> {
-  const { host, port } = target.address;
-  const addresses = net.isIP(host) ? [host] : addressOrder.sort(await resolve(target), port);
+/** A broker or a proxy. */
+interface TcpTarget extends Pick<TransportTarget, 'signal' | 'onStep' | 'onStepDone'> {
+  readonly address: Pick<BrokerAddress, 'host' | 'port'>;
+}
+
+/** A socket that `lends` has `LENT_DATA` in place of 'data', so nothing but MQTT can go on top of it. */
+export async function connectTcp(target: TcpTarget, lends: boolean): Promise<net.Socket> {
+  const { port } = target.address;
+  const addresses = await addressesOf(target);
   target.onStep('tcp');
   const candidates = addresses.map((address) => ({ host: address, port, noDelay: true }));
-  const { socket, winner } = await race(candidates, target);
+  const { socket, winner } = await race(candidates, target.signal, lends);
   if (addresses.length > 1) addressOrder.watch(socket, winner.host, port, target.signal);
   target.onStepDone('tcp', endpointOf(winner));
   return socket;
@@ -36,16 +42,19 @@ export async function connectTcp(target: TransportTarget): Promise<net.Socket> {
 export async function connectUnix(target: TransportTarget): Promise<net.Socket> {
   const { path } = target.address;
   target.onStep('tcp');
-  const { socket } = await race([{ path }], target);
+  const { socket } = await race([{ path }], target.signal, true);
   target.onStepDone('tcp', path);
   return socket;
 }
 
-async function resolve(target: TransportTarget): Promise<string[]> {
+/** In the order in which to try them. */
+export async function addressesOf(target: TcpTarget): Promise<string[]> {
+  const { host, port } = target.address;
+  if (net.isIP(host)) return [host];
   target.onStep('dns');
-  const addresses = await unlessAborted(lookUp(target.address.host), target.signal, abortError);
+  const addresses = await unlessAborted(lookUp(host), target.signal, abortError);
   target.onStepDone('dns', addresses.join(', '));
-  return addresses;
+  return addressOrder.sort(addresses, port);
 }
 
 async function lookUp(host: string): Promise<string[]> {
@@ -63,7 +72,8 @@ async function lookUp(host: string): Promise<string[]> {
  */
 function race<Candidate extends net.NetConnectOpts>(
   candidates: readonly Candidate[],
-  { signal, address }: TransportTarget,
+  signal: AbortSignal,
+  lends: boolean,
 ): Promise<{ socket: net.Socket; winner: Candidate }> {
   return runStep(signal, ({ resolve, reject }) => {
     const waiting = [...candidates];
@@ -75,7 +85,7 @@ function race<Candidate extends net.NetConnectOpts>(
       clearTimeout(timer);
       const candidate = waiting.shift();
       if (!candidate || signal.aborted) return;
-      const socket = isSecure(address) || isWebSocket(address) ? net.connect(candidate) : connectLending(candidate);
+      const socket = lends ? connectLending(candidate) : net.connect(candidate);
       const onError = (error: Error): void => {
         running.delete(socket);
         failures.push({ endpoint: endpointOf(candidate), error });

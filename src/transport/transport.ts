@@ -1,5 +1,6 @@
 import type { BrokerAddress } from '../base/broker-url.js';
 import type { Dial, TlsOptions } from '../base/network-options.js';
+import type { ProxyAddress } from '../base/proxy-url.js';
 
 export interface TransportListener {
   /**
@@ -32,13 +33,16 @@ export interface Transport {
   destroy(): void;
 }
 
-export type Step = 'dns' | 'tcp' | 'tls' | 'websocket';
+export type Step = 'dns' | 'tcp' | 'proxy' | 'tls' | 'websocket';
 
 export interface TransportTarget {
   readonly address: BrokerAddress;
   readonly tls: TlsOptions | undefined;
   readonly headers: Record<string, string> | undefined;
   readonly dial: Dial | undefined;
+  readonly proxy?: ProxyAddress | undefined;
+  /** The most that the broker may send ahead of our acknowledgements. Undefined if it cannot be told a limit. */
+  readonly windowBytes?: number | undefined;
   /** Aborting it before the link is open rejects the opening and leaves nothing behind. Later it says that the attempt has failed. */
   readonly signal: AbortSignal;
   /** A step begins. The last one begun is where a silent broker stalled. */
@@ -55,9 +59,9 @@ export interface Platform {
   /** Rejects with an Error whose message gives the cause in words, and its likely cure. */
   open(target: TransportTarget): Promise<Transport>;
   /** Why this platform cannot use these, if it cannot. */
-  unsupported(target: Pick<TransportTarget, 'address' | 'tls' | 'headers' | 'dial'>): string | undefined;
-  /** A sentence to add when the name or the TCP connect of this broker gets no answer in time, if there is one. */
-  unreachedAdvice?(target: Pick<TransportTarget, 'address' | 'dial'>): string | undefined;
+  unsupported(target: Pick<TransportTarget, 'address' | 'tls' | 'headers' | 'dial' | 'proxy'>): string | undefined;
+  /** A sentence to add when the name, the TCP connect or the proxy's tunnel gets no answer in time, if there is one. */
+  unreachedAdvice?(target: Pick<TransportTarget, 'address' | 'dial' | 'proxy'>, step: Step): string | undefined;
   /** Calls back when the current burst of work is over, promise reactions included, and before any timer. */
   afterTick(callback: () => void): void;
   /** Calls back after `delayMs`. Returns a function that cancels. */

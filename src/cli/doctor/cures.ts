@@ -1,12 +1,13 @@
 import { ReasonCode } from '../../index.js';
 
-export type Step = 'dns' | 'tcp' | 'tls' | 'websocket' | 'connack' | 'subscribe' | 'publish' | 'receive';
+export type Step = 'dns' | 'tcp' | 'proxy' | 'tls' | 'websocket' | 'connack' | 'subscribe' | 'publish' | 'receive';
 
 const ALLOWED_TOPIC = 'Give -t a topic under which this user may publish and subscribe';
 
 const BY_STEP: Record<Step, string> = {
   dns: "Check the host's name, and this machine's DNS server",
   tcp: 'Check the host and the port, and any firewall on the way',
+  proxy: 'Check the URL after --proxy, and that the proxy can reach the broker',
   tls: 'Check that the port speaks TLS. If it does not, use mqtt:// or ws://',
   websocket: "Check the URL's path (often /mqtt or /ws), and that the port speaks WebSocket",
   connack:

@@ -6,6 +6,7 @@ import { diagnose, type Step } from './cures.js';
 const NAMES: Record<Step, string> = {
   dns: 'DNS',
   tcp: 'TCP',
+  proxy: 'Proxy',
   tls: 'TLS',
   websocket: 'WebSocket',
   connack: 'CONNECT',

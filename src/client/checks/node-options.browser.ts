@@ -1,4 +1,5 @@
 /** The browser's platform refuses these options whatever they hold, so their contents need no check. */
+import { invalidArgument } from '../../base/error.js';
 import * as check from './values.js';
 
 export function tlsOf(value: unknown): object {
@@ -7,6 +8,11 @@ export function tlsOf(value: unknown): object {
 
 export function headersOf(value: unknown): Record<string, string> {
   return objectOf(value, 'headers');
+}
+
+export function proxyOf(value: unknown): undefined {
+  if (value === undefined) return;
+  throw invalidArgument('the proxy option works only in Node. A browser uses its own proxy settings: leave it out');
 }
 
 function objectOf(value: unknown, name: string): Record<string, string> {

@@ -1,6 +1,8 @@
 /** The checks of the options that only Node can use. */
 import { invalidArgument } from '../../base/error.js';
 import { TLS_OPTION_NAMES, type TlsOptions } from '../../base/network-options.js';
+import { NO_PROXY_FOR_UNIX, parseProxyUrl, type ProxyAddress } from '../../base/proxy-url.js';
+import type { Endpoint } from '../../connection/settings.js';
 import { fields } from './names.js';
 import * as check from './values.js';
 
@@ -11,6 +13,16 @@ export function tlsOf(value: unknown): TlsOptions {
   check.flag(options.rejectUnauthorized, 'tls.rejectUnauthorized');
   check.text(options.servername, 'tls.servername');
   return Object.fromEntries(Object.entries(options).filter(([, each]) => each !== undefined));
+}
+
+export function proxyOf(value: unknown, dial: unknown, endpoints: readonly Endpoint[]): ProxyAddress | undefined {
+  if (value === undefined) return undefined;
+  if (typeof value !== 'string' && Object.prototype.toString.call(value) !== '[object URL]') {
+    throw check.wrong('proxy', "a URL, such as 'http://proxy.example:3128'", value);
+  }
+  if (dial !== undefined) throw invalidArgument('proxy and dial both replace the TCP connect: give only one of them');
+  if (endpoints.some(({ address }) => address.scheme === 'unix')) throw invalidArgument(NO_PROXY_FOR_UNIX);
+  return parseProxyUrl(value as string | URL);
 }
 
 export function headersOf(value: unknown): Record<string, string> {

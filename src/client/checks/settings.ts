@@ -13,6 +13,7 @@ import { ACK_MODES } from './calls.js';
 import { CREDENTIALS, endpointsOf, isUrl, preparing } from './endpoints.js';
 import { birthOf } from './message.js';
 import { fields } from './names.js';
+import { proxyOf } from './node-options.js';
 import * as check from './values.js';
 
 const MIB = 1024 * 1024;
@@ -23,6 +24,7 @@ const CLIENT_OPTIONS = [
   ...CREDENTIALS,
   'beforeConnect',
   'dial',
+  'proxy',
   'authenticator',
   'will',
   'birth',
@@ -82,6 +84,7 @@ export function settingsOf(value: unknown): ClientSettings {
     endSessionOnClose: !isNamed && expiry === undefined,
     prepare: beforeConnect && preparing(beforeConnect.bind(options)),
     dial: options.dial as Dial | undefined,
+    proxy: proxyOf(options.proxy, options.dial, endpoints),
     authenticator,
     cleanStart: check.flag(options.cleanStart, 'cleanStart') ?? false,
     sessionExpirySeconds: check.integer(expiry, 'sessionExpirySeconds', 0, NEVER_EXPIRES) ?? (isNamed ? 3600 : 300),

@@ -23,6 +23,7 @@ const STAGES: Record<Stage, { name: string; stalled: string }> = {
   authenticator: { name: 'authenticator', stalled: 'authenticator.start() did not finish' },
   dns: { name: 'DNS', stalled: 'the name was not resolved' },
   tcp: { name: 'TCP', stalled: 'the host did not answer the TCP connect' },
+  proxy: { name: 'Proxy', stalled: 'the proxy did not open the tunnel' },
   tls: { name: 'TLS', stalled: 'the TLS handshake did not finish' },
   websocket: { name: 'WebSocket', stalled: 'the WebSocket upgrade was not answered' },
   connack: { name: 'CONNACK', stalled: 'the port is open, but no CONNACK came' },
@@ -186,11 +187,12 @@ export class Attempt {
     this.#stopIfCancelled();
     const { settings, context } = this;
     const { signal } = this.#controller;
-    const target = { address, tls, headers, dial: settings.dial };
+    const target = { address, tls, headers, dial: settings.dial, proxy: settings.proxy };
     const problem = platform.unsupported(target);
     if (problem !== undefined) throw new Error(problem);
     const transport = await platform.open({
       ...target,
+      windowBytes: version === 5 ? settings.maxPacketBytes * settings.receiveMaximum : undefined,
       signal,
       onStep: (step) => this.#begin(step),
       onStepDone: (step, outcome) => this.#done(step, outcome),
@@ -206,9 +208,10 @@ export class Attempt {
   }
 
   #timedOut(): void {
-    const { connectTimeoutMs, dial } = this.settings;
-    const isUnreached = this.#stage === 'dns' || this.#stage === 'tcp';
-    const advice = isUnreached ? platform.unreachedAdvice?.({ address: this.address, dial }) : undefined;
+    const { connectTimeoutMs, dial, proxy } = this.settings;
+    const step = this.#stage;
+    const isUnreached = step === 'dns' || step === 'tcp' || step === 'proxy';
+    const advice = isUnreached ? platform.unreachedAdvice?.({ address: this.address, dial, proxy }, step) : undefined;
     this.#fail(new Error(`timed out after ${connectTimeoutMs} ms: ${this.#stalled}${advice ? `. ${advice}` : ''}`));
   }
 
