@@ -1,11 +1,12 @@
 import type { Duplex } from 'node:stream';
 import type { WebSocket } from 'ws';
 import { DuplexTransport } from './duplex-transport.js';
-import { explained } from './network-errors.js';
+import { codeOf, explained } from './network-errors.js';
 import { closeError, NORMAL_CLOSURE, textFrameError } from './websocket-common.js';
 import { binaryFrame } from './websocket-frame.js';
 
 const SIGN_OF_LIFE = new Uint8Array(0);
+const TOO_LARGE = /^WS_ERR_UNSUPPORTED_(MESSAGE|DATA_PAYLOAD)_LENGTH$/;
 
 /** `ws` reads the frames, answers pings and closes. Data frames go straight to the stream, with its backpressure. */
 export class WebSocketTransport extends DuplexTransport {
@@ -13,11 +14,12 @@ export class WebSocketTransport extends DuplexTransport {
   #frameCompleted = false;
 
   /** Must be made inside the 'open' event: frames that came with the upgrade follow on the next tick. */
-  constructor(webSocket: WebSocket, stream: Duplex) {
+  constructor(webSocket: WebSocket, stream: Duplex, tooLargeWords: string) {
     super(stream, webSocket);
     this.#webSocket = webSocket;
 
-    const onError = (error: Error): void => this.finish(explained(error));
+    const onError = (error: Error): void =>
+      this.finish(explained(error, TOO_LARGE.test(codeOf(error)) ? tooLargeWords : undefined));
     const onControlFrame = (): void => void (this.#frameCompleted = true);
     webSocket.on('message', (data, isBinary) => this.#onMessage(data as Buffer, isBinary));
     webSocket.on('ping', onControlFrame).on('pong', onControlFrame).on('error', onError);

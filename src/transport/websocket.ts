@@ -12,8 +12,10 @@ import { WebSocketTransport } from './websocket-transport.js';
 
 export type WsModule = typeof import('ws');
 
-/** The largest packet that MQTT can express. `ws` holds a whole message before it hands any of it over. */
+/** The largest packet that MQTT can express. */
 const MAX_MESSAGE_BYTES = 268_435_460;
+/** For what a message holds beside the window: QoS 0 messages and acknowledgements. */
+const BATCH_BYTES = 64 * 1024 * 1024;
 /** Lets the largest message come in fragments of 1 KiB. */
 const MAX_FRAGMENTS = 262_145;
 
@@ -34,7 +36,7 @@ export async function upgradeToWebSocket(ws: WsModule, stream: Duplex, target: T
   const transport = await runStep<Transport>(target.signal, ({ resolve, reject }) => {
     const onError = (error: Error): void => reject(upgradeError(error, target.address));
     webSocket.on('error', onError);
-    webSocket.on('open', () => resolve(new WebSocketTransport(webSocket, stream)));
+    webSocket.on('open', () => resolve(new WebSocketTransport(webSocket, stream, tooLargeWords(target))));
     webSocket.on('unexpected-response', (_request, { statusCode = 0 }) => {
       const cure = cureFor(statusCode, target.address);
       reject(new Error(`the server answered the WebSocket upgrade with HTTP ${statusCode}. ${cure}`));
@@ -60,12 +62,29 @@ export function headersProblem(headers: Record<string, string>): string | undefi
   return undefined;
 }
 
-function requestUpgrade(ws: WsModule, stream: Duplex, { address, headers }: TransportTarget): WebSocket {
+/**
+ * `ws` holds a whole message before it hands any of it over, and refuses one by the header that takes it past this.
+ * A broker may put its whole window into one message [MQTT-6.0.0-2], and would do so again on each link that refused it.
+ */
+function messageBound({ windowBytes = Infinity }: TransportTarget): number {
+  return Math.min(windowBytes + BATCH_BYTES, MAX_MESSAGE_BYTES);
+}
+
+function tooLargeWords(target: TransportTarget): string {
+  const bound = messageBound(target);
+  const words = `the server sent a WebSocket message of over ${bound} bytes`;
+  return bound < MAX_MESSAGE_BYTES
+    ? `${words}. If the broker batches that much, raise maxPacketBytes`
+    : `${words}, which is larger than any MQTT packet`;
+}
+
+function requestUpgrade(ws: WsModule, stream: Duplex, target: TransportTarget): WebSocket {
+  const { address, headers } = target;
   const webSocket = new ws.WebSocket(webSocketUrl(address), SUBPROTOCOL, {
     createConnection: returning(stream),
     headers,
     perMessageDeflate: false,
-    maxPayload: MAX_MESSAGE_BYTES,
+    maxPayload: messageBound(target),
     maxFragments: MAX_FRAGMENTS,
   });
   // A proxy library may hand its socket over paused, and `http` does not resume it.
