@@ -240,6 +240,7 @@ describeWithChromium('the client in a page', () => {
         () => app.connect({ brokers: url, tls: { rejectUnauthorized: false } }),
         () => app.connect({ brokers: { url, headers: { authorization: 'x' } } }),
         () => app.connect({ brokers: url, dial() {} }),
+        () => app.connect({ brokers: url, proxy: 'http://127.0.0.1:1' }),
         async () => app.diskStore('queue'),
         () => app.inspectStore('queue'),
       ];
@@ -252,6 +253,7 @@ describeWithChromium('the client in a page', () => {
       'tls option works only in Node',
       'headers option works only in Node.*password',
       'dial option works only in Node',
+      'proxy option works only in Node',
       'use indexedDbStore',
       'does not work in a browser',
     ];

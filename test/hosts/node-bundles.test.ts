@@ -40,6 +40,13 @@ function installClassicLevel() {
 
 const twice = (outcome) => [outcome, outcome];
 const PUBLISHED = twice('published');
+/** The broker is no proxy, and only a working `socks` gets far enough to find that out. */
+async function expectSocksToLoad(app) {
+  const proxy = broker.wsUrl.replace(/^ws(:\/\/[^/]*).*/, 'socks5$1');
+  expect(await app(broker.url, '', proxy)).toEqual(
+    twice(expect.stringMatching(/SOCKS 5 handshake.*invalid socks version/)),
+  );
+}
 const blames = (name) => twice(expect.stringMatching(`inside a bundle.*--external:${name} .*externals`));
 
 describe.each([
@@ -50,6 +57,7 @@ describe.each([
     const app = await bundle(`${command} --minify`, main);
     expect(await app(broker.url)).toEqual(PUBLISHED);
     expect(await app(broker.wsUrl)).toEqual(PUBLISHED);
+    await expectSocksToLoad(app);
     expect(await app(broker.url, 'queue')).toEqual(blames('classic-level'));
   });
 
@@ -78,6 +86,7 @@ describe.each([
     const app = await bundle('npx webpack --no-optimization-minimize', main);
     expect(await app(broker.url)).toEqual(PUBLISHED);
     expect(await app(broker.wsUrl)).toEqual(PUBLISHED);
+    await expectSocksToLoad(app);
     installClassicLevel();
     expect(await app(broker.url, 'queue')).toEqual(PUBLISHED);
   });

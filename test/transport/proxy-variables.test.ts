@@ -18,7 +18,7 @@ test.each(['HTTPS_PROXY', 'http_proxy', 'ALL_PROXY'])(
   async (name) => {
     process.env = { [name]: PROXY, NO_PROXY: 'example.com, 0.0.2' };
     const { message, cause } = await failureOf(url);
-    expect(message).toMatch(new RegExp(`^connection refused.*\\. ${name} is set, but .* not read.*dial`));
+    expect(message).toMatch(new RegExp(`^connection refused.*\\. ${name} is set, but .* not read.*the proxy option`));
     expect(message).not.toContain('hunter2');
     expect(cause.code).toBe('ECONNREFUSED');
   },
@@ -29,7 +29,7 @@ test('a broker that gets no answer in time is told so too', async () => {
   const lookup = jest.spyOn(dns.promises, 'lookup').mockReturnValue(new Promise(() => {}));
   try {
     const connecting = connect({ brokers: 'localhost', connectTimeoutMs: 50, logger: false });
-    await expect(connecting).rejects.toThrow(/timed out.*not resolved\. HTTPS_PROXY is set.*dial/);
+    await expect(connecting).rejects.toThrow(/timed out.*not resolved\. HTTPS_PROXY is set.*the proxy option/);
   } finally {
     lookup.mockRestore();
   }
