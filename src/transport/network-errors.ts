@@ -48,8 +48,6 @@ const WORDS = new Map<string, string>(
     KEY_VALUES_MISMATCH: 'tls.key is not the key of tls.cert',
     BAD_DECRYPT: WRONG_PASSPHRASE,
     BAD_PASSWORD_READ: WRONG_PASSPHRASE,
-
-    WS_ERR_UNSUPPORTED_MESSAGE_LENGTH: 'the server sent a WebSocket message larger than any MQTT packet',
   }),
 );
 

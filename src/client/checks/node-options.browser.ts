@@ -10,6 +10,7 @@ export function headersOf(value: unknown): Record<string, string> {
   return objectOf(value, 'headers');
 }
 
+export function proxyOf(value: unknown, dial: unknown, endpoints: unknown): undefined;
 export function proxyOf(value: unknown): undefined {
   if (value === undefined) return;
   throw invalidArgument('the proxy option works only in Node. A browser uses its own proxy settings: leave it out');
