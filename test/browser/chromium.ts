@@ -1,3 +1,4 @@
+import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { readFile } from 'node:fs/promises';
 import { createServer } from 'node:http';
@@ -31,6 +32,31 @@ export function describeWithChromium(name: string, body: () => void): void {
 
 export function launch(): Promise<Browser> {
   return chromium.launch({ executablePath: CHROMIUM, args: QUIET_FLAGS });
+}
+
+/** Playwright keeps every tab visible, so this does without it. A new tab hides the one before. */
+export async function launchPlainly(profile: string, ...moreFlags: string[]) {
+  const flags = ['--headless', '--remote-debugging-port=0', `--user-data-dir=${profile}`, ...QUIET_FLAGS, ...moreFlags];
+  if (process.getuid?.() === 0) flags.push('--no-sandbox');
+  const browser = spawn(CHROMIUM, [...flags, 'about:blank'], { stdio: ['ignore', 'ignore', 'pipe'] });
+  const exited = once(browser, 'close');
+  const host = await new Promise((resolve, reject) => {
+    let said = '';
+    browser.stderr.on('data', (text) => {
+      const found = /listening on ws:\/\/(\S+?)\//.exec((said += text));
+      if (found) resolve(found[1]);
+    });
+    exited.then(() => reject(new Error(`Chromium ended: ${said}`)));
+  });
+  return {
+    openTab: async (url) =>
+      (await fetch(`http://${host}/json/new?${encodeURIComponent(url)}`, { method: 'PUT' })).json(),
+    showTab: async ({ id }) => (await fetch(`http://${host}/json/activate/${id}`)).text(),
+    close() {
+      browser.kill();
+      return exited;
+    },
+  };
 }
 
 export interface Site {

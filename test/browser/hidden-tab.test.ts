@@ -1,12 +1,10 @@
-import { spawn } from 'node:child_process';
-import { once } from 'node:events';
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { afterAll, beforeAll, expect, test } from '@jest/globals';
 import { projectFrom, run, SLOW_MS, tool, writeFiles } from '../package/tools.js';
 import { startMosquitto } from '../support/mosquitto.js';
-import { CHROMIUM, describeWithChromium, QUIET_FLAGS, serve } from './chromium.js';
+import { describeWithChromium, launchPlainly, serve } from './chromium.js';
 
 /** Publishes a line whenever the test asks, by way of the broker. `ticks` shows how the page's own timers fare. */
 const PAGE = `
@@ -25,7 +23,7 @@ const PAGE = `
 const THROTTLE_SOON = '--enable-features=IntensiveWakeUpThrottling:grace_period_seconds/1';
 
 describeWithChromium('a hidden tab', () => {
-  let project, site, broker, browser, exited;
+  let project, site, broker, browser;
   beforeAll(async () => {
     project = projectFrom();
     writeFiles(project, { 'page.js': PAGE, 'out/index.html': '<script type="module" src="page.js"></script>' });
@@ -34,27 +32,9 @@ describeWithChromium('a hidden tab', () => {
     broker = await startMosquitto({ listeners: ['ws'] });
   }, SLOW_MS);
   afterAll(async () => {
-    browser?.kill();
-    await Promise.all([exited, site?.close(), broker?.close()]);
+    await Promise.all([browser?.close(), site?.close(), broker?.close()]);
     rmSync(project, { recursive: true, maxRetries: 5 });
   });
-
-  /** Playwright keeps every tab visible, so this does without it. Resolves with a function that opens a tab. */
-  async function launchPlainly() {
-    const flags = ['--headless', '--remote-debugging-port=0', `--user-data-dir=${project}/profile`, ...QUIET_FLAGS];
-    if (process.getuid?.() === 0) flags.push('--no-sandbox');
-    browser = spawn(CHROMIUM, [...flags, THROTTLE_SOON, 'about:blank'], { stdio: ['ignore', 'ignore', 'pipe'] });
-    exited = once(browser, 'close');
-    const host = await new Promise((resolve, reject) => {
-      let said = '';
-      browser.stderr.on('data', (text) => {
-        const found = /listening on ws:\/\/(\S+?)\//.exec((said += text));
-        if (found) resolve(found[1]);
-      });
-      exited.then(() => reject(new Error(`Chromium ended: ${said}`)));
-    });
-    return async (url) => (await fetch(`http://${host}/json/new?${encodeURIComponent(url)}`, { method: 'PUT' })).json();
-  }
 
   test('stays connected while its timers are slowed to one a minute', async () => {
     const reports = await broker.sub(['-t', 'report']);
@@ -63,10 +43,10 @@ describeWithChromium('a hidden tab', () => {
       await broker.pub(['-t', 'ask', '-q', '1', '-n']);
       return JSON.parse((await reports.waitFor(count))[count - 1]);
     }
-    const openTab = await launchPlainly();
-    await openTab(`${site.url}#${broker.urlOf('ws')}`);
+    browser = await launchPlainly(join(project, 'profile'), THROTTLE_SOON);
+    await browser.openTab(`${site.url}#${broker.urlOf('ws')}`);
     await broker.logged(/ ask$/m);
-    await openTab('about:blank');
+    await browser.openTab('about:blank');
 
     let before;
     let now = await ask();
