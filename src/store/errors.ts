@@ -4,6 +4,9 @@ import { DISK_FULL, isDiskFull } from './queue/storage.js';
 /** What was read is not what was written. The store recovers from this, so it never reaches the client. */
 export class Damage extends Error {}
 
+/** The connection to the database has ended. It can be opened again, and what it held may be gone. */
+export class Disconnected extends Error {}
+
 export function storeFailed(message: string, cause?: unknown): MqttError {
   return new MqttError('store-failed', message, { cause });
 }
@@ -33,7 +36,9 @@ export function failure(store: string, done: string, error: unknown): MqttError 
 /** The words of the innermost error: abstract-level wraps the one that says why. */
 export function causeOf(error: unknown): string {
   const cause = (error as { cause?: unknown } | null | undefined)?.cause;
-  return cause === undefined ? messageOf(error) : causeOf(cause);
+  if (cause !== undefined) return causeOf(cause);
+  // Chromium's QuotaExceededError has a name and no message.
+  return messageOf(error) || String(error);
 }
 
 /** Whether `error`, or an error that it wraps, has this `code`. */

@@ -19,6 +19,9 @@ export function ledgerKey(slot: number): string {
   return 'state!' + String(slot).padStart(DIGITS, '0');
 }
 
+/** The checkpoint's second copy. It is deleted with messages whose removal there is no room to note in the ledger. */
+export const UP_TO_DATE_KEY = ledgerKey(1);
+
 export const IDENTITY_KEY = 'store';
 
 export const MESSAGE_KEYS: KeyRange = { gte: messageKey(0), lte: messageKey(Number.MAX_SAFE_INTEGER) };

@@ -27,8 +27,7 @@ export async function load(medium: Medium, clientId: string, opened: Opened): Pr
 }
 
 async function loadIntact(medium: Medium, clientId: string, opened: Opened): Promise<Loaded> {
-  const row = (await medium.scan({ gte: IDENTITY_KEY, lte: IDENTITY_KEY }, 1, 1)).at(0);
-  const stored = row && unlessDamaged(() => readIdentity(readRecord(row[1]), medium.name));
+  const stored = await storedIdentity(medium);
   if (stored) checkOwner(stored, clientId, medium.name);
 
   const { entries, ledgerKeys } = await readLedger(medium);
@@ -52,6 +51,11 @@ async function loadIntact(medium: Medium, clientId: string, opened: Opened): Pro
   else if (!stored) problem = 'the record of its client id is lost';
   else if (ledger.queued.last > ledger.lastAdded) problem = 'a repair was interrupted';
   return { ...loaded, problem };
+}
+
+export async function storedIdentity(medium: Medium): Promise<Identity | undefined> {
+  const row = (await medium.scan({ gte: IDENTITY_KEY, lte: IDENTITY_KEY }, 1, 1)).at(0);
+  return row && unlessDamaged(() => readIdentity(readRecord(row[1]), medium.name));
 }
 
 export async function readLedger(medium: Medium): Promise<{ entries: LedgerEntry[]; ledgerKeys: string[] }> {

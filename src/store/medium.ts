@@ -27,6 +27,7 @@ export interface Growth {
   readonly isExchange: boolean;
   /** Roughly, the size of all messages after it. */
   readonly storedBytes: number;
+  readonly storedMessages: number;
 }
 
 /** One write, and what such a medium must know about it. */
@@ -39,6 +40,7 @@ export interface Batch {
   readonly freed: readonly Run[];
   /** Roughly, the size of all messages after it. */
   readonly storedBytes: number;
+  readonly storedMessages: number;
 }
 
 /** A sorted key-value database, with whatever locking and repair it needs. Only one with `salvage` throws `Damage`. */
@@ -53,6 +55,12 @@ export interface Medium {
   admit?(growth: Growth): Promise<void>;
   /** All or nothing, and synced. */
   write(batch: Batch): Promise<void>;
+  /** Deletes these keys, all or none and synced, even when there is no room for a `write`. */
+  erase?(keys: readonly string[]): Promise<void>;
+  /** Connects again. Only a medium with this throws `Disconnected`. */
+  reopen?(): Promise<void>;
+  /** Set by the medium's user, to hear at once that the database is being taken away. */
+  onTaken?: ((why: string) => void) | undefined;
   /** Builds a sound database from the intact records of a damaged one. Without a ledger, it looks for that too. */
   salvage?(ledger: Ledger | undefined): Promise<Ledger>;
   /** `unused` says that opening the store failed, so the database may be someone else's. */

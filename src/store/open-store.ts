@@ -1,11 +1,19 @@
-import type { Changes, Selection, Snapshot, StoredMessage, Totals } from './queue/storage.js';
-import { Damage } from './errors.js';
+import {
+  HAS_REMOVED,
+  isDiskFull,
+  type Changes,
+  type Selection,
+  type Snapshot,
+  type StoredMessage,
+  type Totals,
+} from './queue/storage.js';
+import { Damage, Disconnected, storeFailed } from './errors.js';
 import { FORMAT, identityRecord, type Identity } from './identity.js';
-import { IDENTITY_KEY, messageKey } from './keys.js';
+import { IDENTITY_KEY, UP_TO_DATE_KEY, messageKey } from './keys.js';
 import { NO_PROGRESS, deltaOf, progressOf, type LedgerEntry } from './ledger-entry.js';
 import { LedgerWriter } from './ledger-writer.js';
 import { Ledger } from './ledger.js';
-import { load, readLedger, type Loaded } from './load.js';
+import { load, readLedger, storedIdentity, type Loaded } from './load.js';
 import type { Medium, Opened, Operation } from './medium.js';
 import { messageBytes, messageRecords } from './message-record.js';
 import { findLatecomers, readStretch, takeCensus } from './queue-reader.js';
@@ -16,12 +24,17 @@ const OVERHEAD_BYTES = 48;
 /** What the deletion of a key takes until it is cleared away. */
 const TOMBSTONE_BYTES = 24;
 
-function storedBytesOf({ messages, bytes }: Totals): number {
-  return bytes + messages * OVERHEAD_BYTES;
+function storedOf({ messages, bytes }: Totals): { storedBytes: number; storedMessages: number } {
+  return { storedBytes: bytes + messages * OVERHEAD_BYTES, storedMessages: messages };
 }
 
 function plural(count: number): string {
   return count === 1 ? '1 message' : `${count} messages`;
+}
+
+/** Whether deleting the removed messages is all that there is to do. */
+function onlyRemoves({ flights, removed, received, note }: Changes): boolean {
+  return received.size === 0 && !note && [...flights.keys()].every((seq) => removed.has(seq));
 }
 
 /** A store from the moment that it is open until it is closed. */
@@ -32,6 +45,9 @@ export class OpenStore {
   /** Keys of messages that may be in the database and are not in the queue. The next write deletes them. */
   readonly #strays = new Set<string>();
   #hasDeltas = false;
+  #isDisconnected = false;
+  /** The database was deleted while the store was open. The next write makes the new one this store's. */
+  #lacksIdentity = false;
 
   private constructor(
     private readonly medium: Medium,
@@ -41,6 +57,11 @@ export class OpenStore {
     this.#identity = { ...loaded.identity, format: FORMAT };
     this.#ledger = loaded.ledger;
     this.#writer = new LedgerWriter(loaded.identity.tag, loaded.ledgerKeys);
+    // The page may be gone before the store is next used, and the next page finds no trace of what was there.
+    medium.onTaken = (why) => {
+      const { size } = this.#ledger.queued;
+      if (size > 0) onDamage(`${medium.name} may lose ${plural(size)}: ${why}`);
+    };
   }
 
   static async open(medium: Medium, clientId: string, onDamage: (problem: string) => void): Promise<OpenStore> {
@@ -51,6 +72,7 @@ export class OpenStore {
       if (loaded.problem !== undefined) await store.#recover(loaded.problem, opened);
       // The records of format 1 are valid in format 2, so this one write is the whole migration.
       else if (loaded.isNew || loaded.identity.format < FORMAT) await store.#writeCheckpoint();
+      else if (medium.erase && !loaded.ledgerKeys.includes(UP_TO_DATE_KEY)) await store.#catchUp();
       return store;
     } catch (error) {
       await medium.close(true).catch(() => undefined);
@@ -72,7 +94,7 @@ export class OpenStore {
 
   async close(): Promise<void> {
     // Everything is stored without it. The checkpoint only gives a store at rest two copies of all its state.
-    if (this.#hasDeltas) await this.#writeCheckpoint().catch(() => undefined);
+    if (this.#hasDeltas && !this.#isDisconnected) await this.#writeCheckpoint().catch(() => undefined);
     await this.medium.close();
   }
 
@@ -122,7 +144,7 @@ export class OpenStore {
 
     const shrunkBy = this.#ledger.totals.bytes - totals.bytes;
     const isExchange = removed.size > 0 && shrunkBy >= 0;
-    if (added.length > 0) await this.medium.admit?.({ addedBytes, isExchange, storedBytes: storedBytesOf(totals) });
+    if (added.length > 0) await this.medium.admit?.({ addedBytes, isExchange, ...storedOf(totals) });
     const removedBytes = removed.size === 0 ? 0 : added.reduce((sum, message) => sum + messageBytes(message), shrunkBy);
     try {
       await this.#write(
@@ -135,20 +157,44 @@ export class OpenStore {
       for (const { seq } of this.#strays.size === 0 ? added : []) {
         if (!this.#ledger.queued.has(seq)) this.#strays.add(messageKey(seq));
       }
-      throw error;
+      const wasErased = added.length === 0 && isDiskFull(error) && (await this.#erase(changes));
+      if (!wasErased) throw error;
+      if (!onlyRemoves(changes)) throw Object.defineProperty(error, HAS_REMOVED, { value: true });
     }
     this.#ledger.apply(delta);
     this.#hasDeltas = true;
   }
 
+  /**
+   * With no room even for the ledger, deletes the removed messages alone, so that they are not sent again. Resolves
+   * with whether it could. The next write that succeeds is a checkpoint. Before that, an opening has to catch up.
+   */
+  async #erase({ removed, note, totals }: Changes): Promise<boolean> {
+    if (!this.medium.erase) return false;
+    // A packet id that is given up must stay known: by its message, until the note is written.
+    if (note?.abandoned.length && [...this.snapshot().flights.keys()].some((seq) => removed.has(seq))) return false;
+    const seqs = [...removed].filter((seq) => this.#ledger.queued.has(seq));
+    if (seqs.length > 0) await this.medium.erase([UP_TO_DATE_KEY, ...seqs.map(messageKey)]);
+    for (const seq of seqs) this.#ledger.remove(seq, seq);
+    this.#ledger.totals = totals;
+    return true;
+  }
+
+  /** Takes the messages that were erased out of the ledger. It writes nothing, since there may still be no room. */
+  async #catchUp(): Promise<void> {
+    const { messages, bytes } = await this.#reconcile();
+    this.#ledger.totals = { messages, bytes, lastSeq: this.#ledger.totals.lastSeq };
+  }
+
   #writeCheckpoint(): Promise<void> {
-    return this.#write([{ key: IDENTITY_KEY, value: identityRecord(this.#identity) }]);
+    return this.#write([]);
   }
 
   async #write(rows: Operation[], delta?: LedgerEntry, freedBytes = 0): Promise<void> {
     const entries = this.#writer.operations(this.#ledger, delta);
     const strays = Array.from(this.#strays, (key): Operation => ({ key }));
     const state = delta ?? this.#ledger;
+    if (!delta || this.#lacksIdentity) rows.push({ key: IDENTITY_KEY, value: identityRecord(this.#identity) });
     try {
       await this.medium.write({
         // The ledger goes first, so that what is left of a write that was cut short says which commit it was.
@@ -156,7 +202,7 @@ export class OpenStore {
         progress: progressOf(state),
         freedBytes: entries.reduce((sum, { value }) => sum + TOMBSTONE_BYTES + (value?.length ?? 0), freedBytes),
         freed: [...unpack(delta?.removed ?? '')],
-        storedBytes: storedBytesOf(state.totals),
+        ...storedOf(state.totals),
       });
     } catch (error) {
       // It may have reached the disk all the same. A checkpoint under its number overrules it.
@@ -166,13 +212,39 @@ export class OpenStore {
     }
     this.#writer.written(entries);
     this.#strays.clear();
+    this.#lacksIdentity = false;
   }
 
-  /** If `action` meets damage, repairs the store and runs it once more. The ledger in memory is sound. */
+  /** Opens the database again, and learns whether it is still the same. */
+  async #reconnect(): Promise<void> {
+    const { medium } = this;
+    this.#isDisconnected = true;
+    await medium.reopen?.();
+    const identity = await storedIdentity(medium);
+    if (identity && identity.tag !== this.#identity.tag) {
+      throw storeFailed(`${medium.name} has been replaced by another store: close this client, and start a new one`);
+    }
+    if (!identity) {
+      const expected = this.#ledger.queued.size;
+      const lost = expected - (await this.#reconcile()).messages;
+      this.#lacksIdentity = true;
+      if (lost > 0) {
+        this.onDamage(
+          `${medium.name} was deleted with ${plural(lost)}, and starts again empty. ` +
+            'Those that the client has in memory are still sent, unless the page ends first. The others are lost',
+        );
+      }
+    }
+    this.#isDisconnected = false;
+  }
+
+  /** If `action` meets damage or a closed database, repairs the store and runs it once more. The ledger in memory is sound. */
   async #repairing<T>(action: () => Promise<T>): Promise<T> {
+    if (this.#isDisconnected) await this.#reconnect();
     try {
       return await action();
     } catch (error) {
+      if (error instanceof Disconnected) return this.#reconnect().then(action);
       if (!(error instanceof Damage)) throw error;
       await this.medium.salvage?.(this.#ledger);
       const expected = this.#ledger.queued.size;

@@ -6,7 +6,7 @@ import { digestOf } from '../../session/digest.js';
 import type { SessionJournal } from '../../session/store.js';
 import { utf8Length } from '../../wire/bytes.js';
 import type { PublishPacket } from '../../wire/packets.js';
-import { isDiskFull } from './storage.js';
+import { hasRemoved, isDiskFull } from './storage.js';
 import type { Changes, Flight, Selection, SessionNote, Snapshot, Storage, StoredMessage, Totals } from './storage.js';
 
 /** How much is read at a time. */
@@ -61,6 +61,8 @@ export class Journal implements SessionJournal {
   #state: 'shut' | 'open' | 'failing' = 'shut';
   /** Whether the store has told of a problem while it opens. It may then be waiting for room on the disk. */
   #hasComplained = false;
+  /** The last write had room only to remove messages. */
+  #couldOnlyRemove = false;
   /** The digests that an earlier process stored. In format 1 they left out a message's properties. */
   #inheritedDigests = new Map<number, number>();
   readonly #retry: Alarm;
@@ -245,6 +247,8 @@ export class Journal implements SessionJournal {
     const note = batch.noteChanged ? this.listener.note() : undefined;
     const changes = { added, flights, removed, received, note, totals: { ...this.listener.totals } };
     const failure = await this.#write(changes);
+    const isRepeat = this.#couldOnlyRemove && hasRemoved(failure);
+    this.#couldOnlyRemove = hasRemoved(failure);
     // With an offer, the old messages are given up only once the new ones are on disk.
     const offer = isDiskFull(failure) ? this.listener.offerRoom(added) : undefined;
     const offerFailure = offer && (await this.#write(withFirst(offer.count, changes, offer)));
@@ -263,7 +267,7 @@ export class Journal implements SessionJournal {
     if (hasOthers && !(await this.#write(withFirst(0, changes))))
       for (const callback of batch.waiters.values()) callback();
     else this.#keepForRetry(batch);
-    this.listener.failed(added, this.#logged(failure));
+    this.listener.failed(added, isRepeat ? failure : this.#logged(failure));
   }
 
   /** Resolves with the error, if it fails. */
@@ -274,6 +278,11 @@ export class Journal implements SessionJournal {
   #keepForRetry(failed: Batch): void {
     const newer = this.#batch ?? new Batch();
     this.#batch = failed;
+    if (this.#couldOnlyRemove) {
+      for (const seq of failed.removed) failed.flights.delete(seq);
+      failed.removed.clear();
+      failed.isDue = newer.isDue;
+    }
     failed.added = newer.added;
     failed.noteChanged ||= newer.noteChanged;
     for (const [subject, callback] of newer.waiters) this.afterSync(subject, callback);
@@ -281,6 +290,8 @@ export class Journal implements SessionJournal {
     for (const [seq, flight] of newer.flights) failed.flights.set(seq, flight);
     for (const [id, digest] of newer.received) failed.received.set(id, digest);
     if (failed.added.length > 0) return;
+    // A store that can still remove is drained at full speed: what is left waits for the next write.
+    if (this.#couldOnlyRemove) return this.#lazy.within(RETRY_MS);
     this.#state = 'failing';
     this.#retry.within(RETRY_MS);
   }

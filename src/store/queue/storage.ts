@@ -62,7 +62,7 @@ export interface Storage {
    * An empty result means that there are no more. The default is `'ordinary'`. It costs as much as it returns.
    */
   read(afterSeq: number, maxMessages: number, maxBytes: number, selection?: Selection): Promise<StoredMessage[]>;
-  /** All or nothing, and synced when it resolves. After a failure it is called again, and works if the disk does. */
+  /** All or nothing (but see `HAS_REMOVED`), and synced when it resolves. After a failure it is called again, and works if the disk does. */
   commit(changes: Changes): Promise<void>;
   close(): Promise<void>;
 }
@@ -73,4 +73,11 @@ export const DISK_FULL = Symbol.for('holdfast-mqtt.disk-full');
 /** Whether `commit` failed for lack of room. One that removes as many bytes as it adds may still be accepted. */
 export function isDiskFull(error: unknown): boolean {
   return (error as { [DISK_FULL]?: boolean } | null | undefined)?.[DISK_FULL] === true;
+}
+
+/** Set on such an error if `removed` has been carried out all the same, and none of the other changes. */
+export const HAS_REMOVED = Symbol.for('holdfast-mqtt.has-removed');
+
+export function hasRemoved(error: unknown): boolean {
+  return (error as { [HAS_REMOVED]?: boolean } | null | undefined)?.[HAS_REMOVED] === true;
 }
