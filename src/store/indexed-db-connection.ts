@@ -26,8 +26,8 @@ export class IndexedDbConnection {
     const { BrowserLevel } = await import('browser-level');
     const browserLevel = new BrowserLevel<string, Uint8Array>(database, { ...ENCODINGS, prefix: PREFIX });
     const level = new LevelMedium(name, browserLevel);
-    await level.open().catch((error: Error) => {
-      if ((error.cause as Error | undefined)?.name !== 'VersionError') throw error;
+    await level.open().catch((error: unknown) => {
+      if ((error as { cause?: Error }).cause?.name !== 'VersionError') throw error;
       throw storeFailed(`${name} was upgraded by another script: delete its database, or use another name`, error);
     });
     // The types of browser-level leave this out.

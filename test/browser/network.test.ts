@@ -7,7 +7,10 @@ import { startMosquitto } from '../support/mosquitto.js';
 import { startProxy } from '../support/proxy.js';
 import { describeWithChromium, launch, launchPlainly, serve } from './chromium.js';
 
-/** With default options. After `online`, and when it is shown, it sends itself a message and reports how long that took. */
+/**
+ * With default options. It only listens, since a message of its own would show up a dead link. It answers with the time
+ * since `online`, or since it was shown.
+ */
 const PAGE = `
   import { connect } from 'holdfast-mqtt';
 
@@ -15,15 +18,12 @@ const PAGE = `
   let since;
   const echoes = await client.subscribe('echo');
   echoes.forEach(() => void client.publish('working', String(performance.now() - since)));
-  function echo() {
-    since = performance.now();
-    client.publish('echo', '');
-  }
-  addEventListener('online', echo);
-  addEventListener('visibilitychange', () => (document.hidden ? client.publish('seen', 'hidden') : echo()));
-  addEventListener('offline', () => (since = performance.now()));
+  const mark = () => (since = performance.now());
+  addEventListener('online', mark);
+  addEventListener('visibilitychange', () => (document.hidden ? client.publish('seen', 'hidden', { qos: 0 }) : mark()));
+  addEventListener('offline', mark);
   client.on('disconnected', (error) => (window.left = { ms: performance.now() - since, why: error.message }));
-  await client.publish('seen', 'started');
+  await client.publish('seen', 'started', { qos: 0 });
 `;
 
 /** The keep-alive alone would take over 30 s. */
@@ -68,6 +68,7 @@ describeWithChromium('a page whose network changes', () => {
   }
 
   async function expectWorkingSoon() {
+    await broker.pub(['-t', 'echo', '-q', '1', '-m', 'there?']);
     const [ms] = await working.waitFor(1);
     expect(Number(ms)).toBeLessThan(SOON_MS);
   }

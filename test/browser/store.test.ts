@@ -158,7 +158,14 @@ describeWithChromium('a store in IndexedDB', () => {
       await page.evaluate(() => client.enqueue('kept', 'exactly once', { qos: 2 }));
       await setQuota(1);
       // Chromium looks at the quota again once the room that it last found is used up.
-      expect(await page.evaluate(() => outcome(client.enqueue('kept', new Uint8Array(3e6))))).toMatch(/^store-failed/);
+      const large = () =>
+        outcome(
+          client.enqueue(
+            'kept',
+            Uint8Array.from({ length: 3e6 }, () => Math.random() * 256),
+          ),
+        );
+      expect(await page.evaluate(large)).toMatch(/^store-failed/);
       await page.evaluate(() => void (window.isUp = true));
       await page.waitForFunction(() => client.stats().published === 200);
       // One for the refused message, and not one for each window of the drain.

@@ -290,8 +290,11 @@ export class Journal implements SessionJournal {
     for (const [seq, flight] of newer.flights) failed.flights.set(seq, flight);
     for (const [id, digest] of newer.received) failed.received.set(id, digest);
     if (failed.added.length > 0) return;
-    // A store that can still remove is drained at full speed: what is left waits for the next write.
-    if (this.#couldOnlyRemove) return this.#lazy.within(RETRY_MS);
+    if (this.#couldOnlyRemove) {
+      // Such a store is drained at full speed: what is left waits for the next write.
+      this.#lazy.within(RETRY_MS);
+      return;
+    }
     this.#state = 'failing';
     this.#retry.within(RETRY_MS);
   }
