@@ -17,7 +17,7 @@ const allowed = {
   store: ['base', 'wire', 'session'],
   otel: ['base', 'wire/topics.js', 'client/telemetry.js', 'client/message.js', 'client/options.js', 'client/checks/'],
   testing: ['wire', 'base/error.js'],
-  cli: ['index.js', 'store/index.js', 'testing/index.js', 'transport/pem.js'],
+  cli: ['index.js', 'store/index.js', 'testing/index.js', 'transport/pem.js', 'base/advice.js', 'transport/advice.js'],
 };
 const mayUseNode = ['transport', 'store', 'testing', 'cli'];
 

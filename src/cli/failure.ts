@@ -1,3 +1,5 @@
+import { adviceInFlags } from './advice.js';
+
 /** The status of `mosquitto_sub` when `-W` runs out, which scripts test for. */
 export const TIMED_OUT = 27;
 
@@ -25,8 +27,9 @@ export function codeOf(thrown: unknown): string {
   return typeof code === 'string' ? code : '';
 }
 
+/** The library's advice is put in the command line's words. */
 export function messageOf(thrown: unknown): string {
-  return thrown instanceof Error ? thrown.message : String(thrown);
+  return adviceInFlags(thrown instanceof Error ? thrown.message : String(thrown));
 }
 
 /** `action` is such as `read -f data.bin`. */

@@ -1,4 +1,5 @@
 import { consoleLogger, MqttError, type Logger } from '../index.js';
+import { adviceInFlags } from './advice.js';
 import { say } from './terminal.js';
 
 const MOST_REMEMBERED = 256;
@@ -29,7 +30,7 @@ export function notices(start: 'gives up' | 'waits'): Logger {
     if (said.has(message)) return;
     if (said.size >= MOST_REMEMBERED) said.clear();
     said.add(message);
-    say(message);
+    say(adviceInFlags(message));
   }
 
   return {

@@ -1,10 +1,9 @@
+import { ADVICE } from '../base/advice.js';
 import type { MqttError } from '../base/error.js';
 import type { Log } from '../base/log.js';
 
 const MOST_REMEMBERED = 16;
-const SHORT_LIVED =
-  '. Connections keep ending soon after they open: another client may be using the same clientId, ' +
-  'or the broker may object to something that this one sends';
+const SHORT_LIVED = `. Connections keep ending soon after they open. ${ADVICE.ownClientId}. ${ADVICE.readBrokerLog}`;
 
 /** Logs why attempts fail and links end, and keeps that to say why the client is offline. */
 export class FailureLog {

@@ -1,7 +1,9 @@
+import { ADVICE, advised } from '../base/advice.js';
 import { MqttError, type MqttErrorDetails } from '../base/error.js';
 import { reasonInWords } from '../session/refusal.js';
 import type { Properties } from '../wire/packets.js';
 import { ReasonCode } from '../wire/reason-codes.js';
+import type { ReconnectSettings } from './settings.js';
 
 /** Why an attempt failed or a link ended, and where the broker would rather have us. */
 export class Failure extends Error {
@@ -18,21 +20,28 @@ export class Failure extends Error {
   }
 
   /** From a CONNACK that refuses, or a DISCONNECT. */
-  static told(code: MqttError['code'], broker: string, reasonCode: number, properties: Properties): Failure {
+  static told(
+    code: MqttError['code'],
+    broker: string,
+    reasonCode: number,
+    properties: Properties,
+    { followRedirects }: ReconnectSettings,
+  ): Failure {
     const { reasonString, serverReference } = properties;
     const redirects = reasonCode === ReasonCode.UseAnotherServer || reasonCode === ReasonCode.ServerMoved;
     const reference = redirects ? serverReference : undefined;
     let words = reasonCode === ReasonCode.Success ? 'a normal disconnection' : reasonInWords(reasonCode, properties);
     if (code === 'connection-lost') words = `the broker closed the connection: ${words}`;
-    if (reference) words += `: it names ${reference.replace(/[^\s/]*@|\?\S*/g, '')} (see reconnect.followRedirects)`;
-    else if (reasonCode in HINTS) words += `. ${HINTS[reasonCode]}`;
+    if (reference) words += `: it names ${reference.replace(/[^\s/]*@|\?\S*/g, '')}`;
+    if (reference && !followRedirects) words = advised(words, ADVICE.followRedirect);
+    if (reasonCode === ReasonCode.SessionTakenOver) words = advised(words, ADVICE.ownClientId);
     return new Failure(Failure.of(code, broker, words, { reasonCode, reasonString }).error, reference);
   }
-}
 
-const HINTS: Record<number, string> = {
-  [ReasonCode.UnsupportedProtocolVersion]:
-    "Check protocolVersion: 'auto' tries MQTT 5 and then 3.1.1, but only 5 with an authenticator",
-  [ReasonCode.NotAuthorized]: 'Check the user name, password or certificate, and what the broker allows them',
-  [ReasonCode.SessionTakenOver]: 'Another client has connected with this clientId',
-};
+  /** The same, with this advice after its words. */
+  with(advice: readonly (string | false | undefined)[]): Failure {
+    const { code, message, broker, reasonCode, reasonString, cause } = this.error;
+    const details = { broker, reasonCode, reasonString, cause };
+    return new Failure(new MqttError(code, advised(message, ...advice), details), this.serverReference);
+  }
+}

@@ -1,3 +1,4 @@
+import { ADVICE } from '../base/advice.js';
 import { MqttError, type MqttErrorDetails } from '../base/error.js';
 import type { Properties } from '../wire/packets.js';
 import { describeReason, ReasonCode } from '../wire/reason-codes.js';
@@ -37,5 +38,5 @@ export function refusal(
 }
 
 export function lowerQosAdvice(qos: number): string {
-  return `If it takes no QoS ${qos}, publish with qos: ${qos - 1}`;
+  return `If it takes no QoS ${qos}, ${qos === 2 ? ADVICE.qos1 : ADVICE.qos0}`;
 }

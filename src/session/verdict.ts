@@ -1,5 +1,7 @@
 /** What is not to be sent again, now that a link has ended. */
+import { ADVICE, advised } from '../base/advice.js';
 import { MqttError, type MqttErrorDetails } from '../base/error.js';
+import { ReasonCode } from '../wire/reason-codes.js';
 import type { LinkEnd } from './context.js';
 import type { Stream } from './inbound/message.js';
 import { State, type OutboundMessage } from './outbound/message.js';
@@ -47,10 +49,15 @@ export function verdictOn(
 /** Fails or holds a message. Returns whether that is news: one that is only held again must not cut the backoff short. */
 export function condemn(outbox: Outbox, message: OutboundMessage, end: LinkEnd): boolean {
   const { why, ...details } = grounds(end);
-  const cure = end.byPeer && !details.reasonCode && message.qos > 0 ? `. ${lowerQosAdvice(message.qos)}` : '';
+  const mayBe = (reason: number): boolean => end.byPeer && (!details.reasonCode || details.reasonCode === reason);
+  const words = advised(
+    why,
+    message.qos > 0 && mayBe(ReasonCode.QosNotSupported) && lowerQosAdvice(message.qos),
+    message.retain && mayBe(ReasonCode.RetainNotSupported) && `If it keeps no retained messages, ${ADVICE.noRetain}`,
+  );
   const wasHeld = outbox.unsent.laneOf(message).holds.isHeld(message);
   outbox.numbering.abandon(message);
-  outbox.refused(message, { code: 'poison', message: `the message cannot be sent: ${why}${cure}`, ...details });
+  outbox.refused(message, { code: 'poison', message: `the message cannot be sent: ${words}`, ...details });
   return message.owner !== 'link' && (!wasHeld || message.state === State.Settled);
 }
 
@@ -65,7 +72,7 @@ function grounds({
 }: LinkEnd): { why: string } & Pick<MqttErrorDetails, 'reasonCode' | 'reasonString' | 'broker'> {
   const { reasonCode, reasonString, broker, message } = error;
   if (!byPeer) return { why: `it ends every connection that it is sent on (${message})`, broker };
-  const why = 'the broker closes the connection each time that it is sent. Check its limits and access rules';
+  const why = advised('the broker closes the connection each time that it is sent', ADVICE.checkRules);
   return { why, reasonCode, reasonString, broker };
 }
 

@@ -1,6 +1,6 @@
 import type { Duplex } from 'node:stream';
 import { DuplexTransport } from './duplex-transport.js';
-import { explained, HUNG_UP_AFTER_TLS, isHangUp } from './network-errors.js';
+import { explained, hungUpAfterTls, isHangUp } from './network-errors.js';
 import { LENT_DATA } from './tcp.js';
 
 /** MQTT's bytes straight on a stream: TCP, TLS, a Unix socket, or whatever `dial` gave. */
@@ -28,7 +28,7 @@ export class StreamTransport extends DuplexTransport {
 
   #onEnd(error: Error | undefined): void {
     const refused = this.#mayRefuseCertificate && !this.leaving;
-    if (!error) this.finish(refused ? new Error(HUNG_UP_AFTER_TLS) : undefined);
-    else this.finish(refused && isHangUp(error) ? explained(error, HUNG_UP_AFTER_TLS) : explained(error));
+    if (!error) this.finish(refused ? new Error(hungUpAfterTls(this.stream)) : undefined);
+    else this.finish(refused && isHangUp(error) ? explained(error, hungUpAfterTls(this.stream)) : explained(error));
   }
 }

@@ -1,19 +1,17 @@
 import net from 'node:net';
 import type { Duplex } from 'node:stream';
 import type { ConnectionOptions, DetailedPeerCertificate, TLSSocket } from 'node:tls';
-import { ignore } from '../base/abort.js';
+import { ADVICE as SHARED_ADVICE, advised } from '../base/advice.js';
 import { messageOf } from '../base/error.js';
 import { TLS_OPTION_NAMES, type TlsOptions } from '../base/network-options.js';
+import { NETWORK_ADVICE as ADVICE } from './advice.js';
 import { distrustInWords } from './distrust.js';
-import { codeOf, explained, inWords, isHangUp, WRONG_PASSPHRASE } from './network-errors.js';
+import { codeOf, explained, inWords, isHangUp, tlsOptionsOf } from './network-errors.js';
 import { runStep } from './step.js';
 import { contextFor, type TlsModules } from './tls-contexts.js';
+import { certificateAdvice, WRONG_PASSPHRASE } from './tls-errors.js';
 import { cleanTlsFiles, DAMAGED } from './tls-files.js';
 import type { TransportTarget } from './transport.js';
-
-const HUNG_UP =
-  'the broker closed the connection during the TLS handshake. ' +
-  'The port may not speak TLS (try mqtt:// or ws://), or may require a client certificate';
 
 export async function startTls(modules: TlsModules, stream: Duplex, target: TransportTarget): Promise<TLSSocket> {
   target.onStep('tls');
@@ -25,7 +23,7 @@ export async function startTls(modules: TlsModules, stream: Duplex, target: Tran
       if (!isKnownAsTrusted(socket)) presented = socket.getPeerCertificate(true);
     };
     const onSecure = (): void => resolve(undefined);
-    const onClose = (): void => reject(new Error(HUNG_UP));
+    const onClose = (): void => reject(new Error(hungUp(target)));
     socket
       .prependListener('secure', onHandshake)
       .on('secureConnect', onSecure)
@@ -38,11 +36,27 @@ export async function startTls(modules: TlsModules, stream: Duplex, target: Tran
   });
   if (failure) {
     socket.destroy();
-    const words = isHangUp(failure) ? HUNG_UP : await distrustInWords(codeOf(failure), presented, target.tls ?? {});
+    const words = isHangUp(failure)
+      ? hungUp(target)
+      : await distrustInWords(codeOf(failure), presented, target.tls ?? {});
     throw explained(failure, words);
   }
   target.onStepDone('tls', describe(socket));
   return socket;
+}
+
+function hungUp({ tls = {} }: TransportTarget): string {
+  const cause = 'the broker closed the connection during the TLS handshake';
+  return advised(cause, ADVICE.plainScheme, certificateAdvice(tls), SHARED_ADVICE.checkBackEnd);
+}
+
+/** Node's flags, such as `--tls-min-v1.0`, change its defaults, and advice must not ask for them again. */
+function inEffect({ tls, crypto }: TlsModules, options: TlsOptions): TlsOptions {
+  const { minVersion = tls.DEFAULT_MIN_VERSION, maxVersion = tls.DEFAULT_MAX_VERSION } = options;
+  const ciphers =
+    options.ciphers ??
+    (tls.DEFAULT_CIPHERS === crypto.constants.defaultCoreCipherList ? undefined : tls.DEFAULT_CIPHERS);
+  return { ...options, minVersion, maxVersion, ciphers };
 }
 
 /** Reading the chain is a large part of a handshake's work. Node's verdict is not public, so it may be absent. */
@@ -51,6 +65,7 @@ function isKnownAsTrusted(socket: TLSSocket): boolean {
 }
 
 function createSocket(modules: TlsModules, stream: Duplex, { address, tls: options = {} }: TransportTarget): TLSSocket {
+  const effective = inEffect(modules, options);
   try {
     const clean = given({ ...options, ...cleanTlsFiles(options) });
     const settings = {
@@ -59,21 +74,25 @@ function createSocket(modules: TlsModules, stream: Duplex, { address, tls: optio
       ...names(address.host, options.servername),
       ...guardedCallbacks(options),
     };
-    return modules.tls.connect({ ...settings, socket: stream }).on('error', ignore);
+    const socket = modules.tls.connect({ ...settings, socket: stream });
+    tlsOptionsOf.set(socket, effective);
+    return socket.on('error', (error: Error) => tlsOptionsOf.set(error, effective));
   } catch (error) {
-    throw explained(error, `the tls options cannot be used: ${optionsProblem(error, options)}`);
+    throw explained(error, `the tls options cannot be used: ${optionsProblem(error, effective)}`);
   }
 }
 
 /** Node's errors about a PKCS #12 file have no code of their own. */
-function optionsProblem(error: unknown, { passphrase, key }: TlsOptions): string {
+function optionsProblem(error: unknown, options: TlsOptions): string {
+  const { passphrase, key } = options;
   const message = messageOf(error);
   // One wrong passphrase in 256 decrypts the key to garbage with valid padding.
   if (key && passphrase && codeOf(error) === 'ERR_OSSL_UNSUPPORTED') return WRONG_PASSPHRASE;
   if (/^ERR_OSSL_(ASN1_|UNSUPPORTED$)/.test(codeOf(error)) && key) return `tls.cert or tls.key is damaged: ${DAMAGED}`;
-  if (message.includes('mac verify failure')) return 'tls.passphrase does not open tls.pfx';
-  if (message.includes('Unsupported PKCS12')) return 'tls.pfx uses a retired cipher. Export it again with AES';
-  return inWords(error);
+  if (message.includes('mac verify failure'))
+    return advised('tls.passphrase does not open tls.pfx', ADVICE.rightPassphrase);
+  if (message.includes('Unsupported PKCS12')) return advised('tls.pfx uses a retired cipher', ADVICE.exportPfx);
+  return inWords(error, options);
 }
 
 /** Node would take an `undefined` in place of its default, and a `host` or `port` in place of ours. */

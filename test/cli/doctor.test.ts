@@ -1,7 +1,8 @@
 import { once } from 'node:events';
 import { createServer } from 'node:http';
-import { createServer as createTcpServer, type AddressInfo } from 'node:net';
+import type { AddressInfo } from 'node:net';
 import { expect, test } from '@jest/globals';
+import { CLOSE, onConnect, openStage, SILENCE } from '../advice/stage.js';
 import { certificates } from '../support/certificates.js';
 import { client, closeLater, deadUrl, embedded, run, start } from './command.js';
 
@@ -34,11 +35,25 @@ test('it names the version of MQTT, and what is missing on 3.1.1', async () => {
   expect(await run('doctor -V 5', old.url)).toEqual(finding('CONNECT', /3\.1\.1 only/, /Leave out -V/));
 });
 
-test('a broker that hangs up on CONNECT', async () => {
-  const server = closeLater(createTcpServer((socket) => socket.once('data', () => socket.end())));
-  await once(server.listen(0, '127.0.0.1'), 'listening');
-  const { port } = server.address() as AddressInfo;
-  expect(await run(`doctor 127.0.0.1:${port}`)).toEqual(finding('CONNECT', /closed/, /give -V mqttv311/));
+test.each([CLOSE, SILENCE])('%s after a CONNECT of MQTT 5 makes it try 3.1.1', async (answer) => {
+  const { port } = await openStage(onConnect((_, version) => version === 5 && answer));
+  const { status, stdout } = await run(`doctor -W 2 127.0.0.1:${port}`);
+  expect(status).toBe(1);
+  expect(stdout).toMatch(/note +CONNECT .*trying MQTT 3\.1\.1\n[^]*ok +Round trip[^]*Likely cure: .*give -V mqttv311/);
+  expect((await run(`doctor -W 2 -V 5 127.0.0.1:${port}`)).stdout).not.toContain('trying');
+});
+
+test('a broker that hangs up on MQTT 5 and refuses 3.1.1 gets no advice about -V', async () => {
+  const { port } = await openStage(onConnect((_, version) => (version === 5 ? CLOSE : 0x84)));
+  const result = await run(`doctor 127.0.0.1:${port}`);
+  expect(result).toEqual(finding('CONNECT', /protocol version/, /only MQTT 3\.1,/));
+  expect(result.stdout).not.toContain('-V');
+});
+
+test("a full stop in a broker's own words does not pass for a cure", async () => {
+  const refusal = { type: 'connack', reasonCode: 0x8a, properties: { reasonString: 'No. Go away' } };
+  const { port } = await openStage(onConnect(() => refusal));
+  expect(await run(`doctor 127.0.0.1:${port}`)).toEqual(finding('CONNECT', /\(No\. Go away\)/, /lift the ban/));
 });
 
 test('a closed port', async () => {
@@ -84,7 +99,7 @@ test('a broker that refuses everyone, one that is silent, and Ctrl-C while waiti
   broker.refuse();
   expect(await run('doctor', broker.url)).toEqual(finding('CONNECT', /unavailable/, /later/));
   broker.freeze();
-  expect(await run('doctor -W 2', broker.url)).toEqual(finding('CONNECT', /no CONNACK/, /scheme fits the port/));
+  expect(await run('doctor -W 2', broker.url)).toEqual(finding('CONNECT', /no CONNACK/, /load balancer/));
   const doctor = start('doctor', broker.url);
   await doctor.prints('TCP');
   expect(await doctor.interrupt()).toMatchObject({ status: 130, stderr: '' });

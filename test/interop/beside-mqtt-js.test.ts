@@ -31,7 +31,7 @@ const TABLE = {
     rabbitmq,
     {
       title: 'on MQTT 5, our error names QoS 1, and with that we pass',
-      ours: expect.stringContaining('publish with qos 1'),
+      ours: expect.stringContaining('publish with qos: 1'),
       cure: { levels: [0, 1] },
     },
     { title: 'on MQTT 3.1.1, both pass', options: { protocolVersion: 4 } },

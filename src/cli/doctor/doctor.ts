@@ -1,12 +1,14 @@
 import { randomUUID } from 'node:crypto';
+import { ADVICE } from '../../base/advice.js';
 import { connect, MqttError, type ConnectionInfo, type Logger, type MqttClient } from '../../index.js';
+import { adviceInFlags } from '../advice.js';
 import { Failure, messageOf } from '../failure.js';
 import type { LoginFlags } from '../flags.js';
 import { requestedLogger } from '../notices.js';
 import type { Output } from '../output.js';
 import { Stop } from '../stop.js';
 import { loginOptions } from '../target.js';
-import type { Step } from './cures.js';
+import { diagnose, type Step } from './cures.js';
 import { isStep, Report } from './report.js';
 
 export interface DoctorFlags extends LoginFlags {
@@ -30,11 +32,11 @@ export async function doctor(url: string, flags: DoctorFlags, output: Output): P
 
   let failed: FailedStep | undefined;
   const logger = stepLogger(requestedLogger(flags.debug), report, (step) => (failed = step));
-  let client: MqttClient;
-  try {
-    client = await connect(
+  const open = (protocolVersion: LoginFlags['protocolVersion']): Promise<MqttClient> =>
+    connect(
       {
         ...options,
+        protocolVersion,
         // -i may name a session that is in use, which must be neither ended nor robbed of a message.
         sessionExpirySeconds: flags.id === undefined ? 0 : Infinity,
         ack: 'manual',
@@ -44,10 +46,24 @@ export async function doctor(url: string, flags: DoctorFlags, output: Output): P
       },
       { signal: stop.signal },
     );
+  // The client falls back only at a broker's word. Whether silence means the same can be found out by trying.
+  const tried = { mqtt311: false };
+  let client: MqttClient;
+  try {
+    client = await open(flags.protocolVersion).catch((error: unknown) => {
+      if (flags.protocolVersion !== undefined || !failed?.words.includes(ADVICE.useMqtt311)) throw error;
+      report.note('connack', `with MQTT 5, ${diagnose('connack', failed.words).cause}: trying MQTT 3.1.1`);
+      tried.mqtt311 = true;
+      return open(4);
+    });
   } catch (error) {
     if (stop.cause !== undefined) return stop.status;
     if (!failed || !(error instanceof MqttError)) throw error;
-    report.failed(failed.step, failed.ms, failed.words, error.reasonCode);
+    report.failed(
+      failed.step,
+      failed.ms,
+      tried.mqtt311 ? failed.words.replace(`. ${ADVICE.anyVersion}`, '') : failed.words,
+    );
     return 1;
   }
 
@@ -56,7 +72,8 @@ export async function doctor(url: string, flags: DoctorFlags, output: Output): P
     const isWell = await stop.during(roundTrip(client, info, flags, report, stop));
     if (isWell === undefined) return stop.status;
     if (info) report.limits(info);
-    return isWell ? 0 : 1;
+    if (tried.mqtt311) report.cure(adviceInFlags(ADVICE.useMqtt311));
+    return isWell && !tried.mqtt311 ? 0 : 1;
   } finally {
     await client.close({ timeoutMs: 0, endSession: info?.sessionPresent === false });
   }

@@ -1,6 +1,6 @@
 import type { ConnectionInfo } from '../../index.js';
 import type { Output } from '../output.js';
-import { inFlags, numeral, size } from '../words.js';
+import { numeral, size } from '../words.js';
 import { diagnose, type Step } from './cures.js';
 
 const NAMES: Record<Step, string> = {
@@ -43,11 +43,15 @@ export class Report {
     this.#row('note', step, undefined, words);
   }
 
-  failed(step: Step, ms: number, words: string, reasonCode?: number): void {
-    const { cause, cure } = diagnose(step, inFlags(words), reasonCode);
+  failed(step: Step, ms: number, words: string): void {
+    const { cause, cure } = diagnose(step, words);
     this.#row('FAILED', step, ms, cause);
+    this.cure(cure);
+  }
+
+  cure(words: string): void {
     this.output.line();
-    this.output.line(`Likely cure: ${cure}.`);
+    this.output.line(`Likely cure: ${words}.`);
   }
 
   limits(info: ConnectionInfo): void {

@@ -1,5 +1,6 @@
 /** Where `pub` gets its messages. */
 import { getBOMEncoding } from '@exodus/bytes/encoding-lite.js';
+import { COMMAND_ADVICE } from '../advice.js';
 import { Failure } from '../failure.js';
 import { fileInput, linesOf, MOST_PAYLOAD_BYTES, readWhole, standardInput, type Chunks } from '../input.js';
 import { say } from '../terminal.js';
@@ -18,6 +19,7 @@ export interface SourceFlags {
 export type Source = AsyncIterator<Buffer[], undefined> | Iterator<Buffer[], undefined>;
 
 const CARRIAGE_RETURN = 0x0d;
+const LINE_FEED = 0x0a;
 
 export function hasSource({ message, file, stdinLine, stdinFile, nullMessage }: SourceFlags): boolean {
   return (message ?? file ?? stdinLine ?? stdinFile ?? nullMessage) !== undefined;
@@ -27,7 +29,7 @@ export function hasSource({ message, file, stdinLine, stdinFile, nullMessage }: 
 export async function openSource(flags: SourceFlags): Promise<Source> {
   if (!flags.stdinLine) return (hasSource(flags) ? [[await onlyPayload(flags)]] : []).values();
   if (flags.text) return linesOf(plainText(standardInput()), MOST_PAYLOAD_BYTES);
-  return withWindowsCheck(linesOf(standardInput(), MOST_PAYLOAD_BYTES));
+  return withWindowsCheck(linesOf(withReturnCheck(standardInput()), MOST_PAYLOAD_BYTES));
 }
 
 async function onlyPayload({ message = '', file, stdinFile, text }: SourceFlags): Promise<Buffer> {
@@ -43,6 +45,36 @@ async function onlyPayload({ message = '', file, stdinFile, text }: SourceFlags)
   // Node has by now replaced any bytes of an argument that were not UTF-8.
   if (message.includes('\ufffd')) throw new Failure('-m takes only UTF-8 text. Send other bytes with -f or -s');
   return Buffer.from(message);
+}
+
+/**
+ * A CR alone ends no line, so a file from an old Mac or a serial device would go as one message. The warning does not
+ * wait for the end of the input, which a device never reaches.
+ */
+async function* withReturnCheck(input: Chunks): Chunks {
+  let hasLineFeed = false;
+  let hasLoneReturn = false;
+  let lastByte: Buffer = Buffer.alloc(0);
+  for await (const chunk of input) {
+    hasLineFeed ||= chunk.includes(LINE_FEED);
+    if (!hasLoneReturn && [Buffer.concat([lastByte, chunk.subarray(0, 1)]), chunk].some(holdsLoneReturn)) {
+      hasLoneReturn = true;
+      say(`the input has a CR with no line feed after it, which does not end a line. ${COMMAND_ADVICE.useText}`);
+    }
+    lastByte = chunk.subarray(-1);
+    yield chunk;
+  }
+  if (hasLoneReturn && !hasLineFeed) {
+    throw new Failure('nothing was sent, since all lines end in CR alone. Give --text, or -s for a single message');
+  }
+}
+
+/** A zero byte after a CR is UTF-16, which has words of its own. */
+function holdsLoneReturn(bytes: Buffer): boolean {
+  for (let at = bytes.indexOf(CARRIAGE_RETURN); at >= 0; at = bytes.indexOf(CARRIAGE_RETURN, at + 1)) {
+    if (at + 1 < bytes.length && bytes[at + 1] !== LINE_FEED && bytes[at + 1] !== 0) return true;
+  }
+  return false;
 }
 
 /** Lines go byte for byte, as from `mosquitto_pub`. With a file from Windows that is seldom what was meant. */

@@ -1,4 +1,6 @@
 import type { MqttClient, MqttError, QoS } from '../../index.js';
+import { COMMAND_ADVICE } from '../advice.js';
+import { messageOf } from '../failure.js';
 import { say } from '../terminal.js';
 import { counted, numeral, preview } from '../words.js';
 
@@ -41,7 +43,7 @@ export class Tally {
       return;
     }
     this.#firstError ??= error;
-    if (this.namesEach && this.#named++ < MOST_NAMED) say(`not delivered: ${preview(payload)}: ${error.message}`);
+    if (this.namesEach && this.#named++ < MOST_NAMED) say(`not delivered: ${preview(payload)}: ${messageOf(error)}`);
   }
 
   /** What went wrong, once the client has closed. `stored` messages are still in the folder `store`. */
@@ -51,7 +53,8 @@ export class Tally {
     if (store !== undefined && stored > 0) {
       parts.push(`${counted(stored, 'message')} ${stored === 1 ? 'stays' : 'stay'} in ${store} for the next run`);
     }
-    if (this.#mayHaveLost) parts.push('QoS 0 messages may have been lost with the connection (-q 1 prevents that)');
+    if (this.#mayHaveLost)
+      parts.push(`QoS 0 messages may have been lost with the connection (${COMMAND_ADVICE.usePubQos1})`);
     return parts;
   }
 

@@ -12,6 +12,7 @@ import { Failure } from '../failure.js';
 import { Channel } from '../link/channel.js';
 import type { ConnectAttempt, Endpoint, Settings } from '../settings.js';
 import { TIMERS } from '../timers.js';
+import { rateAdvice, refusalAdvice, silenceAdvice, type Asked } from './connect-advice.js';
 import { Countdown } from './countdown.js';
 import { agreement, connectPackets, Handshake, type Agreement, type Terms } from './handshake.js';
 import { connectObstacle, type Versions } from './versions.js';
@@ -68,6 +69,8 @@ export class Attempt {
   #stageStartedAt = 0;
   #channel: Channel | undefined;
   #awaitsConnack = false;
+  #asked: Asked | undefined;
+  #handshake: Handshake | undefined;
   #authentication: Authentication | undefined;
 
   constructor(
@@ -133,6 +136,7 @@ export class Attempt {
     const { settings, context, precedents } = this;
     const obstacle = connectObstacle(version, settings, endpoint);
     if (obstacle !== undefined) throw Failure.of('unsupported', this.#broker, obstacle);
+    const asked: Asked = (this.#asked = { version, endpoint, isFallback: this.#asked !== undefined });
     this.#authentication = settings.authenticator && new Authentication(settings.authenticator);
     if (this.#authentication) this.#begin('authenticator');
     const credentials = this.#authentication && (await this.#authentication.start());
@@ -142,7 +146,9 @@ export class Attempt {
     const wishes = usesAliases ? settings : { ...settings, topicAliases: false };
     const { connect, cleanFirst } = connectPackets(version, wishes, endpoint, precedents, credentials);
     if (cleanFirst && !precedents.cleaned.has(this.#broker)) {
+      asked.cleaning = 'due';
       await this.#shakeHands(channel, cleanFirst);
+      asked.cleaning = 'done';
       precedents.cleaned.add(this.#broker);
       channel.send(NORMAL_DISCONNECT);
       await channel.close(TIMERS.goodbye);
@@ -175,7 +181,8 @@ export class Attempt {
     this.#stopIfCancelled();
     this.#begin('connack');
     this.#awaitsConnack = true;
-    const connack = await new Handshake(channel).run(connect, this.#authentication);
+    this.#handshake = new Handshake(channel, this.settings.reconnect);
+    const connack = await this.#handshake.run(connect, this.#authentication);
     this.#stopIfCancelled();
     this.#awaitsConnack = false;
     // After a clean start, any session is the empty one of an attempt that failed.
@@ -231,7 +238,7 @@ export class Attempt {
 
   #fail(thrown: unknown): void {
     if (this.#controller.signal.aborted) return;
-    const failure = thrown instanceof Failure ? thrown : this.#explain(thrown);
+    const failure = this.#advise(thrown instanceof Failure ? thrown : this.#explain(thrown), thrown);
     this.#done(this.#stage, `failed: ${failure.message.slice(this.#broker.length + 2)}`, false);
     if (thrown instanceof Failure) this.#awaitsConnack = false;
     if (thrown instanceof PacketError && !isRefusalOfOldBroker(thrown)) {
@@ -247,6 +254,16 @@ export class Attempt {
     this.#channel?.close(0).catch(ignore);
     if (this.#awaitsConnack) this.owner.unanswered?.(this.#broker);
     this.#awaitsConnack = false;
+  }
+
+  #advise(failure: Failure, thrown: unknown): Failure {
+    const asked = this.#asked;
+    const { code, reasonCode } = failure.error;
+    if (!asked || code !== 'connect-failed' || this.#stage === 'authenticator') return failure;
+    if (this.#stage !== 'connack') return failure.with(rateAdvice(asked));
+    const isRefusal = thrown instanceof PacketError ? isRefusalOfOldBroker(thrown) : thrown instanceof Failure;
+    if (isRefusal && reasonCode !== undefined) return failure.with(refusalAdvice(reasonCode, asked, this.settings));
+    return this.#handshake?.isUnanswered ? failure.with(silenceAdvice(asked, this.settings)) : failure;
   }
 
   #explain(thrown: unknown): Failure {

@@ -1,3 +1,4 @@
+import { ADVICE, advised } from '../../base/advice.js';
 import type { Abilities, ConnectionInfo } from '../../session/context.js';
 import { illegal } from '../../wire/packet-error.js';
 import { MAX_PACKET_BYTES, MAX_PACKET_ID, NEVER_EXPIRES } from '../../wire/packets.js';
@@ -7,7 +8,7 @@ import { MOST_ALIASES } from '../link/aliases.js';
 import type { Authentication } from '../authentication.js';
 import type { Channel, ChannelOwner } from '../link/channel.js';
 import { Failure } from '../failure.js';
-import type { Endpoint, Settings } from '../settings.js';
+import type { Endpoint, ReconnectSettings, Settings } from '../settings.js';
 import { ABILITIES } from './versions.js';
 
 /** A broker of MQTT 3.1.1 cannot say how many messages it takes at once. Mosquitto's own limit is this. */
@@ -111,8 +112,17 @@ export class Handshake implements ChannelOwner {
   #bytes = 0;
   readonly #early: Packet[] = [];
 
-  constructor(private readonly channel: Channel) {
+  constructor(
+    private readonly channel: Channel,
+    private readonly reconnect: ReconnectSettings,
+  ) {
     channel.owner = this;
+  }
+
+  /** Whether the broker has yet to send a byte, or to refuse the client's certificate. */
+  get isUnanswered(): boolean {
+    const { code } = (this.channel.end?.error?.cause ?? {}) as { code?: unknown };
+    return this.#bytes === 0 && !String(code).includes('ALERT');
   }
 
   async run(connect: ConnectPacket, authentication: Authentication | undefined): Promise<ConnackPacket> {
@@ -120,7 +130,7 @@ export class Handshake implements ChannelOwner {
     for (;;) {
       const packet = await this.#receive();
       if (packet.type === 'disconnect' || (packet.type === 'connack' && isFailure(packet.reasonCode))) {
-        throw Failure.told('connect-failed', this.channel.broker, packet.reasonCode, packet.properties);
+        throw Failure.told('connect-failed', this.channel.broker, packet.reasonCode, packet.properties, this.reconnect);
       }
       if (packet.type === 'connack') {
         if (packet.reasonCode !== 0) throw illegal('CONNACK has a reason code that does not exist');
@@ -129,7 +139,7 @@ export class Handshake implements ChannelOwner {
         return packet;
       }
       if (packet.type === 'publish' || packet.type === 'pubrel') {
-        this.#keep(packet);
+        this.#keep(packet, connect);
         continue;
       }
       if (packet.type !== 'auth' || !authentication) throw illegal(`${packet.type.toUpperCase()} came before CONNACK`);
@@ -153,10 +163,10 @@ export class Handshake implements ChannelOwner {
     this.#wake?.();
   }
 
-  #keep(packet: Packet): void {
+  #keep(packet: Packet, { cleanStart }: ConnectPacket): void {
     const count = this.#early.push(packet);
     if (count > MOST_EARLY_PACKETS || (count > 1 && this.#bytes > MOST_EARLY_BYTES)) {
-      throw illegal('too much came before CONNACK. cleanStart discards it');
+      throw illegal(advised('too much came before CONNACK', !cleanStart && ADVICE.discardBacklog));
     }
     this.channel.excuse('messages before CONNACK');
   }
@@ -168,22 +178,16 @@ export class Handshake implements ChannelOwner {
       if (stranger) throw new Error(stranger);
       const packet = channel.next();
       if (packet) return packet;
-      if (channel.end) throw new Error(this.#describeEnd(channel.end.error), { cause: channel.end.error });
+      if (channel.end) throw new Error(describeEnd(channel.end.error), { cause: channel.end.error });
       channel.setPaused(false);
       await new Promise<void>((resolve) => (this.#wake = resolve));
       this.#wake = undefined;
     }
   }
+}
 
-  #describeEnd(error: Error | undefined): string {
-    const words = `the connection was closed before CONNACK${error ? ` (${error.message})` : ''}`;
-    if (this.#firstBytes.length > 0 || /certificate/i.test(words)) return words;
-    const wrongPort = this.channel.broker.startsWith('mqtt://')
-      ? 'The port may expect TLS (mqtts://) or WebSocket (ws://), or the'
-      : 'The';
-    const wrongVersion = this.channel.version === 5 ? 'speak only MQTT 3.1.1 (set protocolVersion: 4), or ' : '';
-    return `${words}. ${wrongPort} broker may ${wrongVersion}refuse this client without a word`;
-  }
+function describeEnd(error: Error | undefined): string {
+  return `the connection was closed before CONNACK${error ? `: ${error.message}` : ''}`;
 }
 
 /** What answered, if its first bytes show that it is no MQTT broker. */
@@ -191,7 +195,8 @@ function describeStranger(bytes: readonly number[]): string | undefined {
   const text = String.fromCharCode(...bytes.slice(0, 4));
   // A greeting such as "220 " starts like a PUBLISH, but no packet goes on in plain text.
   if (text === '' || ([0x2, 0x3, 0x6, 0xe, 0xf].includes(bytes[0] >> 4) && !/[ -~]{4}/.test(text))) return undefined;
-  if ('HTTP'.startsWith(text)) return 'the port speaks HTTP, not MQTT. For a WebSocket listener, use ws:// or wss://';
-  if (bytes[0] === 0x15 || bytes[0] === 0x16) return 'the port speaks TLS, and plain MQTT was asked for. Use mqtts://';
-  return `the answer is no CONNACK: it starts with 0x${bytes[0].toString(16)}. Check that this is the port of an MQTT broker`;
+  if ('HTTP'.startsWith(text)) return advised('the port speaks HTTP, not MQTT', ADVICE.useWebSocket);
+  if (bytes[0] === 0x15 || bytes[0] === 0x16)
+    return advised('the port speaks TLS, and plain MQTT was asked for', ADVICE.useTls);
+  return advised(`the answer is no CONNACK: it starts with 0x${bytes[0].toString(16)}`, ADVICE.checkPort);
 }

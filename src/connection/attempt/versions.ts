@@ -1,4 +1,5 @@
 /** What differs between MQTT 5 and 3.1.1, but for the bytes. Past the handshake, the client sees only limits and abilities. */
+import { ADVICE } from '../../base/advice.js';
 import { RecentSet } from '../../base/recent-set.js';
 import type { Abilities } from '../../session/context.js';
 import { PacketError } from '../../wire/packet-error.js';
@@ -54,5 +55,5 @@ export function connectObstacle(
   const names = will ? optionsOfMqtt5(will.properties).map((name) => `will.${name}`) : [];
   if (userProperties?.length) names.push('userProperties');
   if (authenticator) names.push('authenticator');
-  return names.length > 0 ? `MQTT 3.1.1 has no ${names.join(' or ')}: that needs a broker with MQTT 5` : undefined;
+  return names.length > 0 ? `MQTT 3.1.1 has no ${names.join(' or ')}: ${ADVICE.withoutMqtt5}` : undefined;
 }

@@ -59,7 +59,7 @@ export class Link implements ChannelOwner, LivenessOwner {
 
   constructor(
     connection: Accepted,
-    settings: Settings,
+    private readonly settings: Settings,
     private readonly context: Context,
     attach: (outlet: LinkOutlet) => LinkSession,
     private readonly owner: LinkOwner,
@@ -301,7 +301,17 @@ export class Link implements ChannelOwner, LivenessOwner {
 
   #handle(packet: Packet): void {
     if (packet.type === 'disconnect') {
-      this.#lose(Failure.told('connection-lost', this.info.broker, packet.reasonCode, packet.properties), true, 0);
+      this.#lose(
+        Failure.told(
+          'connection-lost',
+          this.info.broker,
+          packet.reasonCode,
+          packet.properties,
+          this.settings.reconnect,
+        ),
+        true,
+        0,
+      );
     } else if (packet.type === 'auth') {
       if (!this.#reauthentication) throw illegal('AUTH came unasked');
       this.#reauthentication.receive(packet);

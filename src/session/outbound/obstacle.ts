@@ -1,3 +1,4 @@
+import { ADVICE } from '../../base/advice.js';
 import { MqttError } from '../../base/error.js';
 import { EXPIRY_BYTES, publishSize } from '../../wire/packet-buffer.js';
 import { MAX_VARINT } from '../../wire/packets.js';
@@ -33,16 +34,19 @@ export function needsProperties(
   const userProperties = properties.userProperties?.filter(([name]) => !traceFields.includes(name));
   const names = optionsOfMqtt5({ ...properties, userProperties });
   if (names.length === 0) return undefined;
-  return ['unsupported', `MQTT 3.1.1 has no ${names.join(' or ')}: leave that out, or use a broker with MQTT 5`];
+  return ['unsupported', `MQTT 3.1.1 has no ${names.join(' or ')}: ${ADVICE.withoutMqtt5}`];
 }
 
 /** Why this broker cannot be sent this message, if it cannot. Sending it anyway would cost the link. */
 export function obstacle(message: OutboundMessage, limits: BrokerLimits): Obstacle | undefined {
   if (message.qos > limits.maximumQos) {
-    return ['unsupported', `the broker does not take QoS ${message.qos}: publish with qos ${limits.maximumQos}`];
+    return [
+      'unsupported',
+      `the broker does not take QoS ${message.qos}: ${limits.maximumQos === 1 ? ADVICE.qos1 : ADVICE.qos0}`,
+    ];
   }
   if (message.retain && !limits.retainAvailable) {
-    return ['unsupported', 'the broker does not keep retained messages: publish without retain'];
+    return ['unsupported', `the broker does not keep retained messages: ${ADVICE.noRetain}`];
   }
   if (message.extras === undefined && message.size + MOST_FRAMING_BYTES <= limits.maxPacketBytes) return undefined;
   const size = publishSize(message, message.extras && message.extras.expiresAt < Infinity ? EXPIRY_BYTES : 0);

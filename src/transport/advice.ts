@@ -1,0 +1,42 @@
+/** The part of `base/advice.ts` that is about sockets and TLS, which a browser keeps to itself. */
+export const NETWORK_ADVICE = {
+  checkName: 'Check the name in the broker URL',
+  checkDns: 'Check the name, the network and its DNS server',
+  startBroker: 'Check that the broker is running and listens there',
+  checkRoute: 'Check the address, the network and any firewall on the way',
+  checkPermission: "Check the firewall, or the socket file's owner and mode",
+  checkSocketPath: 'Check the path, and that the broker is running',
+  raiseFileLimit: 'Raise its limit (ulimit -n)',
+
+  plainScheme: 'For a port without TLS, use mqtt:// or ws://',
+  tlsPort: 'The port for TLS is often 8883, or 443 for wss://',
+  allowOldTls: "For a broker of TLS 1.0 or 1.1, set tls.minVersion: 'TLSv1'",
+  allowWeakTls: "To allow old and weak cryptography, set tls.ciphers: 'DEFAULT@SECLEVEL=0'",
+  noMinVersion: 'Leave out tls.minVersion',
+  noMaxVersion: 'Leave out tls.maxVersion',
+  noCiphers: 'Leave out tls.ciphers, or add one that the broker has',
+  allowRenegotiation: 'Update its TLS, or set tls.secureOptions: crypto.constants.SSL_OP_LEGACY_SERVER_CONNECT',
+  otherAlpn: 'Set tls.ALPNProtocols to one that it has',
+  otherServername: 'If the broker goes by another name, put that in the URL or in tls.servername',
+
+  listedName: 'Use a name that it lists, or set tls.servername to one',
+  addIpEntry: 'Give the broker a certificate with this address as an IP entry in subjectAltName',
+  renewBroker: "Renew it, or correct this machine's clock",
+  checkClock: "Check this machine's clock",
+  replaceBroker: 'Give the broker a new certificate',
+  strengthenBroker: 'Give the broker a certificate signed with SHA-256, and keys of at least 2048 bits',
+  trustItself: 'To trust it, pass it as tls.ca',
+  trustRoot: 'Pass the root certificate as tls.ca',
+  addToCa: 'Add that certificate to tls.ca, which lacks it',
+  sendChain: 'If the issuer is no root, have the broker send it too',
+  presentCa: 'Check that tls.ca is the present one, and undamaged',
+
+  giveCertificate: 'If the broker wants a client certificate, pass tls.cert and tls.key',
+  trustedCertificate:
+    'Check that the broker trusts the issuer of the client certificate, and gets any intermediate one',
+  replaceCertificate: 'Get a new client certificate',
+  strengthenCertificate: 'Get a client certificate signed with SHA-256, for a key of at least 2048 bits',
+  matchingKey: 'Pass the key that it was issued for',
+  rightPassphrase: 'Set tls.passphrase to the one that it was encrypted with',
+  exportPfx: 'Export it again with AES',
+} as const;
