@@ -56,7 +56,9 @@ test('on a broker with only 3.1.1, -c resumes a session and its absence starts a
 
 test('-V insists on its version, and says what its absence does', async () => {
   const { at } = await embedded({ protocolVersions: [5] });
-  expect(await run('sub -t jobs -V 311', at)).toEqual(failure(/unsupported protocol version\. Without -V, both/));
+  expect(await run('sub -t jobs -V 311', at)).toEqual(
+    failure(/unsupported protocol version\. Leave out -V, so that both/),
+  );
 });
 
 test('with --store too, the next run goes on where the last one ended', async () => {

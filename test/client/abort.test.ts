@@ -84,7 +84,9 @@ describe('an aborted publish', () => {
     await broker.link.send({ type: 'connack', reasonCode: 0x86 });
     controller.abort();
     await settle();
-    expect(call.error.message).toBe('publish aborted: not connected (mqtt://a:1883: bad user name or password)');
+    expect(call.error.message).toBe(
+      'publish aborted: not connected (mqtt://a:1883: bad user name or password. If the broker wants a login, set username and password)',
+    );
   });
 });
 

@@ -61,7 +61,7 @@ describe('a host name', () => {
 });
 
 describe('the error says so', () => {
-  test('when the broker speaks only 3.1.1', async () => {
+  test('when the broker refuses both versions', async () => {
     const { url } = await serve('mqtt', (socket) => socket.once('data', () => socket.end(Buffer.of(0x20, 2, 0, 1))));
     expect((await failureOf({ brokers: url })).message).toContain('3.1.1');
   });

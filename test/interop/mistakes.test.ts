@@ -36,12 +36,12 @@ describeOnEachBroker((start) => {
     const { url } = await start({ users });
     const line = await firstComplaint({ brokers: url.replace('//', '//pump:wrong-secret@') });
     expect(line).toContain(url);
-    expect(line).toMatch(/user name.*password/);
+    expect(line).toMatch(/Check username and password/);
     expect(line).not.toContain('wrong-secret');
   });
 
   test('stderr explains a missing password', async () => {
-    expect(await firstComplaint({ brokers: (await start({ users })).url })).toMatch(/user name.*password/);
+    expect(await firstComplaint({ brokers: (await start({ users })).url })).toMatch(/set username and password/);
   });
 
   test.each([

@@ -118,10 +118,14 @@ describeIfFound(onPath('openssl'), 'openssl', 'a chain of three', () => {
   afterAll(() => rmSync(folder, { recursive: true }));
 
   test.each([
-    [['broker', 'middle'], ['middle'], /holds an intermediate certificate.*not its root\. Add "root" to tls\.ca/],
+    [
+      ['broker', 'middle'],
+      ['middle'],
+      /holds an intermediate certificate.*not its root, "root"\. Add that certificate to tls\.ca/,
+    ],
     [['broker'], ['middle'], /holds an intermediate certificate.*not its root/],
     [['broker'], ['root'], /an intermediate certificate is missing.*"middle" issued.*have the broker send it/],
-    [['broker', 'middle'], [], /its chain leads to "root"\. Pass that root certificate as tls\.ca/],
+    [['broker', 'middle'], [], /its chain leads to "root"\. Add that certificate to tls\.ca/],
     [['broker', 'middle', 'root'], [], /its chain leads to "root"/],
   ])('of which the broker sends %j and tls.ca holds %j has its missing link named', async (sent, held, words) => {
     const tls = { ca: other + chain(...held) };

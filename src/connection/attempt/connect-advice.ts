@@ -65,6 +65,7 @@ export function refusalAdvice(reasonCode: number, asked: Asked, settings: Settin
       const obstacle = version === 5 ? connectObstacle(4, settings, endpoint) : undefined;
       if (obstacle !== undefined) return [obstacle];
       return [
+        isFallback && 'It refuses both MQTT 5 and 3.1.1',
         settings.protocolVersion !== 'auto' && ADVICE.anyVersion,
         (version === 4 || isFallback) && ADVICE.upgradeFrom31,
       ];

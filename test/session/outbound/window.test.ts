@@ -245,7 +245,7 @@ describe("a message past the broker's limits", () => {
 
   test('is not lowered to QoS 0, and the error says what would work', async () => {
     const { client, link } = await connected({}, { maximumQoS: 0 });
-    await expect(client.publish('t', '')).rejects.toThrow('qos 0');
+    await expect(client.publish('t', '')).rejects.toThrow('qos: 0');
     await client.publish('t', 'at 0', { qos: 0 });
     expect(texts(link.take())).toEqual(['at 0']);
   });
