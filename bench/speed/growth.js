@@ -1,4 +1,8 @@
-/** How the cost of one message changes with scale. Each returns microseconds for each message, filter or call. */
+/** How the cost of one message changes with scale. Each returns microseconds for each message, filter, call or KB. */
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { rootCertificates } from 'node:tls';
 import { countFlood, floodOrder, timed } from './measures.js';
 
 const TOPIC = 'plant/line-0/temperature';
@@ -43,6 +47,19 @@ async function besideIdle(url, size, read) {
   void busy.forEach((message) => onMessage(message.payload));
   await client.publish('flood', floodOrder({ qos: 1, firstOnly: true }), { qos: 0 });
   return 1e6 / (await rate);
+}
+
+const filled = (piece, kilobytes) => piece.repeat((kilobytes * 1000) / Buffer.byteLength(piece));
+
+/** Each input has `size` KB. Most are of the shapes that make a careless parser go back over them, and are refused. */
+function parsing(size, inputs, parse) {
+  return microsForEach(size * inputs.length, async () => {
+    for (const input of inputs) {
+      await parse(input).catch((error) => {
+        if (!['invalid-argument', 'connect-failed'].includes(error.code)) throw error;
+      });
+    }
+  });
 }
 
 export const growth = {
@@ -116,5 +133,55 @@ export const growth = {
       controller.abort();
       await call.catch(() => {});
     });
+  },
+
+  async certificates(_load, { url }, { size }) {
+    const { connect } = await import('holdfast-mqtt');
+    const pieces = [
+      rootCertificates[0],
+      '\\',
+      '-',
+      ' ',
+      'A',
+      '-BEGIN ',
+      '-BEGIN CERTIFICATE-',
+      'Proc-Type: 4,ENCRYPTED ',
+      '0',
+    ];
+    const files = pieces.flatMap((piece) =>
+      ['', '-----BEGIN CERTIFICATE-----'].map((start) => start + filled(piece, size)),
+    );
+    // An empty key is refused once the authorities have been read, so no time goes into OpenSSL or the network.
+    return parsing(size, files, (ca) =>
+      connect({ brokers: url.replace('mqtt', 'mqtts'), tls: { ca, key: '' }, logger: false }),
+    );
+  },
+
+  async urls(_load, _target, { size }) {
+    const { MqttClient } = await import('holdfast-mqtt');
+    const name = Array.from({ length: 20_000 }, (_, index) => String.fromCharCode(0x4e00 + index)).join('');
+    const pieces = ['a', ' ', ', ', ':', '@', '[', '%', '%41', '/', '?', '../', name];
+    const urls = pieces.flatMap((piece) => ['', 'ws://', 'ws://a/'].map((start) => `${start}${filled(piece, size)}a`));
+    // The second broker is refused, so nothing is dialled.
+    return parsing(size, urls, async (url) => new MqttClient({ brokers: [url, ''], logger: false }));
+  },
+
+  async authFile(_load, _target, { size }) {
+    const { startBroker } = await import('holdfast-mqtt/testing');
+    const user = (name) => `{"name":"${name}","method":"client_cert"}`;
+    const users = Array.from({ length: size * 20 }, (_, index) => user(`meter-${index}`));
+    const bodies = [
+      users.join(),
+      ...['\\\\', '\u0301\u0323'].map((piece) => user(filled(piece, size))),
+      ...[' ', '#\n', '1', '1,', '[', '"\\'].map((piece) => filled(piece, size)),
+    ];
+    const folder = mkdtempSync(join(tmpdir(), 'holdfast-bench-'));
+    try {
+      const paths = bodies.map((_, index) => join(folder, String(index)));
+      for (const [index, path] of paths.entries()) writeFileSync(path, `{"authentication":[${bodies[index]}]}`);
+      return await parsing(size, paths, async (auth) => (await startBroker({ auth, logger: false })).close());
+    } finally {
+      rmSync(folder, { recursive: true });
+    }
   },
 };

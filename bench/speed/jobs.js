@@ -81,4 +81,7 @@ export const growthJobs = [
     sizes: [15_000, 150_000],
     listener: 'silent',
   },
+  { name: 'KB of certificates to parse, for each', measure: 'certificates', sizes: [400, 4_000], listener: 'silent' },
+  { name: 'KB of broker URL to parse, for each', measure: 'urls', sizes: [400, 4_000], listener: 'silent' },
+  { name: 'KB of auth file to parse, for each', measure: 'authFile', sizes: [400, 4_000], listener: 'silent' },
 ];

@@ -1,4 +1,5 @@
 import { invalidArgument } from './error.js';
+import { quoted } from './text.js';
 
 /** A broker URL, taken apart. */
 export interface BrokerAddress {
@@ -33,6 +34,8 @@ const SCHEMES = new Map<string, Scheme>([
 const DEFAULT_PORTS = { mqtt: 1883, mqtts: 8883, ws: 80, wss: 443 };
 const SCHEME = /^([a-z][a-z\d+.-]*):\/\//i;
 const AT_ONLY_IN_QUERY_VALUES = /^[^?@]*\?[\w.-]+=/;
+/** DNS allows 253. The time that `URL` takes for an international name grows with the square of its length. */
+const LONGEST_HOST = 1024;
 const EXAMPLE = 'such as mqtt://localhost:1883';
 const ESCAPE_ADVICE =
   'Pass a user name or password through encodeURIComponent(), or use the username and password options';
@@ -168,15 +171,16 @@ function parseEndpoint(text: string, mayQuote: boolean): { host: string; port?: 
   if (hostText === '') throw invalidArgument(`The broker URL has no host. Give one, ${EXAMPLE}`);
   if (/^\d+$/.test(hostText))
     throw invalidArgument(`The broker URL has a number for its host. Give a host, ${EXAMPLE}`);
+  if (hostText.length > LONGEST_HOST) throw invalidArgument(`The broker URL's host is too long. Give one ${EXAMPLE}`);
   const host = normalizeHost(hostText);
-  const quoted = mayQuote ? ` "${hostText}"` : '';
+  const shown = mayQuote ? ` ${quoted(hostText)}` : '';
   if (host === undefined)
-    throw invalidArgument(`The broker URL's host${quoted} is neither a host name nor an IP address`);
+    throw invalidArgument(`The broker URL's host${shown} is neither a host name nor an IP address`);
   if (portText === '') return { host };
 
   const port = /^\d+$/.test(portText) ? Number(portText) : 0;
   if (port < 1 || port > 65_535) {
-    throw invalidArgument(`The port after the broker URL's host${quoted} must be a number from 1 to 65535`);
+    throw invalidArgument(`The port after the broker URL's host${shown} must be a number from 1 to 65535`);
   }
   return { host, port };
 }

@@ -1,3 +1,5 @@
+import { sentence } from './text.js';
+
 /** What went wrong, for programs to branch on. The message says it for people. */
 export type MqttErrorCode =
   | 'invalid-argument'
@@ -35,7 +37,10 @@ export interface MqttErrorDetails {
 
 const BRAND = Symbol.for('holdfast-mqtt.MqttError');
 
-/** The only kind of error that this package raises. Its `name` is `'AbortError'` when `code` is `'aborted'`. */
+/**
+ * The only kind of error that this package raises. Its `name` is `'AbortError'` when `code` is `'aborted'`. Its `message`
+ * is one line that is safe to print.
+ */
 export class MqttError extends Error {
   /** What went wrong. */
   readonly code: MqttErrorCode;
@@ -51,7 +56,7 @@ export class MqttError extends Error {
   declare readonly cause?: unknown;
 
   constructor(code: MqttErrorCode, message: string, details: MqttErrorDetails = {}) {
-    super(message, details.cause === undefined ? undefined : { cause: details.cause });
+    super(sentence(message), details.cause === undefined ? undefined : { cause: details.cause });
     this.name = code === 'aborted' ? 'AbortError' : 'MqttError';
     this.code = code;
     if (details.reasonCode !== undefined) this.reasonCode = details.reasonCode;
@@ -77,6 +82,6 @@ export function invalidArgument(message: string): MqttError {
 /** @internal The message of whatever was thrown. Errors from another realm fail `instanceof Error`. */
 export function messageOf(thrown: unknown): string {
   const message = (thrown as { message?: unknown } | null | undefined)?.message;
-  if (typeof message === 'string') return message;
+  if (typeof message === 'string') return message.trimEnd();
   return typeof thrown === 'object' && thrown !== null ? 'an object that is no Error' : String(thrown);
 }

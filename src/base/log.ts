@@ -1,4 +1,5 @@
 import { ignore } from './abort.js';
+import { writeEntry } from './log-entry.js';
 import { StderrLogger, type Logger, type LogLevel } from './logger.js';
 
 /** The user's logger, made safe: it cannot throw into the client. Every entry says which client it is from. */
@@ -59,10 +60,7 @@ export class Log {
         logger.log(level, entry, message);
         return;
       }
-      const result = (logger as Partial<Record<LogLevel, (fields: object, message: string) => unknown>>)[level]?.(
-        entry,
-        message,
-      );
+      const result = writeEntry(logger, level, entry, message);
       if (result) Promise.resolve(result).catch(ignore);
     } catch {
       // There is nowhere left to report a logger that fails.

@@ -1,9 +1,10 @@
 import { invalidArgument } from './error.js';
+import { loggable, sentence } from './text.js';
 
 /** Takes the facts first and the sentence second, as pino does. */
 export type LogFn = (fields: object, message: string) => void;
 
-/** Where the client reports. `pino()` and `console` fit as they are. `trace` gets every packet. */
+/** Where the client reports. pino, winston and `console` fit as they are. `trace` gets every packet. */
 export type Logger = Record<'debug' | 'info' | 'warn' | 'error', LogFn> & { trace?: LogFn | undefined };
 
 /** From the most talkative to the least. */
@@ -32,8 +33,9 @@ export class StderrLogger {
 
   log(at: LogLevel, fields: object, message: string): void {
     if (LEVELS.indexOf(at) < LEVELS.indexOf(this.level)) return;
-    if (at === 'warn' || at === 'error') this.#writeFolded(at, fields, message);
-    else write(at, fields, message);
+    const words = sentence(message);
+    if (at === 'warn' || at === 'error') this.#writeFolded(at, fields, words);
+    else write(at, fields, words);
   }
 
   #writeFolded(at: LogLevel, fields: object, message: string): void {
@@ -53,10 +55,8 @@ export class StderrLogger {
 function write(level: LogLevel, fields: object, message: string): void {
   const facts = Object.entries(fields)
     .filter(([, value]) => value !== undefined && (typeof value !== 'object' || Array.isArray(value)))
-    .map(([name, value]) => ` ${name}=${JSON.stringify(value)}`);
-  // A broker's words end up in messages, and must not be able to forge a line or steer the terminal.
-  const line = `${message}${facts.join('')}`.replace(/\p{Cc}/gu, ' ');
-  console.error(`${new Date().toISOString()} holdfast-mqtt ${level}: ${line}`);
+    .map(([name, value]) => ` ${name}=${loggable(String(JSON.stringify(value)))}`);
+  console.error(`${new Date().toISOString()} holdfast-mqtt ${level}: ${message}${facts.join('')}`);
 }
 
 function levelFromEnvironment(): LogLevel {

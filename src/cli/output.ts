@@ -1,8 +1,8 @@
 import { createWriteStream, fstatSync } from 'node:fs';
 import type { Writable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { loggable } from '../base/text.js';
 import { codeOf, fileFailure } from './failure.js';
-import { oneLine } from './words.js';
 
 const LAST_WRITE_MS = 1000;
 
@@ -44,7 +44,7 @@ export class Output {
 
   /** A line of a report. */
   line(text = ''): void {
-    this.write(`${oneLine(text)}\n`);
+    this.write(`${loggable(text.trimEnd())}\n`);
   }
 
   /** Resolves when all is written, or never will be. */

@@ -1,6 +1,6 @@
 import type { InspectedMessage, StoreInspection } from '../store/index.js';
 import { Failure } from './failure.js';
-import { bytesField } from './json.js';
+import { jsonLine } from './json.js';
 import type { Output } from './output.js';
 import { Stop } from './stop.js';
 import { counted, numeral, preview, size } from './words.js';
@@ -50,10 +50,10 @@ async function list(store: StoreInspection, output: Output, stop: Stop): Promise
       retain,
       urgent: urgent || undefined,
       replace: replace || undefined,
-      ...bytesField('payload', payload),
+      payload,
       expires,
     };
-    if (!output.write(`${JSON.stringify(fields)}\n`)) await stop.during(output.idle());
+    if (!output.write(jsonLine(fields))) await stop.during(output.idle());
     if (stop.cause !== undefined || output.broken.aborted) return;
   }
   await stop.during(output.idle());

@@ -1,5 +1,6 @@
 /** All that goes to stderr: lines that stay, and below them, on a terminal, one that is redrawn. */
-import { inFlags, oneLine } from './words.js';
+import { printable, sentence } from '../base/text.js';
+import { inFlags } from './words.js';
 
 const ERASE_LINE = '\r\x1b[K';
 /** When nobody reads stderr, lines beyond this many bytes are left out. */
@@ -14,7 +15,7 @@ export function canShowStatus(): boolean {
 
 export function showStatus(text: string): void {
   // A line that wraps cannot be erased.
-  process.stderr.write(ERASE_LINE + text.slice(0, (process.stderr.columns || 80) - 1));
+  process.stderr.write(ERASE_LINE + printable(text).slice(0, (process.stderr.columns || 80) - 1));
   isStatusShown = true;
 }
 
@@ -32,5 +33,5 @@ export function say(message: string): void {
   if (process.stderr.writableLength > MOST_UNWRITTEN) return;
   lastSaid = message;
   clearStatus();
-  process.stderr.write(`holdfast-mqtt: ${oneLine(inFlags(message))}\n`);
+  process.stderr.write(`holdfast-mqtt: ${sentence(inFlags(message))}\n`);
 }

@@ -15,15 +15,12 @@ const FLAGS: readonly (readonly [RegExp, string])[] = [
   [/\bset protocolVersion: 4\b/, 'give -V mqttv311'],
   [/\bCheck protocolVersion: .*/, 'Without -V, both MQTT 5 and 3.1.1 are tried'],
   [/\bSet a clientId\b/, 'Give -i'],
+  // Commander puts its guess on a line of its own.
+  [/\n(?=\(Did you mean )/, ' '],
 ];
 
 export function inFlags(message: string): string {
   return FLAGS.reduce((text, [option, flag]) => text.replace(option, flag), message);
-}
-
-/** Words from a broker or a file must not be able to forge a line or steer the terminal. */
-export function oneLine(text: string): string {
-  return text.replace(/\p{Cc}+/gu, ' ').trimEnd();
 }
 
 export function numeral(value: number): string {

@@ -6,8 +6,11 @@ export const MAX_CONNECTIONS = 10_000;
 export const MAX_SESSIONS = 10_000;
 /** The lengths of one session's filters, added up. */
 export const MAX_FILTER_BYTES = 2 * MiB;
+export const MAX_FILTERS = 200_000;
 export const MAX_RETAINED_MESSAGES = 100_000;
 export const MAX_RETAINED_BYTES = 256 * MiB;
+/** Of those, the topics. Unlike the rest of a message, they are on the heap. */
+export const MAX_RETAINED_TOPIC_BYTES = 32 * MiB;
 export const MAX_AUTH_FILE_BYTES = 4 * MiB;
 /** Acknowledgements and other answers that pile up for a client which sends and does not read. */
 export const MAX_UNREAD_ANSWER_BYTES = MiB;

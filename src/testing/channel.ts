@@ -47,7 +47,7 @@ export class Channel {
     maxInboundBytes: number,
     private readonly listener: ChannelListener,
   ) {
-    this.#reader = new PacketReader(maxInboundBytes);
+    this.#reader = new PacketReader(maxInboundBytes, { bounded: true });
     link.listen({
       data: (chunk) => {
         if (this.#state === 'closed' || this.#ending) return;

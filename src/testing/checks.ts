@@ -1,5 +1,6 @@
 /** Checks for what users pass in. `name` is the value's path, such as `limits.maximumQos`. */
 import { invalidArgument } from '../base/error.js';
+import { quoted } from '../base/text.js';
 
 /** Names the kind of a value and not its contents, which may be a secret. */
 export function kindOf(value: unknown): string {
@@ -22,7 +23,7 @@ export function checkRecord(name: string, value: unknown, known: readonly string
   if (!isRecord(value)) throw wrong(name, `a plain object with any of ${known.join(', ')}`, value);
   const unknown = Object.keys(value).find((key) => !known.includes(key) && value[key] !== undefined);
   if (unknown === undefined) return value;
-  throw invalidArgument(`${name} has the unknown name ${JSON.stringify(unknown)}: use ${known.join(', ')}`);
+  throw invalidArgument(`${name} has the unknown name ${quoted(unknown)}: use ${known.join(', ')}`);
 }
 
 export function checkInteger(name: string, value: unknown, min: number, max: number): number {

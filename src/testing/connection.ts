@@ -1,4 +1,5 @@
 import { messageOf } from '../base/error.js';
+import { quoted } from '../base/text.js';
 import { illegal, PacketError } from '../wire/packet-error.js';
 import {
   MAX_PACKET_BYTES,
@@ -15,7 +16,7 @@ import { farewellsFor, VERSION_REFUSAL } from './farewells.js';
 import { admit } from './handshake.js';
 import { Inbound } from './inbound.js';
 import type { Arrival } from './listeners.js';
-import { quote, type Level } from './log.js';
+import type { Level } from './log.js';
 import { Sender } from './sender.js';
 import type { Client, Session } from './session.js';
 import { subscribe, unsubscribe } from './subscribing.js';
@@ -182,7 +183,7 @@ export class Connection implements Client {
 
   #fail(error: unknown): void {
     if (!(error instanceof PacketError)) {
-      this.dismiss(ReasonCode.UnspecifiedError, `the broker failed: ${quote(messageOf(error))}`, 'error');
+      this.dismiss(ReasonCode.UnspecifiedError, `the broker failed: ${quoted(messageOf(error))}`, 'error');
     } else if (error.reasonCode === ReasonCode.UnsupportedProtocolVersion && this.#state.name === 'greeting') {
       const spoken = this.context.protocolVersions.map((version) => VERSION_NAMES[version]).join(' or ');
       this.#close([VERSION_REFUSAL], 'warn', `was refused: ${error.message}: set the client to ${spoken}`);
@@ -205,7 +206,7 @@ export class Connection implements Client {
   #log(level: Level, event: string, fields: object = {}): void {
     const clientId = this.#clientId;
     const { peer } = this.arrival;
-    const who = clientId ? `client ${quote(clientId)}` : `the client at ${peer}`;
+    const who = clientId ? `client ${quoted(clientId)}` : `the client at ${peer}`;
     this.context.log.write(level, { clientId, peer, ...fields }, `${who} ${event}`);
   }
 }

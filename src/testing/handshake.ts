@@ -1,11 +1,12 @@
 import { randomUUID } from 'node:crypto';
+import { quoted } from '../base/text.js';
 import { illegal, PacketError } from '../wire/packet-error.js';
 import { NEVER_EXPIRES, type ConnackPacket, type ConnectPacket, type ProtocolVersion } from '../wire/packets.js';
 import { ReasonCode } from '../wire/reason-codes.js';
 import { MAX_SESSIONS } from './bounds.js';
 import type { Context } from './context.js';
 import { checkMessage } from './inbound.js';
-import { quote } from './log.js';
+import { createWill } from './message.js';
 import type { Session } from './session.js';
 import type { Certificate } from './tls.js';
 
@@ -35,14 +36,14 @@ export function admit(
   const user = context.authenticate(connect, certificate);
   if (will) checkMessage(will, limits);
   if (will && !user.mayPublish(will.topic)) {
-    throw new PacketError(ReasonCode.NotAuthorized, `no rule lets it publish its will on ${quote(will.topic)}`);
+    throw new PacketError(ReasonCode.NotAuthorized, `no rule lets it publish its will on ${quoted(will.topic)}`);
   }
 
   const assignedClientIdentifier = connect.clientId === '' ? `auto-${randomUUID()}` : undefined;
   const opened = context.sessions.open(user, assignedClientIdentifier ?? connect.clientId, connect.cleanStart);
   if (!opened) throw new PacketError(ReasonCode.QuotaExceeded, `the broker already holds ${MAX_SESSIONS} sessions`);
   const { session, resumed } = opened;
-  session.will = will;
+  session.will = will && createWill(will, session.key);
   session.expirySeconds = staysForEver ? NEVER_EXPIRES : (properties.sessionExpiryInterval ?? 0);
   return {
     session,

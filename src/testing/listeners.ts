@@ -3,6 +3,7 @@ import { createServer, type AddressInfo, type Server, type Socket } from 'node:n
 // Not the globals: a test that fakes those must still be able to close the broker.
 import { clearTimeout, setTimeout } from 'node:timers';
 import { messageOf, MqttError } from '../base/error.js';
+import { quoted } from '../base/text.js';
 import { HANDSHAKE_TIMEOUT_MS, LINGER_MS, MAX_CONNECTIONS } from './bounds.js';
 import { socketLink, type Link } from './link.js';
 import type { Log } from './log.js';
@@ -91,7 +92,7 @@ export class Listeners {
       const advice = PORT_ADVICE[(cause as NodeJS.ErrnoException).code ?? ''];
       const message = advice
         ? `${option} ${port} on ${host} ${advice}, or leave ${option} out to get a free one`
-        : `cannot listen on host ${JSON.stringify(host)} (${messageOf(cause)}): give an address of this machine`;
+        : `cannot listen on host ${quoted(host)} (${messageOf(cause)}): give an address of this machine`;
       throw new MqttError('invalid-argument', message, { cause });
     }
     this.#servers.push(server);

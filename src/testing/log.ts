@@ -1,3 +1,5 @@
+import { writeEntry } from '../base/log-entry.js';
+import { quoted } from '../base/text.js';
 import type { BrokerLogger } from './types.js';
 
 export type Level = keyof BrokerLogger;
@@ -12,11 +14,6 @@ export const stderrLogger: BrokerLogger = {
   warn: toStderr,
   error: toStderr,
 };
-
-/** Text from a client, made safe and short enough for one line of a log. */
-export function quote(text: string): string {
-  return JSON.stringify(text.length > 100 ? `${text.slice(0, 100)}…` : text);
-}
 
 interface Loss {
   level: Level;
@@ -33,7 +30,7 @@ export class Log {
   constructor(private readonly logger: BrokerLogger | undefined) {}
 
   write(level: Level, fields: object, message: string): void {
-    if (this.logger) this.#later(() => this.logger?.[level](fields, message));
+    if (this.logger) this.#later(() => this.#hand(level, fields, message));
   }
 
   /** Counts a dropped message. Those of one client and cause, in one go, share a line that names the first topic. */
@@ -48,16 +45,24 @@ export class Log {
     this.#losses.set(key, loss);
     this.#later(() => {
       this.#losses.delete(key);
-      this.#report(loss);
+      return this.#report(loss);
     });
   }
 
-  #report({ level, clientId, why, topic, count }: Loss): void {
-    const what = count === 1 ? `a message on ${quote(topic)}` : `${count} messages, the first on ${quote(topic)}`;
-    this.logger?.[level]({ clientId, topic, dropped: count }, `client ${quote(clientId)}: dropped ${what}: ${why}`);
+  #report({ level, clientId, why, topic, count }: Loss): unknown {
+    const what = count === 1 ? `a message on ${quoted(topic)}` : `${count} messages, the first on ${quoted(topic)}`;
+    return this.#hand(
+      level,
+      { clientId, topic, dropped: count },
+      `client ${quoted(clientId)}: dropped ${what}: ${why}`,
+    );
   }
 
-  #later(report: () => void): void {
+  #hand(level: Level, fields: object, message: string): unknown {
+    return this.logger && writeEntry(this.logger, level, fields, message);
+  }
+
+  #later(report: () => unknown): void {
     Promise.resolve()
       .then(report)
       .catch(() => undefined);

@@ -23,6 +23,17 @@ export interface Delivery {
   readonly share?: string;
 }
 
+/** It is kept encoded, since decoded properties take many times the memory. */
+export interface Will {
+  /** As if it had been published at the time 0. */
+  readonly message: Message;
+  readonly delaySeconds: number;
+}
+
+export function createWill(source: WillMessage, origin: string): Will {
+  return { message: createMessage(source, origin, 0), delaySeconds: source.properties.willDelayInterval ?? 0 };
+}
+
 export function createMessage(source: WillMessage, origin: string, now: number): Message {
   const { topic, payload, qos, retain } = source;
   const topicBytes = utf8Length(topic);

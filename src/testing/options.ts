@@ -102,6 +102,10 @@ function checkPem(name: string, value: unknown, label: string): string {
 }
 
 function checkAuth(auth: unknown): Settings['auth'] {
+  // An error about a path repeats it, and this would hold passwords.
+  if (typeof auth === 'string' && /\n|"authentication"/.test(auth)) {
+    throw invalidArgument("auth is the text of an auth file: give the file's path, or its contents as an object");
+  }
   if (auth === undefined || isRecord(auth) || (typeof auth === 'string' && auth !== '')) return auth;
   throw wrong('auth', 'the path of an auth file as a string, or its contents as a plain object', auth);
 }

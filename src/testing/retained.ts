@@ -1,12 +1,14 @@
+import { quoted } from '../base/text.js';
 import { hasWildcard, topicMatches } from '../wire/topics.js';
-import { MAX_RETAINED_BYTES, MAX_RETAINED_MESSAGES, SWEEP_INTERVAL_MS } from './bounds.js';
-import { quote, type Log } from './log.js';
+import { MAX_RETAINED_BYTES, MAX_RETAINED_MESSAGES, MAX_RETAINED_TOPIC_BYTES, SWEEP_INTERVAL_MS } from './bounds.js';
+import type { Log } from './log.js';
 import { hasExpired, type Message } from './message.js';
 
 /** The last retained message of each topic. */
 export class Retained {
   readonly #messages = new Map<string, Message>();
   #bytes = 0;
+  #topicBytes = 0;
   #nextSweepAt = 0;
 
   constructor(private readonly log: Log) {}
@@ -22,6 +24,7 @@ export class Retained {
     if (keep) {
       this.#messages.set(message.topic, message);
       this.#bytes += message.bytes;
+      this.#topicBytes += message.topicBytes;
     }
     return true;
   }
@@ -40,12 +43,13 @@ export class Retained {
     const dropped = this.#messages.size;
     if (dropped > 0) this.log.write('info', { dropped }, `dropped the retained messages (${dropped}): ${why}`);
     this.#messages.clear();
-    this.#bytes = 0;
+    this.#bytes = this.#topicBytes = 0;
   }
 
   #fits(message: Message): boolean {
     const replaced = this.#messages.get(message.topic);
     if (!replaced && this.#messages.size >= MAX_RETAINED_MESSAGES) return false;
+    if (!replaced && this.#topicBytes + message.topicBytes > MAX_RETAINED_TOPIC_BYTES) return false;
     return this.#bytes - (replaced?.bytes ?? 0) + message.bytes <= MAX_RETAINED_BYTES;
   }
 
@@ -59,12 +63,14 @@ export class Retained {
     if (!hasExpired(message, now)) return false;
     const { topic } = message;
     this.#delete(topic);
-    this.log.write('info', { topic, dropped: 1 }, `the retained message on ${quote(topic)} has expired`);
+    this.log.write('info', { topic, dropped: 1 }, `the retained message on ${quoted(topic)} has expired`);
     return true;
   }
 
   #delete(topic: string): void {
-    this.#bytes -= this.#messages.get(topic)?.bytes ?? 0;
+    const message = this.#messages.get(topic);
+    this.#bytes -= message?.bytes ?? 0;
+    this.#topicBytes -= message?.topicBytes ?? 0;
     this.#messages.delete(topic);
   }
 }

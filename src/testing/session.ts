@@ -1,8 +1,9 @@
-import type { FilterRequest, WillMessage } from '../wire/packets.js';
+import type { FilterRequest } from '../wire/packets.js';
 import { ReasonCode } from '../wire/reason-codes.js';
 import type { User } from './auth/rules.js';
 import { STALL_TIMEOUT_MS } from './bounds.js';
 import type { Level, Log } from './log.js';
+import type { Will } from './message.js';
 import type { Limits } from './options.js';
 import { Outbox } from './outbox.js';
 import { Timer } from './timer.js';
@@ -34,7 +35,7 @@ export class Session {
   readonly willTimer = new Timer();
   readonly stallTimer = new Timer();
   client: Client | undefined;
-  will: WillMessage | undefined;
+  will: Will | undefined;
   expirySeconds = 0;
   filterBytes = 0;
 

@@ -3,7 +3,6 @@ import { ReasonCode } from '../wire/reason-codes.js';
 import type { User } from './auth/rules.js';
 import { MAX_SESSIONS } from './bounds.js';
 import type { Log } from './log.js';
-import { createMessage } from './message.js';
 import type { Limits } from './options.js';
 import type { Router } from './router.js';
 import { Session, sessionKey } from './session.js';
@@ -51,7 +50,7 @@ export class Sessions {
     if (session.expirySeconds !== NEVER_EXPIRES) {
       session.expiryTimer.start(session.expirySeconds * 1000, () => this.#end(session, 'its session expired'));
     }
-    const willDelay = session.will?.properties.willDelayInterval ?? 0;
+    const willDelay = session.will?.delaySeconds ?? 0;
     if (willDelay === 0) this.#publishWill(session);
     else session.willTimer.start(willDelay * 1000, () => this.#publishWill(session));
   }
@@ -89,6 +88,6 @@ export class Sessions {
     if (!will) return;
     session.will = undefined;
     const now = performance.now();
-    this.router.publish(createMessage(will, session.key, now), session.clientId, now);
+    this.router.publish({ ...will.message, expiresAt: now + will.message.expiresAt }, session.clientId, now);
   }
 }

@@ -1,12 +1,12 @@
+import { quoted } from '../base/text.js';
 import { utf8Length } from '../wire/bytes.js';
 import { illegal } from '../wire/packet-error.js';
 import { NO_PROPERTIES, type QoS, type SubscribePacket, type UnsubscribePacket } from '../wire/packets.js';
 import { isFailure, ReasonCode } from '../wire/reason-codes.js';
 import { filterProblem, splitShare } from '../wire/topics.js';
-import { MAX_FILTER_BYTES } from './bounds.js';
+import { MAX_FILTER_BYTES, MAX_FILTERS } from './bounds.js';
 import type { Channel } from './channel.js';
 import type { Context } from './context.js';
-import { quote } from './log.js';
 import type { Session, Subscription } from './session.js';
 
 export function subscribe(packet: SubscribePacket, session: Session, channel: Channel, context: Context): void {
@@ -36,7 +36,7 @@ export function subscribe(packet: SubscribePacket, session: Session, channel: Ch
   }
 
   // One line for the packet, however many filters it holds.
-  const who = `client ${quote(clientId)}`;
+  const who = `client ${quoted(clientId)}`;
   if (firstRefusal) {
     const { filter, why, reasonCode } = firstRefusal;
     const filters = andOthers(filter, reasonCodes.filter(isFailure).length);
@@ -68,7 +68,11 @@ function refusalOf(filter: string, session: Session): Refusal | undefined {
   if (!session.user.maySubscribe(filter)) {
     return { reasonCode: ReasonCode.NotAuthorized, why: 'the rules allow no topic that it matches' };
   }
-  if (!session.subscriptions.has(filter) && session.filterBytes + utf8Length(filter) > MAX_FILTER_BYTES) {
+  if (session.subscriptions.has(filter)) return undefined;
+  if (session.subscriptions.size >= MAX_FILTERS) {
+    return { reasonCode: ReasonCode.QuotaExceeded, why: `a session may have ${MAX_FILTERS} filters` };
+  }
+  if (session.filterBytes + utf8Length(filter) > MAX_FILTER_BYTES) {
     return { reasonCode: ReasonCode.QuotaExceeded, why: `a session's filters may total ${MAX_FILTER_BYTES} bytes` };
   }
   return undefined;
@@ -79,5 +83,5 @@ function isShared(filter: string): boolean {
 }
 
 function andOthers(filter: string, count: number): string {
-  return count > 1 ? `${quote(filter)} (and ${count - 1} more)` : quote(filter);
+  return count > 1 ? `${quoted(filter)} (and ${count - 1} more)` : quoted(filter);
 }

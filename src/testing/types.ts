@@ -1,6 +1,6 @@
 import type { AuthConfig } from './auth/config.js';
 
-/** Where the broker reports what it does. `console`, pino and the client's logger all fit. */
+/** Where the broker reports what it does. `console`, pino, winston and the client's logger all fit. */
 export type BrokerLogger = Record<'debug' | 'info' | 'warn' | 'error', (fields: object, message: string) => void>;
 
 /** What the broker allows. Lower these to imitate a stricter broker. */

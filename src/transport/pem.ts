@@ -78,10 +78,11 @@ function blocksIn(bytes: Buffer, mayUnwrap = true): Block[] {
   if (binary.length > 0) return binary;
 
   // PEM is ASCII, so UTF-16 adds only zeros to it, and a word processor only spaces that do not break.
+  // Backslashes match with or without their letter, or a long run of them would be read again from each one.
   const text = bytes
     .toString('latin1')
     .replaceAll('\0', '')
-    .replace(/\xc2?\xa0|\\+[rnt]/g, ' ');
+    .replace(/\xc2?\xa0|\\+[rnt]?/g, ' ');
   const blocks = [...text.matchAll(BLOCK)].map(([, label, body]) => {
     const encryption = ENCRYPTION.exec(body)?.[1];
     const headers = encryption === undefined ? '' : `Proc-Type: 4,ENCRYPTED\nDEK-Info: ${encryption}\n\n`;

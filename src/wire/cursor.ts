@@ -8,8 +8,9 @@ const utf8 = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true });
 const EXCERPT_BYTES = 4000;
 const SMALL_FIELD = 512;
 
-/** A breach of the standard that leaves a packet one plain meaning. */
-export type Oddity = 'reserved flags' | 'packet id 0' | 'spare bytes' | 'an odd property' | 'no results';
+/** A breach of the standard, or of a bound, that leaves a packet one plain meaning. */
+export type Oddity =
+  'reserved flags' | 'packet id 0' | 'spare bytes' | 'an odd property' | 'no results' | 'too many user properties';
 
 /** Reads the fields of one packet, and refuses to read past its end. */
 export class Cursor {
@@ -24,6 +25,8 @@ export class Cursor {
   lastPropertiesAt = -1;
   /** Only a lenient reader has this: what it has excused in the present packet. */
   oddities: Set<Oddity> | undefined;
+  /** Whether the bounds of `bounds.ts` hold. */
+  isBounded = false;
   #words: DataView | undefined;
   /** A copy of part of `buffer`: where in `buffer` that part starts and ends, and how far the copy is shifted from it. */
   #excerpt = NO_BYTES.buffer;

@@ -25,6 +25,8 @@ export interface ReaderOptions {
    * has. A topic that cannot be used sets `topicProblem`.
    */
   lenient?: boolean;
+  /** Refuse a packet with more items than `bounds.ts` allows. A lenient reader leaves those out instead. */
+  bounded?: boolean;
   /** Hears what a lenient reader has excused, in any packet but PUBLISH. */
   onOddity?: (oddity: Oddity, type: Packet['type']) => void;
   /** Default 5. */
@@ -42,11 +44,12 @@ export class PacketReader {
   #lastProperties = NO_PROPERTIES;
   #lastPropertiesBytes = 0;
 
-  constructor(maxPacketBytes: number, { lenient = false, version = 5, onOddity }: ReaderOptions = {}) {
+  constructor(maxPacketBytes: number, { lenient = false, bounded = false, version = 5, onOddity }: ReaderOptions = {}) {
     this.#lenient = lenient;
     this.#framer = new Framer(maxPacketBytes);
     this.#onOddity = onOddity;
     if (lenient) this.#framer.body.oddities = new Set();
+    this.#framer.body.isBounded = lenient || bounded;
     this.version = version;
   }
 
@@ -97,7 +100,7 @@ export class PacketReader {
     return undefined;
   }
 
-  /** The usual message is read strictly, which is quickest. Any other is read again, with care. */
+  /** The usual message is read strictly, which is quickest. Any other, or one with many properties, is read again. */
   #readAnyPublish(header: number, body: Cursor): PublishPacket {
     const { offset, end } = body;
     try {

@@ -42,6 +42,10 @@ export interface Properties {
   maximumQoS?: number;
   retainAvailable?: boolean;
   userProperties?: readonly UserProperty[];
+  /** From a lenient reader only. Set if each use of `userProperties` decodes them: about the memory that they then take. */
+  deferredBytes?: number;
+  /** From a lenient reader only: the user properties were past their bound, and are left out. */
+  isOverBound?: boolean;
   maximumPacketSize?: number;
   wildcardSubscriptionAvailable?: boolean;
   subscriptionIdentifiersAvailable?: boolean;

@@ -1,3 +1,4 @@
+import { MOST_EAGER_BYTES, MOST_IDENTIFIERS, MOST_USER_PROPERTIES, tooMany } from './bounds.js';
 import {
   asBuffer,
   checkFieldLength,
@@ -76,10 +77,14 @@ define(0x28, 'wildcardSubscriptionAvailable', 'flag', 'connack');
 define(0x29, 'subscriptionIdentifiersAvailable', 'flag', 'connack');
 define(0x2a, 'sharedSubscriptionAvailable', 'flag', 'connack');
 
-/** Reads a block of properties, length first, and refuses whatever the standard forbids in `place`. */
+/**
+ * Reads a block of properties, length first, and refuses whatever the standard forbids in `place`. For a lenient reader it
+ * also refuses a long block, which `salvage.ts` then reads.
+ */
 export function readProperties(cursor: Cursor, place: Place): Properties {
   const length = readPropertiesLength(cursor);
   if (length === 0) return NO_PROPERTIES;
+  if (length > MOST_EAGER_BYTES && cursor.oddities) throw tooMany('bytes of properties', MOST_EAGER_BYTES);
   const packetEnd = cursor.end;
   cursor.end = cursor.offset + length;
   const properties: Properties = {};
@@ -103,13 +108,16 @@ export function readProperty(cursor: Cursor, place: Place, into: Properties): vo
   }
   const { name, kind } = definition;
   if (kind === 'pair') {
-    ((into.userProperties ??= []) as UserProperty[]).push([cursor.text(), cursor.text()]);
+    const count = ((into.userProperties ??= []) as UserProperty[]).push([cursor.text(), cursor.text()]);
+    if (count > MOST_USER_PROPERTIES && cursor.isBounded) throw tooMany('user properties', MOST_USER_PROPERTIES);
   } else if (kind === 'varint') {
     const identifier = cursor.varint();
     if (identifier === 0) throw illegal('a subscription identifier is 0');
     if (!into.subscriptionIdentifiers) into.subscriptionIdentifiers = [identifier];
-    else if (place === 'publish') into.subscriptionIdentifiers.push(identifier);
-    else throw illegal('SUBSCRIBE has two subscription identifiers');
+    else if (place !== 'publish') throw illegal('SUBSCRIBE has two subscription identifiers');
+    else if (into.subscriptionIdentifiers.push(identifier) > MOST_IDENTIFIERS && cursor.isBounded) {
+      throw tooMany('subscription identifiers', MOST_IDENTIFIERS);
+    }
   } else {
     if (into[name] !== undefined) throw illegal(`${name} appears twice`);
     const value = readValue(cursor, name, kind);

@@ -3,6 +3,7 @@
  * (an empty AUTH, reason codes that it does not list), accepts bad UTF-8 and loses user properties, so guarding it would
  * mean reading every field first.
  */
+import { MOST_FILTERS, MOST_RESULTS, tooMany } from './bounds.js';
 import type { Cursor } from './cursor.js';
 import { illegal, malformed, PacketError } from './packet-error.js';
 import {
@@ -123,7 +124,11 @@ function readStart(
 function readList<T>(body: Cursor, readItem: (body: Cursor) => T): T[] {
   if (body.remaining === 0) throw illegal('a list of filters or of their results is empty');
   const items: T[] = [];
-  while (body.remaining > 0) items.push(readItem(body));
+  // To a lenient reader, the rest are spare bytes.
+  const most = body.oddities ? MOST_RESULTS : Infinity;
+  while (body.remaining > 0 && items.length < most) {
+    if (items.push(readItem(body)) > MOST_FILTERS && body.isBounded) throw tooMany('filters or results', MOST_FILTERS);
+  }
   return items;
 }
 

@@ -32,6 +32,7 @@ export function topicProblem(topic: string): string | undefined {
 
 export function filterProblem(filter: string): string | undefined {
   if (filter === '') return 'is empty: use "#" for every topic';
+  if (filter.length > MAX_STRING_BYTES) return textProblem(filter);
   const { group, pattern } = splitShare(filter);
   if (filter === '$share' || (group !== undefined && (group === '' || hasWildcard(group) || pattern === ''))) {
     return 'is not a shared subscription: write $share/<group>/<filter>, with no + or # in the group';

@@ -55,7 +55,7 @@ describe('consoleLogger', () => {
     const lines = stderr();
     consoleLogger().warn({ topic: 'a\nb', attempt: 2, none: undefined }, 'one\r\ntwo\x1b[2J');
     expect(lines).toEqual([
-      expect.stringMatching(/^\S+Z holdfast-mqtt warn: one {2}two \[2J topic="a\\nb" attempt=2$/),
+      expect.stringMatching(/^\S+Z holdfast-mqtt warn: one\\u000d\\ntwo\\u001b\[2J topic="a\\nb" attempt=2$/),
     ]);
   });
 

@@ -37,7 +37,16 @@ function modulesOf(page, markdown) {
 
 beforeAll(async () => {
   project = projectFrom();
-  for (const name of ['@opentelemetry', '@standard-schema', '@types', 'eventemitter3', 'memory-level', 'mqtt', 'zod']) {
+  for (const name of [
+    '@opentelemetry',
+    '@standard-schema',
+    '@types',
+    'eventemitter3',
+    'memory-level',
+    'mqtt',
+    'winston',
+    'zod',
+  ]) {
     symlinkSync(join(ROOT, 'node_modules', name), join(project, 'node_modules', name));
   }
   const modules = [...PAGES.flatMap((page) => modulesOf(page, read(page))), ...modulesOf('faulty.md', FAULTY)];

@@ -52,7 +52,7 @@ test.each([
 
 test.each([
   ['is not valid UTF-8', '61 2f ff', 'a/\ufffd'],
-  ['holds U+0000', '61 00 1b', 'a\ufffd\ufffd'],
+  ['holds U+0000', '61 00 1b', 'a\\u0000\\u001b'],
   ['holds a wildcard', '61 2f 2b', 'a/+'],
 ])('returns a message whose topic %s, with its alias', (topicProblem, digits, topic) => {
   const packet = readOne(publish(hex(digits), hex('23 0009')), LENIENT);

@@ -1,5 +1,6 @@
+import { printable } from '../../base/text.js';
 import type { Message } from '../../index.js';
-import { bytesField } from '../json.js';
+import { jsonLine } from '../json.js';
 
 export interface FormatFlags {
   verbose?: boolean;
@@ -12,30 +13,30 @@ export type Format = (message: Message) => string | Uint8Array;
 
 const LINE_FEED = Buffer.from('\n');
 
-/** Without `--json`, byte for byte what `mosquitto_sub` prints. */
+/** Without `--json`, byte for byte what `mosquitto_sub` prints, but for the escapes in a topic that is not printable. */
 export function formatOf({ verbose, json, newline }: FormatFlags): Format {
   if (json) return asJson;
   const end = newline ? [LINE_FEED] : [];
   return ({ topic, payload }) => {
-    if (payload.length === 0) return verbose && newline ? `${topic} (null)\n` : '';
-    return Buffer.concat(verbose ? [Buffer.from(`${topic} `), payload, ...end] : [payload, ...end]);
+    if (payload.length === 0) return verbose && newline ? `${printable(topic)} (null)\n` : '';
+    return Buffer.concat(verbose ? [Buffer.from(`${printable(topic)} `), payload, ...end] : [payload, ...end]);
   };
 }
 
-function asJson(message: Message): string {
+function asJson(message: Message): string | Uint8Array {
   const { topic, qos, retain, contentType, responseTopic, messageExpirySeconds, userProperties } = message;
   const fields = {
     time: new Date().toISOString(),
     topic,
     qos,
     retain,
-    ...bytesField('payload', message.payload),
+    payload: message.payload,
     contentType,
     utf8: message.utf8 || undefined,
     responseTopic,
-    ...bytesField('correlationData', message.correlationData),
+    correlationData: message.correlationData,
     messageExpirySeconds,
     userProperties: userProperties.length > 0 ? userProperties : undefined,
   };
-  return `${JSON.stringify(fields)}\n`;
+  return jsonLine(fields);
 }

@@ -1,8 +1,11 @@
 /** Checks of single values. Each returns the value, or undefined for undefined, or throws `'invalid-argument'`. */
 import { invalidArgument, type MqttError } from '../../base/error.js';
+import { quoted } from '../../base/text.js';
 import { copyOf } from '../../wire/bytes.js';
 import { MAX_STRING_BYTES, type UserProperty } from '../../wire/packets.js';
 import { textProblem, topicProblem } from '../../wire/topics.js';
+
+export { quoted };
 
 /** A string is never shown here: it may be a secret in the wrong place. */
 export function kindOf(value: unknown): string {
@@ -13,10 +16,6 @@ export function kindOf(value: unknown): string {
 
 export function wrong(name: string, wanted: string, value: unknown): MqttError {
   return invalidArgument(`${name} must be ${wanted}, not ${kindOf(value)}`);
-}
-
-export function quoted(text: string): string {
-  return JSON.stringify(text.length > 60 ? `${text.slice(0, 60)}…` : text);
 }
 
 export function flag(value: unknown, name: string): boolean | undefined {

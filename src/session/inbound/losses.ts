@@ -14,7 +14,7 @@ const REASONS = {
   expired: 'it expired before it was read',
   closed: 'the client was closed before it was read',
   'protocol-error': 'it came with a topic that MQTT forbids',
-  'too-large': 'it is over maxPacketBytes',
+  'too-large': 'it is over maxPacketBytes, or has more than 100,000 user properties or 16 MiB of them',
   unsubscribed: undefined,
   duplicate: undefined,
 };

@@ -2,7 +2,8 @@
 import type { MqttError } from '../../base/error.js';
 import type { HeapItem } from '../../base/heap.js';
 import { List, type Linked, type Slot } from '../../base/list.js';
-import type { PublishPacket, QoS, UserProperty } from '../../wire/packets.js';
+import { USER_PROPERTY_OVERHEAD } from '../../wire/bounds.js';
+import type { Properties, PublishPacket, QoS } from '../../wire/packets.js';
 import type { AckMode } from '../context.js';
 import { contentDigestOf } from '../digest.js';
 import type { Expiry } from '../expiries.js';
@@ -46,6 +47,11 @@ export const CARE: Record<AckMode, number> = { 'on-arrival': 0, auto: 1, manual:
 /** Which of the inbox's bounds a message counts against. */
 export type Allowance = 'inbox' | 'overflow' | 'retained';
 
+/** About what it takes to wait for one subscription. */
+const IDENTIFIER_OVERHEAD = 256;
+/** With no more identifiers or user properties than this, the inbox's bound on messages covers their overhead. */
+const FEW = 4;
+
 /** One PUBLISH that came in. Its list is that of the pending acknowledgements, or at QoS 0 of what may be dropped. */
 export class InboundMessage implements Linked<InboundMessage> {
   list: List<InboundMessage> | undefined = undefined;
@@ -57,7 +63,7 @@ export class InboundMessage implements Linked<InboundMessage> {
   readonly seq: number;
   readonly qos: QoS;
   readonly packetId: number;
-  /** Its topic, payload and properties, in bytes. */
+  /** Its topic, payload and properties, in bytes, with the memory that each of many properties takes. */
   readonly size: number;
   /** The others follow by `sibling`. */
   firstEntry: InboxEntry | undefined = undefined;
@@ -76,10 +82,12 @@ export class InboundMessage implements Linked<InboundMessage> {
   expiry: Expiry<InboundMessage> | undefined = undefined;
 
   constructor(packet: PublishPacket, seq: number) {
-    const { userProperties, correlationData, responseTopic, contentType } = packet.properties;
+    const { correlationData, responseTopic, contentType, deferredBytes } = packet.properties;
+    const identifiers = packet.properties.subscriptionIdentifiers;
     let size = packet.topic.length + packet.payload.length;
     size += (correlationData?.length ?? 0) + (responseTopic?.length ?? 0) + (contentType?.length ?? 0);
-    if (userProperties !== undefined) size += sizeOfAll(userProperties);
+    size += deferredBytes ?? sizeOfUserProperties(packet.properties);
+    if (identifiers !== undefined && identifiers.length > FEW) size += identifiers.length * IDENTIFIER_OVERHEAD;
     this.packet = packet;
     this.seq = seq;
     this.size = size;
@@ -231,8 +239,10 @@ export class Stream implements Subscriber<Stream>, HeapItem {
   }
 }
 
-function sizeOfAll(userProperties: readonly UserProperty[]): number {
-  return userProperties.reduce((sum, pair) => sum + 5 + pair[0].length + pair[1].length, 0);
+function sizeOfUserProperties({ userProperties }: Properties): number {
+  if (userProperties === undefined) return 0;
+  const each = userProperties.length > FEW ? USER_PROPERTY_OVERHEAD : 5;
+  return userProperties.reduce((sum, pair) => sum + each + pair[0].length + pair[1].length, 0);
 }
 
 export function arrivalOrder({ message }: InboxEntry): number {

@@ -31,7 +31,7 @@ export class Router {
     const { packet } = message;
     const { topic, properties } = packet;
     if (packet.topicProblem !== undefined) return routingTo([], 'protocol-error');
-    if (packet.oversize !== undefined) return routingTo([], 'too-large');
+    if (packet.oversize !== undefined || properties.isOverBound) return routingTo([], 'too-large');
     if (packet.retain || message.firstEntry !== undefined) return this.#decide(message);
     const last = this.#last;
     const isAsLast = last.revision === this.table.revision && last.properties === properties && last.topic === topic;

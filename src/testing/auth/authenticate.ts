@@ -1,8 +1,8 @@
 import { createHash, timingSafeEqual } from 'node:crypto';
+import { quoted } from '../../base/text.js';
 import { PacketError } from '../../wire/packet-error.js';
 import type { ConnectPacket } from '../../wire/packets.js';
 import { ReasonCode } from '../../wire/reason-codes.js';
-import { quote } from '../log.js';
 import type { Certificate } from '../tls.js';
 import { normalName } from './check-config.js';
 import type { AuthConfig, AuthUser } from './config.js';
@@ -37,10 +37,10 @@ export function withAuthFile(config: Required<AuthConfig>): Authenticate {
     if (entry) return userOf(entry.name, config);
 
     if (username !== undefined) {
-      throw new PacketError(ReasonCode.BadUserNameOrPassword, `unknown user or wrong password for ${quote(username)}`);
+      throw new PacketError(ReasonCode.BadUserNameOrPassword, `unknown user or wrong password for ${quoted(username)}`);
     }
     if (!certificate) throw notAuthorized('it gave no user name, and anonymous clients are not allowed');
-    throw notAuthorized(`no user has a certificate made out to ${quote(certificate.name ?? '')}`);
+    throw notAuthorized(`no user has a certificate made out to ${quoted(certificate.name ?? '')}`);
   };
 }
 

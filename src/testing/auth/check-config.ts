@@ -1,7 +1,7 @@
 import { invalidArgument } from '../../base/error.js';
+import { quoted } from '../../base/text.js';
 import { filterProblem, splitShare, textProblem } from '../../wire/topics.js';
 import { checkRecord, checkText, isRecord, wrong } from '../checks.js';
-import { quote } from '../log.js';
 import type { AuthConfig, AuthGroup, AuthRule, AuthRuleNames, AuthUser } from './config.js';
 
 export const EVERYONE = '@any';
@@ -15,9 +15,12 @@ const METHOD_KEYS: Record<AuthUser['method'], string[]> = {
   unauthenticated: [],
 };
 
+/** Sorting a run of accents takes time that grows with the square of its length. */
+const LONGEST_NORMALIZED = 1024;
+
 /** An accented letter has two spellings in Unicode, and editors and keyboards differ in which they produce. */
 export function normalName(name: string): string {
-  return name.normalize('NFC');
+  return name.length > LONGEST_NORMALIZED ? name : name.normalize('NFC');
 }
 
 /** Returns a checked copy. Unknown keys and names are refused, since a misspelt `deny` would let people in. */
@@ -29,7 +32,7 @@ export function checkConfig(value: unknown): Required<AuthConfig> {
   for (const method of ['anonymous', 'unauthenticated']) {
     const second = authentication.filter((user) => user.method === method).at(1);
     if (!second) continue;
-    const where = `authentication[${authentication.indexOf(second)}] (${quote(second.name)})`;
+    const where = `authentication[${authentication.indexOf(second)}] (${quoted(second.name)})`;
     throw invalidArgument(`${where} is a second entry with the method ${method}: keep one`);
   }
   const groups = checkList('groups', givenGroups, (where, group) => checkGroup(where, group, users));
@@ -43,7 +46,7 @@ function checkList<T>(name: string, list: unknown, checkItem: (where: string, it
   if (!Array.isArray(list)) throw wrong(name, 'a list', list);
   return Array.from(list, (item: unknown, index) => {
     const title = isRecord(item) ? (item.name ?? item.topic) : undefined;
-    return checkItem(`${name}[${index}]${typeof title === 'string' ? ` (${quote(title)})` : ''}`, item);
+    return checkItem(`${name}[${index}]${typeof title === 'string' ? ` (${quoted(title)})` : ''}`, item);
   });
 }
 
@@ -51,7 +54,7 @@ function uniqueNames(list: string, entries: { name: string }[]): Set<string> {
   const names = new Set<string>();
   for (const [index, { name }] of entries.entries()) {
     if (names.has(name))
-      throw invalidArgument(`${list}[${index}] (${quote(name)}) repeats the name of an earlier entry`);
+      throw invalidArgument(`${list}[${index}] (${quoted(name)}) repeats the name of an earlier entry`);
     names.add(name);
   }
   return names;
@@ -115,7 +118,7 @@ function checkRule(where: string, value: unknown, names: Set<string>): AuthRule 
 function checkNames(list: string, value: unknown, known: Set<string>, kind: string): string[] {
   return checkList(list, value, (where, item) => {
     const name = checkName(where, item);
-    if (!known.has(name)) throw invalidArgument(`${where} is ${quote(name)}, and no ${kind} has that name`);
+    if (!known.has(name)) throw invalidArgument(`${where} is ${quoted(name)}, and no ${kind} has that name`);
     return name;
   });
 }

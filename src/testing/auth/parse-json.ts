@@ -3,6 +3,7 @@
  * they quote the text around the fault, which may be a password, and it lets a repeated key replace the first in silence.
  */
 import { invalidArgument } from '../../base/error.js';
+import { quoted } from '../../base/text.js';
 import { LINE_BREAK } from './decode.js';
 
 const MAX_DEPTH = 16;
@@ -46,7 +47,7 @@ class Parser {
     const entries = this.#items('}', (): [string, unknown] => {
       if (this.#peek() !== '"') throw this.#expected('a name in double quotes');
       const key = this.#string();
-      if (keys.has(key)) throw this.#fault(`${JSON.stringify(key)} appears twice in one object`);
+      if (keys.has(key)) throw this.#fault(`${quoted(key)} appears twice in one object`);
       keys.add(key);
       if (!this.#take(':')) throw this.#expected('a colon');
       return [key, this.#value(depth + 1)];
@@ -67,10 +68,10 @@ class Parser {
   }
 
   #string(): string {
-    const quoted = this.#match(STRING);
-    if (quoted === undefined) throw this.#fault('a string has no closing quote');
+    const literal = this.#match(STRING);
+    if (literal === undefined) throw this.#fault('a string has no closing quote');
     try {
-      return JSON.parse(quoted) as string;
+      return JSON.parse(literal) as string;
     } catch {
       throw this.#fault('a string holds a control character or a bad escape: write a backslash as \\\\');
     }
