@@ -65,6 +65,9 @@ const subscribe = (id, filters) =>
   packet(0x82, uint16(id), NONE, Buffer.concat(filters.flatMap((one) => [text(one), NONE])));
 const shortFilters = (from) => times(150_000, (index) => (from + index).toString(36));
 
+/** At QoS 1, so that they are let in past the inbox's bound. */
+const longRow = () => times(60, (index) => packet(0x32, text('a'), uint16(index + 1), pairs(100_000)));
+
 const scenes = {
   userProperties: () => client({ flood: [publish('a', pairs(12 * MB))] }),
   identifiers: () => client({ flood: [publish('a', sized(Buffer.alloc(60 * MB, hex('0b 01'))))] }),
@@ -72,7 +75,7 @@ const scenes = {
   connack: () => client({ connack: packet(0x20, hex('0000'), pairs(12 * MB)) }),
   puback: () => client({ ack: pairs(12 * MB) }),
   disconnect: () => client({ flood: [packet(0xe0, hex('8b'), pairs(12 * MB))] }),
-  longRow: () => client({ flood: Array(60).fill(publish('a', pairs(100_000))) }),
+  longRow: () => client({ flood: longRow() }),
   retainedRow: () => client({ flood: times(6000, (index) => publish(`${index}`, pairs(800), 0x31)) }),
   deepTopics: () => client({ filter: 'other', flood: times(200, (index) => publish(deep(index), NONE)) }),
 
