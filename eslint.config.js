@@ -9,15 +9,23 @@ import ts from 'typescript-eslint';
 /** What each folder of `src` may import from the others. */
 const allowed = {
   base: [],
-  wire: [],
+  wire: ['base/text.js'],
   transport: ['base'],
   session: ['base', 'wire'],
   connection: ['base', 'wire', 'session', 'transport'],
   client: ['base', 'wire', 'session', 'connection'],
   store: ['base', 'wire', 'session'],
   otel: ['base', 'wire/topics.js', 'client/telemetry.js', 'client/message.js', 'client/options.js', 'client/checks/'],
-  testing: ['wire', 'base/error.js'],
-  cli: ['index.js', 'store/index.js', 'testing/index.js', 'transport/pem.js', 'base/advice.js', 'transport/advice.js'],
+  testing: ['wire', 'base/error.js', 'base/log-entry.js', 'base/text.js'],
+  cli: [
+    'index.js',
+    'store/index.js',
+    'testing/index.js',
+    'transport/pem.js',
+    'base/text.js',
+    'base/advice.js',
+    'transport/advice.js',
+  ],
 };
 const mayUseNode = ['transport', 'store', 'testing', 'cli'];
 

@@ -54,8 +54,8 @@ export class StderrLogger {
 
 function write(level: LogLevel, fields: object, message: string): void {
   const facts = Object.entries(fields)
-    .filter(([, value]) => value !== undefined && (typeof value !== 'object' || Array.isArray(value)))
-    .map(([name, value]) => ` ${name}=${loggable(String(JSON.stringify(value)))}`);
+    .filter(([, value]) => /^(string|number|boolean)$/.test(typeof value) || Array.isArray(value))
+    .map(([name, value]) => ` ${name}=${loggable(JSON.stringify(value))}`);
   console.error(`${new Date().toISOString()} holdfast-mqtt ${level}: ${message}${facts.join('')}`);
 }
 
