@@ -176,8 +176,12 @@ export class BrokerConnection {
     this.#answer({ type: 'unsuback', packetId, reasonCodes });
   }
 
+  /** The limit that holds on 3.1.1 is Mosquitto's, and Mosquitto answers in order. */
   pingreq() {
-    this.#send({ type: 'pingresp' });
+    const { loop } = this.world;
+    const send = () => this.#send({ type: 'pingresp' });
+    if (this.isOld && this.#lastAckAt >= loop.now) loop.after(this.#lastAckAt - loop.now, send);
+    else send();
   }
 
   disconnect({ properties }) {
