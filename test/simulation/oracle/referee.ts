@@ -76,7 +76,9 @@ export class Referee {
     const { type, packetId, delivery } = packet;
     this.world.trace?.(`link ${this.link.number} ← ${describe(packet)}`);
     if (type === 'connack') {
-      if (packet.reasonCode === 0 && !this.isErrand) this.#accepted(packet);
+      // After an errand the client knows that the session has ended, whichever CONNACK it reads next.
+      if (packet.reasonCode === 0 && this.isErrand) this.world.era++;
+      else if (packet.reasonCode === 0) this.#accepted(packet);
     } else if (type === 'publish') {
       this.lastArrival = this.program.inbound.arrived(packet, payload, this);
       if (delivery.qos > 0) this.#toAcknowledge.push(this.lastArrival);
