@@ -62,6 +62,7 @@ export const CALLS = {
       rejected() {
         source.state = 'ended';
         if (isMade) claims.failed(source);
+        if (isMade && signal?.aborted) claims.changes++;
       },
       resolved(handle) {
         source.handle = handle;
