@@ -171,7 +171,9 @@ export class Inbound {
     const standIns = this.#standIns(arrival);
     if (arrival.message.replyTo || standIns.some(({ delivery }) => delivery.wasFinishedBefore)) return undefined;
     const isGone = ({ droppedAs }) => droppedAs === 'inbox-full' || droppedAs === 'expired';
-    const takers = [arrival, ...arrival.repeats].flatMap(({ handovers }) => handovers.map(({ source }) => source));
+    const same = [arrival, ...arrival.repeats];
+    const taken = same.flatMap(({ handovers }) => handovers);
+    const takers = taken.map(({ source }) => source);
     // A replay comes again with the next connection, so only the value that a subscription ends up with is judged.
     const owed = arrival.delivery.isReplay ? [] : this.claims.owed(arrival);
     if (standIns.some(isGone)) return undefined;
@@ -180,9 +182,9 @@ export class Inbound {
       if (source.state === 'ended' || this.#mayFinishOnArrival(arrival, source)) continue;
       if (source.causes.size > 0 && standIns.some(({ droppedAs }) => droppedAs)) continue;
       // What the client's stream has put back may go to the subscription that it was reading for, or end with that.
-      const isBack = source === this.program.rest && arrival.handovers.some(({ isPutBack }) => isPutBack);
-      if (isBack && (this.claims.mayBeDiscarded(arrival) || arrival.owners.some(({ state }) => state === 'ended')))
-        continue;
+      const isBack = source === this.program.rest && taken.some(({ isPutBack }) => isPutBack);
+      const hasEnded = (one) => this.claims.mayBeDiscarded(one) || one.owners.some(({ state }) => state === 'ended');
+      if (isBack && same.some(hasEnded)) continue;
       const handovers =
         source === this.program.rest ? standIns.flatMap((one) => one.handovers) : this.handoversTo(source, standIns);
       if (!handovers.some(({ isDone }) => isDone)) return source.name;
