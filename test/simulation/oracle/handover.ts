@@ -13,7 +13,8 @@ export class Handover {
   constructor({ world, program, claims }, source, arrival, topic) {
     Object.assign(this, { world, program, source, arrival, turn: world.loop.turn, at: world.loop.now });
     // The program cannot see for which unread subscription the client's stream has a message.
-    const unread = source === program.rest ? claims.matching(topic).filter(({ isReadAtOnce }) => !isReadAtOnce) : [];
+    const isUnread = (one) => !one.isReadAtOnce || (one.causes.size > 0 && one.firstReadTurn >= this.turn);
+    const unread = source === program.rest ? claims.matching(topic).filter(isUnread) : [];
     this.modes = new Set([source.ack ?? world.settings.ack, ...unread.map(({ ack }) => ack)]);
   }
 
@@ -89,7 +90,9 @@ function checkRoute(inbound, arrival, source) {
     return;
   }
   // What a failed `subscribe()` held is routed anew, and by then the others may have been revoked.
-  const wereAllMade = (named.length > 0 ? owners : matching).every(({ handle }) => handle);
+  // With no identifier, so is the backlog of one that resolved before its SUBACK, and was never granted.
+  const isMade = ({ handle, ungranted }) => handle && (named.length > 0 || ungranted.size === 0);
+  const wereAllMade = (named.length > 0 ? owners : matching).every(isMade);
   const isOwned = owners.some((one) => isStillOwed(one, delivery) && (one.causes.size === 0 || wereAllMade));
   // A subscription may be refused just as it is made, before its reader has started.
   const wasUnread = ({ isReadAtOnce, causes, firstReadTurn }) =>
