@@ -387,8 +387,8 @@ export const SABOTAGES = [
   {
     name: 'a newer value that passes an older one at QoS 2',
     file: 'src/session/outbound/window.ts',
-    from: 'isAhead && message.qos !== older.qos',
-    to: 'false',
+    from: 'return isAhead ||',
+    to: 'return',
   },
   {
     name: 'a replaced message that goes before its successor is stored',

@@ -48,12 +48,9 @@ export class LatestValues {
   /** A superseded message is not sent as new. Nor is it resent once it could overwrite the newest. */
   mustGiveWay(message: OutboundMessage): boolean {
     const latest = this.of(message);
-    const isLate = latest?.outcome !== undefined && (message.qos === 1 || !(latest.outcome instanceof MqttError));
     // A broker drops the resend of a newer one at QoS 2, but not of this.
     const isOutlasted = message.qos === 1 && latest?.lastSent?.qos === 2 && latest.lastSent.seq > message.seq;
-    return (
-      (message.state < State.Sent || isLate || isOutlasted) && message !== latest?.kept && this.isSuperseded(message)
-    );
+    return (message.state < State.Sent || isOutlasted) && message !== latest?.kept && this.isSuperseded(message);
   }
 
   sent(message: OutboundMessage): void {

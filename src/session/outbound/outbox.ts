@@ -93,6 +93,8 @@ export class Outbox implements StoreHost, WindowHost {
     const { unsent, numbering, context } = this;
     const { broker, sessionPresent } = outlet.info;
     if (!sessionPresent || broker !== numbering.broker) numbering.move(broker, sessionPresent, this.underWay());
+    // These leave the disk in the write that numbers their successors, so no later process takes them for sent.
+    for (const message of this.underWay()) if (this.latest.mustGiveWay(message)) this.latest.replace(message);
     this.store?.brokerReached();
     this.#budget.isOnFallback = isFallback;
     const birth = this.#skipsBirth ? undefined : context.settings.birth?.();

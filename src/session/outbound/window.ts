@@ -179,9 +179,9 @@ export class Window {
     return unwritten.length > 0;
   }
 
-  /** Those that have stepped aside never take the last place. */
+  /** Those that have stepped aside take one place between them: the broker may have lost just one answer. */
   get #places(): number {
-    return Math.max(this.#size.all, this.#aside + 1);
+    return this.#size.all + Math.max(0, this.#aside - 1);
   }
 
   #nextQueued(underWay: number): OutboundMessage | undefined {
@@ -203,11 +203,11 @@ export class Window {
     }
   }
 
-  /** A newer value waits for an older one of another QoS, which the broker could pass on after it, or again without it. */
+  /** A newer value waits for an older one, which the broker could pass on after it, or get again without it. */
   #mustWait(message: OutboundMessage): boolean {
     const older = this.host.latest.of(message)?.lastSent;
     const isAhead = older?.list === this.sent && older.seq < message.seq && older.state !== State.Released;
-    return (isAhead && message.qos !== older.qos) || message.extras?.request?.mustWait() === true;
+    return isAhead || message.extras?.request?.mustWait() === true;
   }
 
   #mustWaitForSuspect({ topic }: OutboundMessage): boolean {
@@ -251,7 +251,6 @@ export class Window {
     if (message.qos > 0) {
       this.#ends.set(message.packetId, outlet.position);
       this.sent.insert(message, turnOf);
-      if (this.#aside > 0 && message.qos === 2) this.#aside++;
     } else {
       this.hasSentAtQos0 = true;
       this.writing.push(message);

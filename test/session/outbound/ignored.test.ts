@@ -24,7 +24,7 @@ describeEachQueue('on 3.1.1, messages at a QoS 2 that the broker never answers',
     const { broker, client } = ignoring(atQos2, { ...kept(), protocolVersion: 4 });
     await publishAll(client, range(30), { qos: 2 });
     const later = track(client.publish('other', ''));
-    await advance(3000);
+    await advance(6000);
     expect([later.state, broker.links.length]).toEqual(['resolved', 1]);
     await advance(70_000);
     expect(broker.warnings.length).toBeGreaterThan(2);
@@ -73,6 +73,13 @@ test('a broker that answers in order, however slowly, still gets one QoS 2 messa
   const [first, ping] = link.take();
   await link.send(usualAnswer(first), { type: 'pingresp' });
   expect([ping.type, texts(link.take('publish'))]).toEqual(['pingreq', []]);
+});
+
+test('one lost answer on 3.1.1 lets no more than 20 QoS 2 messages be under way', async () => {
+  const { client, all } = ignoring(atQos2, { protocolVersion: 4 });
+  await publishAll(client, range(30), { qos: 2 });
+  await advance(3000);
+  expect(all('publish')).toHaveLength(20);
 });
 
 test('a broker that answers no message at all deletes none from the queue', async () => {

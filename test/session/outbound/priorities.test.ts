@@ -377,18 +377,6 @@ test('a message in flight is tried again after "not now", if the one that was to
   expect([replacing.error.code, link.take('publish').map(({ text }) => text)]).toEqual(['store-failed', ['old']]);
 });
 
-test('a message in flight stays replaced if its successor fails after it may have arrived', async () => {
-  const { client, link } = await connected();
-  for (const text of ['old', 'new']) await Promise.all([client.enqueue('t', text, { replace: true }), settle()]);
-  const [old, successor] = link.take('publish');
-
-  await link.send({ type: 'puback', packetId: successor.packetId, reasonCode: 0x99 });
-  await link.send({ type: 'puback', packetId: old.packetId, reasonCode: 0x97 });
-  await advance(2000);
-
-  expect([link.take('publish'), client.stats().queued]).toEqual([[], 0]);
-});
-
 test("a publish() that was sent and then replaced does not fail as 'not-sent'", async () => {
   const { client, replaced } = await sentAndReplaced();
   const { queued } = client.stats();
@@ -424,16 +412,6 @@ test('a stored value that stands for an enqueued one survives a failed write of 
   await flushed(client);
 
   expect([third.error.code, second.state, broker.taken]).toEqual(['store-failed', 'resolved', ['second']]);
-});
-
-test('an older value is not resent once the broker has acknowledged the newer one ahead of it', async () => {
-  const { broker, client, link } = await connected();
-  const calls = [...(await publishAll(client, ['old'], replace)), ...(await publishAll(client, ['new'], replace))];
-  await link.acknowledge(link.take()[1]);
-
-  const next = await broker.reconnect();
-
-  expect([next.take(), states(calls)]).toEqual([[], ['resolved', 'resolved']]);
 });
 
 test("a publish() that was sent does not fail as 'not-sent' when its successor has expired unsent", async () => {

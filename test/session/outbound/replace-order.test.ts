@@ -114,10 +114,16 @@ test('a value at QoS 2 waits for an older one at QoS 1, which a resend would put
   expect(texts(link.take())).toEqual(['at 2']);
 });
 
-test('a value at QoS 2 is not resent once the one that replaces it has been delivered', async () => {
-  const { broker, link } = await replacing({}, 2);
-  await link.send({ type: 'puback', packetId: link.take()[1].packetId });
-  expect(texts((await broker.reconnect()).take('publish'))).toEqual([]);
+test.each([1, 2])('a value waits for an older one at the same QoS %i, whose answer may be lost', async (qos) => {
+  const { client, link } = await connected();
+  for (const text of ['old', 'new']) {
+    void client.publish('level', text, { qos, replace: true });
+    await advance(10);
+  }
+  const packets = link.take();
+  expect(texts(packets)).toEqual(['old']);
+  await link.acknowledge(...packets);
+  expect(texts(link.take('publish'))).toEqual(['new']);
 });
 
 test('after a crash, a value at QoS 1 is not resent ahead of a newer one that the broker may have at QoS 2', async () => {
@@ -132,4 +138,21 @@ test('after a crash, a value at QoS 1 is not resent ahead of a newer one that th
   const { link } = await connected({ store: levelStore(atCrash) }, { sessionPresent: true });
   await advance(10);
   expect(texts(link.take('publish'))).toEqual(['at 2']);
+});
+
+test('a value that gave way when the session was lost does not come back after a crash', async () => {
+  const [db, atCrash] = [new MemoryLevel(), new MemoryLevel()];
+  const { broker, client } = await connected({ store: levelStore(db) });
+  void client.enqueue('level', 'old', { replace: true });
+  await advance(10);
+  await broker.link.cut();
+  void client.enqueue('level', 'new', { replace: true });
+  await advance(10);
+  await broker.accept({ sessionPresent: false });
+  await advance(1);
+  const bytes = { keyEncoding: 'view', valueEncoding: 'view' };
+  for (const [key, value] of await db.iterator(bytes).all()) await atCrash.put(key, value, bytes);
+  const { link } = await connected({ store: levelStore(atCrash) }, { sessionPresent: true });
+  await advance(10);
+  expect([texts(broker.link.take('publish')), texts(link.take('publish'))]).toEqual([['new'], ['new']]);
 });
