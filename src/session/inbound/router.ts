@@ -67,6 +67,7 @@ export class Router {
     const wasReply = isNew && askers.some(({ takeReply }) => takeReply?.(packet));
     if (wasReply && readers.length === 0) return routingTo([]);
     if (packet.retain && packet.qos > 0) for (const filter of filters) filter.queuedReplays++;
+    if (packet.retain) for (const member of readers) member.hasHadReplay = true;
     const owners = [...new Set(readers.filter((one) => this.#wants(one, message)).map(({ subscriber }) => subscriber))];
 
     // Reply topics are subscribed at QoS 0, so any other message on one was sent for someone else too. On a topic that the

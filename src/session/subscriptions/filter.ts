@@ -23,6 +23,8 @@ export class Member<S> implements Linked<Member<S>> {
   isEstablished = false;
   /** Whether the retained messages that the broker replays for its filter are not for it. */
   discardsReplays: boolean;
+  /** Until it has had one, the replay that its own SUBSCRIBE drew may still wait behind a backlog. */
+  hasHadReplay = false;
 
   constructor(
     readonly subscriber: S,
@@ -119,7 +121,8 @@ export class Filter<S> {
   /** Says whether the replay that comes next is of a subscription that the broker had, and so is not for 'if-new' members. */
   setOldNews(isOldNews: boolean): void {
     for (const member of this.members.toArray()) {
-      if (member.isEstablished && member.request.retainHandling === 1) member.discardsReplays = isOldNews;
+      if (member.isEstablished && member.hasHadReplay && member.request.retainHandling === 1)
+        member.discardsReplays = isOldNews;
     }
   }
 

@@ -120,6 +120,7 @@ export class Grants<S extends Subscriber<S>> {
       if (answered[0].kind === 'check') this.checksInFlight--;
     }
     for (const [index, change] of answered.entries()) {
+      this.subscriptions.table.revision++;
       const code = reasonCodes.at(index) ?? 0;
       if (isFailure(code)) this.#refused(change, refusal(`to ${describeChange(change)}`, code, properties, { broker }));
       else this.#granted(change, code);

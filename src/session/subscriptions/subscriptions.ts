@@ -153,7 +153,6 @@ export class Subscriptions<S extends Subscriber<S>> {
 
   granted(change: Change<S>, reasonCode: number): void {
     const { kind, filter, member } = change;
-    this.table.revision++;
     if (!member) {
       if (!filter.isWanted) this.table.end(filter);
       return this.#unsubscribed(change)?.resolve();

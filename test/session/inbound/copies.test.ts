@@ -106,3 +106,14 @@ test('equal messages that name no filter are all handed over, since they may be 
 
   expect(reader.numbers).toEqual([7, 7]);
 });
+
+test('an equal event by another filter is handed over after a SUBACK that says "not now"', async () => {
+  const { broker, copy, subscription } = await overlapping([['#', 'a']]);
+  const reader = loop(subscription);
+  const link = await broker.reconnect({ sessionPresent: false });
+  const refusals = link.take('subscribe').map(({ packetId }) => ({ type: 'suback', packetId, reasonCodes: [0x97] }));
+
+  await link.send(copy('#', 7), ...refusals, copy('a', 7));
+
+  expect(reader.numbers).toEqual([7, 7]);
+});

@@ -246,3 +246,15 @@ test('among very many topics, values may repeat, but no change is missed', async
 
   expect(texts.filter((text) => !text.startsWith('old'))).toEqual(['first', 'last']);
 });
+
+test('links that bring only the same replay before they end are tried ever more rarely', async () => {
+  const { broker, watch } = await serving({ 'tiles/1': 'same' }, { reconnect: { minDelayMs: 20 } });
+  await watch({ qos: 0 });
+
+  for (let step = 0; step < 200; step++) {
+    await broker.link.cut();
+    await advance(50);
+  }
+
+  expect(broker.links.length).toBeLessThan(20);
+});
