@@ -67,7 +67,7 @@ export class Attachment implements LinkSession {
   readonly #trial: PoisonTrial | undefined;
   #finishing: { readonly alarm: Alarm; readonly then: () => void } | undefined;
   /** When the link began, and how many messages had been delivered and received by then. */
-  readonly #atStart: { readonly time: number; readonly published: number; readonly received: number };
+  readonly #atStart: { readonly time: number; readonly published: number };
 
   constructor(
     private readonly context: Context,
@@ -79,7 +79,7 @@ export class Attachment implements LinkSession {
     const { broker, sessionPresent } = outlet.info;
     const hasMoved = lastBroker !== '' && lastBroker !== broker;
     this.isSessionLost = !sessionPresent && lastBroker !== '';
-    this.#atStart = { time: context.clock.now(), published: outbox.published, received: dispatcher.received };
+    this.#atStart = { time: context.clock.now(), published: outbox.published };
     this.#trial = poison.isIsolating ? new PoisonTrial(poison.pings, context.clock, outlet) : undefined;
     this.#window = outbox.openWindow(outlet, isFallback, poison.hasHungUp);
     if (!sessionPresent || hasMoved) dispatcher.acks.sessionLost();
@@ -245,8 +245,8 @@ export class Attachment implements LinkSession {
 
   /** A socket takes QoS 0 messages even if nobody reads them, so those count only on a link that has lasted a while. */
   get #hasDelivered(): boolean {
-    const { time, published, received } = this.#atStart;
-    if (this.session.dispatcher.received > received) return true;
+    const { time, published } = this.#atStart;
+    if (this.#intake.hasReceived) return true;
     const isCredible = this.unconfirmed.from > 0 || this.context.clock.now() - time >= TIMERS.credibleLink;
     return isCredible && this.session.outbox.published > published;
   }

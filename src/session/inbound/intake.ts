@@ -17,6 +17,8 @@ export class Intake {
    * never get, so all after it are left for the broker to send again.
    */
   isSkipping = false;
+  /** The link has brought a message. A replay that nobody wants does not count, since every link may bring that. */
+  hasReceived = false;
   #refetch: Refetch | undefined;
   #catchUp: CatchUp | undefined;
   #blockage: BlockageWatch | undefined;
@@ -59,6 +61,7 @@ export class Intake {
       return;
     }
     dispatcher.received++;
+    this.hasReceived ||= !packet.retain || owners.length > 0;
     if (qos > 0) acks.add(message);
     if (isLetIn) dispatcher.deliver(message, routing);
     else inbox.discard(message, [], 'inbox-full');

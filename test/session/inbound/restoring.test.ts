@@ -326,6 +326,16 @@ describe('on 3.1.1, a replay that a reconnect has interrupted', () => {
     expect(sent(next, 'subscribe')).toHaveLength(1);
   });
 
+  test("reaches an 'if-new' subscription from behind a backlog", async () => {
+    const { broker, client, link } = await connected(OLD);
+    const reader = loop((await subscribed(client, link, 'a/#', { retainHandling: 'if-new' })).subscription);
+    const next = await broker.reconnect();
+    await next.send(value(1, { retain: false }));
+    await next.acknowledge(...next.take('subscribe'));
+    await next.send(value(2));
+    expect(reader.numbers).toEqual([1, 2]);
+  });
+
   test("reaches an 'if-new' subscription whole", async () => {
     const { broker, client, link } = await connected(OLD);
     const reader = loop((await subscribed(client, link, 'a/#', { retainHandling: 'if-new' })).subscription);
