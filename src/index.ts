@@ -7,8 +7,8 @@ export { MqttError, type Delivery, type MqttErrorCode, type MqttErrorDetails } f
 export type { Hook } from './base/hook.js';
 export { consoleLogger, type LogFn, type Logger, type LogLevel } from './base/logger.js';
 export type { BrokerCertificate, Dial, DialedStream, DialTarget, Pem, TlsOptions } from './base/network-options.js';
-export { connect, MqttClient, type ClientState, type Stats } from './client/client.js';
-export type { ClientEvents } from './client/events.js';
+export { connect, MqttClient, type Stats } from './client/client.js';
+export type { ClientEvents, ClientState } from './client/events.js';
 export type { Message } from './client/message.js';
 export type * from './client/options.js';
 export type * from './client/readers/options.js';

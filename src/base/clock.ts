@@ -49,3 +49,11 @@ export class Alarm {
     this.#at = Infinity;
   }
 }
+
+/** A wait that doubles with each failure, less a random part of up to half. */
+export function backoffMs(
+  { minDelayMs, maxDelayMs }: { minDelayMs: number; maxDelayMs: number },
+  failures: number,
+): number {
+  return Math.min(maxDelayMs, minDelayMs * 2 ** Math.min(failures, 64)) * (0.5 + Math.random() / 2);
+}

@@ -13,6 +13,7 @@ export type MqttErrorCode =
   | 'too-large'
   | 'unsupported'
   | 'rejected'
+  | 'no-subscribers'
   | 'poison'
   | 'connect-failed'
   | 'connection-lost'

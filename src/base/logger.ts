@@ -1,4 +1,5 @@
 import { invalidArgument } from './error.js';
+import { Repeats } from './repeats.js';
 import { loggable, sentence } from './text.js';
 
 /** Takes the facts first and the sentence second, as pino does. */
@@ -11,8 +12,6 @@ export type Logger = Record<'debug' | 'info' | 'warn' | 'error', LogFn> & { trac
 export type LogLevel = 'trace' | 'debug' | 'info' | 'warn' | 'error';
 
 const LEVELS: readonly LogLevel[] = ['trace', 'debug', 'info', 'warn', 'error'];
-const FOLD_MS = 60_000;
-const MOST_FOLDED = 256;
 
 /**
  * A logger that writes a line to stderr for each entry at `level` or above. A warning or error that repeats is written
@@ -27,7 +26,7 @@ export function consoleLogger(level: LogLevel = levelFromEnvironment()): Logger 
 
 /** @internal The default logger. Each client has its own, so one's repeats hide nothing of another's. */
 export class StderrLogger {
-  #repeats: Map<string, { writtenAt: number; skipped: number }> | undefined;
+  #repeats: Repeats | undefined;
 
   constructor(readonly level: LogLevel = levelFromEnvironment()) {}
 
@@ -39,16 +38,8 @@ export class StderrLogger {
   }
 
   #writeFolded(at: LogLevel, fields: object, message: string): void {
-    const repeats = (this.#repeats ??= new Map<string, { writtenAt: number; skipped: number }>());
-    const now = performance.now();
-    const earlier = repeats.get(message);
-    if (earlier && now - earlier.writtenAt < FOLD_MS) {
-      earlier.skipped++;
-      return;
-    }
-    if (repeats.size >= MOST_FOLDED) repeats.clear();
-    repeats.set(message, { writtenAt: now, skipped: 0 });
-    write(at, fields, earlier?.skipped ? `${message} (and ${earlier.skipped} more times)` : message);
+    const count = (this.#repeats ??= new Repeats()).note(message, performance.now());
+    if (count !== undefined) write(at, fields, message + count);
   }
 }
 

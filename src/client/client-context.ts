@@ -21,7 +21,7 @@ export interface ConnectionView {
 /** What the session and the connection get from the client. */
 export class ClientContext implements Context {
   readonly clock = systemClock;
-  reads = 0;
+  readAt = 0;
   /** Set if the client has `telemetry`. */
   observer: Observer | undefined;
   /** A whole queue can fail alike in one tick, and an error costs more than ten messages. So they share it. */
@@ -59,6 +59,10 @@ export class ClientContext implements Context {
 
   report(loss: Loss, told: boolean): void {
     this.reporter.report(loss, told);
+  }
+
+  subscriptionLost(filter: string, error: MqttError): void {
+    this.reporter.emitSoon('subscriptionLost', { filter, error });
   }
 
   wake(): void {

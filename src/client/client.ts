@@ -6,12 +6,13 @@ import type { ConnectionInfo } from '../session/context.js';
 import type { PublishResult } from '../session/outbound/message.js';
 import { Session } from '../session/session.js';
 import { IgnoredCallbacks, warnOfSecondArgument } from './checks/habits.js';
+import { forEachCall } from './checks/handling.js';
 import { signalOf } from './checks/names.js';
 import { settingsOf } from './checks/settings.js';
 import { ClientContext } from './client-context.js';
 import { ConnectionEvents } from './connection-events.js';
 import './disposal.js';
-import { ClientEmitter } from './events.js';
+import { ClientEmitter, type ClientState } from './events.js';
 import type { Message } from './message.js';
 import type {
   Abortable,
@@ -23,6 +24,7 @@ import type {
   SubscribeOptions,
 } from './options.js';
 import { Publishing } from './publishing.js';
+import { forEach } from './readers/for-each.js';
 import type { ReaderHost } from './readers/host.js';
 import { Pace } from './readers/pace.js';
 import { Listening } from './readers/listen.js';
@@ -34,9 +36,6 @@ import { Requests } from './requests.js';
 import { Shutdown } from './shutdown.js';
 import { Subscribing } from './subscribing.js';
 import type { Subscription } from './subscription.js';
-
-/** `'waiting'` is the pause between two attempts. */
-export type ClientState = 'connecting' | 'connected' | 'waiting' | 'closing' | 'closed';
 
 /** What a client holds now, and what it has done since it was made. */
 export interface Stats {
@@ -58,6 +57,10 @@ export interface Stats {
   dropped: number;
   /** Connections after the first. */
   reconnects: number;
+  /** For how long there has been no connection. 0 while connected. */
+  offlineMs: number;
+  /** The age of the oldest received message that waits to be read, or to be acknowledged. It shows a handler that hangs. */
+  oldestUnackedMs: number;
 }
 
 const CONNECT_ONCE = Symbol();
@@ -98,16 +101,24 @@ export class MqttClient extends ClientEmitter implements AsyncIterable<Message>,
     }));
     const session = (this.#session = new Session(context, settings.makeStore));
     const publishing = (this.#publishing = new Publishing(context, session.outbox));
-    const { inbox } = session.dispatcher;
+    const { inbox, router } = session.dispatcher;
     const pace = new Pace(context, inbox.clientStream);
-    this.#readers = { context, inbox, pace, catchesFailures: false, publish: publishing.publish.bind(publishing) };
-    this.#subscribing = new Subscribing(this.#readers, session.subscriptions, {
+    this.#readers = {
+      context,
+      inbox,
+      router,
+      pace,
+      catchesFailures: false,
+      publish: publishing.publish.bind(publishing),
+    };
+    this.#subscribing = new Subscribing(this.#readers, session, {
       refuseCall: (call) => this.#shutdown.refuseCall(call),
       sendEarlierMessages: () => {
         if (session.outbox.unsent.hasReady) context.sendNow();
       },
     });
     this.#connectionEvents = new ConnectionEvents(context, reporter, {
+      state: () => this.state,
       connected: () => {
         this.#subscribing.connected();
         this.#requests?.connected();
@@ -115,10 +126,16 @@ export class MqttClient extends ClientEmitter implements AsyncIterable<Message>,
       failed: (error, isAnswered) => this.#shutdown.fail(error, isAnswered),
     });
     this.#manager = new ConnectionManager(settings, context, session, this.#connectionEvents);
-    this.#shutdown = new Shutdown(context, session, this.#manager, (errorFor, cause) => {
-      this.#connectionEvents.close(cause ?? errorFor('ready'));
-      this.#requests?.close((delivery) => errorFor('request', delivery));
-    });
+    this.#shutdown = new Shutdown(
+      context,
+      session,
+      this.#manager,
+      () => this.#connectionEvents.stateChanged(),
+      (errorFor, cause) => {
+        this.#connectionEvents.close(cause ?? errorFor('ready'));
+        this.#requests?.close((delivery) => errorFor('request', delivery));
+      },
+    );
     context.observer = reporter.observer = settings.observe?.(this);
   }
 
@@ -136,6 +153,11 @@ export class MqttClient extends ClientEmitter implements AsyncIterable<Message>,
     return this.#manager.link?.info;
   }
 
+  /** Why the client is offline, or has closed by itself. Undefined while it is connected, and until an attempt has failed. */
+  get lastError(): MqttError | undefined {
+    return this.#shutdown.lastError;
+  }
+
   /** Resolves when the client has closed, with the error that ended it if one did. It never rejects. */
   get closed(): Promise<MqttError | undefined> {
     return this.#shutdown.closed;
@@ -143,7 +165,7 @@ export class MqttClient extends ClientEmitter implements AsyncIterable<Message>,
 
   stats(): Stats {
     const { totals, window, published, held } = this.#session.outbox;
-    const { inbox, unclaimed, received } = this.#session.dispatcher;
+    const { inbox, unclaimed, received, unfinished } = this.#session.dispatcher;
     return {
       queued: totals.messages,
       queuedBytes: totals.bytes,
@@ -155,6 +177,8 @@ export class MqttClient extends ClientEmitter implements AsyncIterable<Message>,
       received,
       dropped: this.#reporter.dropped,
       reconnects: this.#manager.reconnects,
+      offlineMs: this.#manager.offlineMs,
+      oldestUnackedMs: unfinished.first ? Math.floor(this.#context.clock.now() - unfinished.first.at) : 0,
     };
   }
 
@@ -218,6 +242,14 @@ export class MqttClient extends ClientEmitter implements AsyncIterable<Message>,
     return receive(this.#readers, this.#readers.inbox.clientStream, options);
   }
 
+  /**
+   * Runs `handler` for each message of the client's own stream, in the order of arrival across subscriptions. Otherwise it is
+   * like {@link Subscription.forEach}.
+   */
+  async forEach(handler: (message: Message) => unknown, options?: ForEachOptions): Promise<void> {
+    return forEach(this.#readers, this.#readers.inbox.clientStream, forEachCall(handler, options));
+  }
+
   /** Publishes with a response topic and correlation data, and resolves with the reply. */
   async request(topic: string, payload: Payload, options?: RequestOptions): Promise<Message> {
     this.#shutdown.refuseCall('request', 'not-sent');
@@ -242,8 +274,8 @@ export class MqttClient extends ClientEmitter implements AsyncIterable<Message>,
   }
 
   /**
-   * Leaves the present connection, or cuts the present wait short, and connects again now. QoS 2 messages that are in
-   * flight first get up to 2 s to finish.
+   * Leaves the present connection, wait or attempt, and starts a new attempt now, which calls `beforeConnect` again. QoS 2
+   * messages that are in flight first get up to 2 s to finish.
    */
   reconnect(): void {
     if (this.#shutdown.state === 'open') this.#manager.reconnect();

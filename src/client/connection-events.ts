@@ -4,9 +4,11 @@ import { List, Slot } from '../base/list.js';
 import type { ManagerListener, NextAttempt } from '../connection/manager.js';
 import type { ConnectionInfo } from '../session/context.js';
 import type { ClientContext } from './client-context.js';
+import type { ClientState } from './events.js';
 import type { Reporter } from './reporter.js';
 
 export interface ConnectionObserver {
+  state(): ClientState;
   /** A connection is up. Nothing has been sent on it, and no listener has heard of it. */
   connected(): void;
   /** There will be no more connections. `isAnswered`: `connect()` rejects with the error, so it need not be logged. */
@@ -17,6 +19,7 @@ export interface ConnectionObserver {
 export class ConnectionEvents implements ManagerListener {
   /** For `connect()`: close, and do not go on, if every broker fails before one has accepted. */
   failFast = false;
+  #state: ClientState = 'connecting';
   readonly #waiting = new List<Slot<Settler<ConnectionInfo>>>();
 
   constructor(
@@ -37,6 +40,11 @@ export class ConnectionEvents implements ManagerListener {
 
   close(error: MqttError): void {
     for (const { value } of this.#waiting.takeAll()) value.reject(error);
+  }
+
+  stateChanged(): void {
+    const state = this.observer.state();
+    if (state !== this.#state) this.reporter.emitSoon('state', (this.#state = state));
   }
 
   connected(info: ConnectionInfo, sessionLost: boolean): void {

@@ -4,8 +4,13 @@ import type { Log } from '../base/log.js';
 import type { NextAttempt } from '../connection/manager.js';
 import type { ConnectionInfo, Loss } from '../session/context.js';
 
+/** `'waiting'` is the pause between two attempts. */
+export type ClientState = 'connecting' | 'connected' | 'waiting' | 'closing' | 'closed';
+
 /** What a client announces. There is no `'error'` event: nothing on the network can crash the process. */
 export interface ClientEvents {
+  /** Each change of `client.state`, in order, just after it. */
+  state(state: ClientState): void;
   connected(info: ConnectionInfo): void;
   /** With no error, the client left by choice. */
   disconnected(error: MqttError | undefined): void;
@@ -14,6 +19,8 @@ export interface ClientEvents {
   reconnecting(next: NextAttempt): void;
   /** The broker has forgotten this client, so messages may have been missed. Subscriptions are restored. */
   sessionLost(): void;
+  /** The broker will not restore this filter. Each subscription that has it ends, and its readers get the error. */
+  subscriptionLost(loss: { filter: string; error: MqttError }): void;
   /** A message was given up, and no promise was left to reject. */
   dropped(loss: Loss): void;
 }
@@ -24,7 +31,9 @@ const EVENTS: readonly unknown[] = [
   'connectFailed',
   'reconnecting',
   'sessionLost',
+  'subscriptionLost',
   'dropped',
+  'state',
 ] satisfies (keyof ClientEvents)[];
 
 const ADVICE = new Map<unknown, string>([

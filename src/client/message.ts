@@ -3,6 +3,7 @@ import type { Clock } from '../base/clock.js';
 import { invalidArgument, type MqttError } from '../base/error.js';
 import type { Inbox } from '../session/inbound/inbox.js';
 import type { InboxEntry } from '../session/inbound/message.js';
+import type { Router } from '../session/inbound/router.js';
 import type { PublishResult } from '../session/outbound/message.js';
 import { TIMERS } from '../session/timers.js';
 import { asBuffer } from '../wire/bytes.js';
@@ -34,6 +35,8 @@ export interface Message {
   readonly messageExpirySeconds?: number;
   /** In the order that they were sent, with repeats. */
   readonly userProperties: ReadonlyArray<readonly [string, string]>;
+  /** The filters by which it came to this reader, sorted. They are worked out when this is read, from those that last. */
+  readonly filters: readonly string[];
   /** The first value with this name. */
   userProperty(name: string): string | undefined;
   /** The payload as UTF-8, with U+FFFD for any bytes that are not. */
@@ -52,7 +55,8 @@ export interface Message {
 export interface MessageHost {
   readonly context: { readonly clock: Clock; refusePublish(topic: string, error: MqttError): Promise<never> };
   readonly inbox: Inbox;
-  /** Whether its reader has an `onFailure`. */
+  readonly router: Router;
+  /** Whether its reader has `retry` or `onFailure`. */
   readonly catchesFailures: boolean;
   publish(topic: string, payload: Payload, options: PublishOptions | undefined): Promise<PublishResult>;
 }
@@ -99,6 +103,10 @@ export class ReceivedMessage implements Message {
     if (this.#expiresAt === undefined) return undefined;
     // Whole milliseconds, or rounding could add a second.
     return Math.max(0, Math.ceil(Math.floor(this.#expiresAt - this.#host.context.clock.now()) / 1000));
+  }
+
+  get filters(): readonly string[] {
+    return this.#entry ? this.#host.router.filtersBy(this.#entry) : [this.topic];
   }
 
   userProperty(name: string): string | undefined {

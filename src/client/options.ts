@@ -68,12 +68,19 @@ export interface PublishOptions extends MessageOptions, Abortable {
    * `dropped` event, and the earlier `publish()` settles as this message does.
    */
   replace?: boolean | undefined;
+  /**
+   * For `publish()` and `request()` at QoS 1 or 2: rejects with `'no-subscribers'` if the broker says that nobody is
+   * subscribed. Not every broker says so. Default false.
+   */
+  requireSubscriber?: boolean | undefined;
 }
 
 /** The options of `request()`. */
 export interface RequestOptions extends Omit<PublishOptions, 'replace'> {
   /** Counts from the call, and is the request's expiry unless it has its own. Default 30,000. */
   timeoutMs?: number | undefined;
+  /** Default 0. With 1 a reply survives a cut, but may wait behind messages that the program has not acknowledged. */
+  replyQos?: 0 | 1 | undefined;
 }
 
 /** The message that the broker publishes if this client vanishes. */
@@ -82,6 +89,12 @@ export interface Will extends MessageOptions {
   payload: Payload;
   /** How long the broker waits for the client to come back first. */
   delaySeconds?: number | undefined;
+}
+
+/** The message that the client publishes first on each connection. */
+export interface Birth extends MessageOptions {
+  topic: string;
+  payload: Payload;
 }
 
 /** The options of `subscribe()`. */
@@ -120,6 +133,8 @@ export interface CloseOptions {
 export interface ConnectOverrides extends Credentials {
   url?: string | URL | undefined;
   will?: Will | undefined;
+  /** Sent on the connection that this attempt makes, so it can share a number with `will`. */
+  birth?: Birth | undefined;
   userProperties?: UserProperties | undefined;
 }
 
@@ -137,6 +152,11 @@ export interface ReconnectOptions {
    * Default 5,000, or a quarter of `ackTimeoutMs` if that is more. `Infinity` leaves only the other timeouts.
    */
   suspectAfterMs?: number | undefined;
+  /**
+   * After this long on a later broker, the client tries the first again, and then with backoff. It leaves the working link
+   * only once the first has accepted CONNECT, and after the exchanges under way. Default `Infinity`.
+   */
+  failbackAfterMs?: number | undefined;
   /** Asked after each failed attempt and lost connection. False closes the client with that error. Default: always. */
   shouldRetry?: Hook<[error: MqttError, attempt: number], boolean> | undefined;
   /** Goes where a broker points, with the same credentials, and never from TLS to plain. Default false. */
@@ -168,6 +188,11 @@ export interface QueueOptions {
    * Default 10 with a store, else `Infinity`.
    */
   maxRefusedPerHour?: number | undefined;
+  /**
+   * An enqueued message for which the broker says that nobody is subscribed is held with its topic and tried again, never
+   * deleted. Not every broker says so, and none at QoS 0. Default false.
+   */
+  requireSubscriber?: boolean | undefined;
 }
 
 /** The bounds on received messages that the program has not read, or not acknowledged. */
@@ -204,7 +229,7 @@ export interface ClientOptions extends Credentials {
   authenticator?: Authenticator | undefined;
   will?: Will | undefined;
   /** Sent ahead of the queue on every connection, and never stored. The counterpart of `will`. */
-  birth?: ({ topic: string; payload: Payload } & MessageOptions) | undefined;
+  birth?: Birth | undefined;
   /** Sent with CONNECT. */
   userProperties?: UserProperties | undefined;
   /**

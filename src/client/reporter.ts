@@ -29,6 +29,11 @@ export class Reporter {
     else if (this.#held.length < MOST_HELD) this.#held.push(announce);
   }
 
+  /** For what happens in the midst of the client's work, which a listener must not disturb. The order is kept. */
+  emitSoon<T extends keyof ClientEvents>(event: T, ...values: Parameters<ClientEvents[T]>): void {
+    void Promise.resolve().then(() => this.emit(event, ...values));
+  }
+
   /** Keeps news of losses for listeners that cannot be attached yet. Returns a function that lets it out. */
   hold(): () => void {
     const held: (() => void)[] = (this.#held = []);

@@ -3,11 +3,12 @@ import { Alarm } from '../base/clock.js';
 import { invalidArgument, MqttError, type Delivery } from '../base/error.js';
 import type { ConnectionInfo } from '../session/context.js';
 import { Stream } from '../session/inbound/message.js';
-import type { OutboundMessage } from '../session/outbound/message.js';
+import type { OutboundMessage, PublishResult } from '../session/outbound/message.js';
 import type { Session } from '../session/session.js';
 import { asBuffer } from '../wire/bytes.js';
 import { NEVER_EXPIRES, type PublishPacket } from '../wire/packets.js';
 import { encodeMessageProperties } from '../wire/properties.js';
+import { ReasonCode } from '../wire/reason-codes.js';
 import { topicProblem } from '../wire/topics.js';
 import { propertiesOf, PUBLISH_OPTIONS } from './checks/message.js';
 import { fields } from './checks/names.js';
@@ -17,7 +18,7 @@ import { ReceivedMessage, type Message } from './message.js';
 import type { Publishing } from './publishing.js';
 import type { ReaderHost } from './readers/host.js';
 
-const REQUEST_OPTIONS = [...PUBLISH_OPTIONS.filter((name) => name !== 'replace'), 'timeoutMs'] as const;
+const REQUEST_OPTIONS = [...PUBLISH_OPTIONS.filter((name) => name !== 'replace'), 'timeoutMs', 'replyQos'] as const;
 /** Beyond this many reply topics, those that no request is using are unsubscribed. */
 const MOST_REPLY_TOPICS = 32;
 
@@ -32,6 +33,7 @@ interface Pending extends Settler<Message> {
   readonly timeout: Alarm;
   /** The caller's choice of reply topic. */
   readonly chosenTopic: string | undefined;
+  readonly replyQos: 0 | 1;
   /** The one that it was sent with, or will be. */
   replyTopic: string | undefined;
 }
@@ -39,7 +41,7 @@ interface Pending extends Settler<Message> {
 /** Matches replies to requests by their correlation data, and keeps the reply topics subscribed. */
 export class Requests {
   readonly #pending = new Map<string, Pending>();
-  readonly #replyTopics = new Map<string, { stream: Stream; users: number }>();
+  readonly #replyTopics = new Map<string, { stream: Stream; qos: 0 | 1; users: number }>();
   /** Keeps a late reply to an earlier process from being taken for one of ours. */
   readonly #prefix = randomId(8);
   #count = 0;
@@ -59,6 +61,7 @@ export class Requests {
     const options = { ...given, userProperties: check.userProperties(given.userProperties, 'userProperties') };
     const timeoutMs = check.milliseconds(options.timeoutMs, 'timeoutMs', 1) ?? 30_000;
     const signal = check.signal(options.signal);
+    const replyQos = check.choice(options.replyQos, 'replyQos', [0, 1] as const) ?? 0;
     const defaultExpiry = timeoutMs === Infinity ? undefined : Math.min(Math.ceil(timeoutMs / 1000), NEVER_EXPIRES);
     const messageExpirySeconds = options.messageExpirySeconds ?? defaultExpiry;
     const message = publishing.messages.make(topic, payload, { ...options, messageExpirySeconds }, 'caller');
@@ -69,7 +72,8 @@ export class Requests {
 
     const failure = (code: MqttError['code'], words: string, cause?: unknown): MqttError =>
       context.explain(code, words, { delivery: message.delivery, cause });
-    const timedOut = (): MqttError => failure('timeout', `the request got no reply in ${timeoutMs} ms`);
+    let hint = '';
+    const timedOut = (): MqttError => failure('timeout', `the request got no reply in ${timeoutMs} ms${hint}`);
 
     return abortable(signal, failure.bind(undefined, 'aborted', 'request aborted'), (settler) => {
       const timeout = new Alarm(context.clock, () => this.#end(key, pending, timedOut()));
@@ -78,6 +82,7 @@ export class Requests {
         message,
         timeout,
         chosenTopic: properties.responseTopic,
+        replyQos,
         replyTopic: undefined,
       };
       this.#pending.set(key, pending);
@@ -90,7 +95,12 @@ export class Requests {
       };
       this.#address(key, pending);
       if (this.#pending.get(key) !== pending) return undefined;
-      publishing.add(message, undefined, properties).catch((error: unknown) => {
+      const published = (result: unknown): void => {
+        const { reasonCode } = result as PublishResult;
+        if (reasonCode === ReasonCode.NoMatchingSubscribers)
+          hint = ', and the broker said that nobody is subscribed (0x10, no matching subscribers)';
+      };
+      publishing.add(message, undefined, properties).then(published, (error: unknown) => {
         const isTimeout = (error as MqttError).code === 'expired' && options.messageExpirySeconds === undefined;
         this.#end(key, pending, isTimeout ? timedOut() : (error as MqttError));
       });
@@ -118,7 +128,7 @@ export class Requests {
     this.#release(pending.replyTopic);
     pending.replyTopic = undefined;
     try {
-      this.#use(topic);
+      this.#use(topic, pending.replyQos);
       pending.replyTopic = topic;
     } catch (error) {
       this.#end(key, pending, error as MqttError);
@@ -138,18 +148,19 @@ export class Requests {
     return base && topicProblem(base) === undefined ? `${base}/${name}` : `replies/${name}`;
   }
 
-  #use(topic: string): void {
+  #use(topic: string, qos: 0 | 1): void {
     let known = this.#replyTopics.get(topic);
-    if (!known || known.stream.ending) {
+    if (!known || known.stream.ending || known.qos < qos) {
       const stream = new Stream(`"${topic}"`, 'on-arrival', (packet) => this.#reply(packet));
       stream.isPrivate = topic === this.#defaultTopic();
       // At QoS 0, a reply does not count against the Receive Maximum, so most brokers send it at once.
-      const request = { filter: topic, qos: 0, noLocal: false, retainAsPublished: false, retainHandling: 2 } as const;
+      const request = { filter: topic, qos, noLocal: false, retainAsPublished: false, retainHandling: 2 } as const;
       const reject = (error: Error): void => {
         for (const [key, pending] of this.#pending) if (pending.replyTopic === topic) this.#end(key, pending, error);
       };
       this.session.subscriptions.subscribe(stream, [request], undefined, { resolve: ignore, reject });
-      known = { stream, users: known?.users ?? 0 };
+      if (known) this.session.subscriptions.end(known.stream).catch(ignore);
+      known = { stream, qos, users: known?.users ?? 0 };
       this.#replyTopics.set(topic, known);
     }
     known.users++;

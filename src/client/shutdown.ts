@@ -23,6 +23,7 @@ export class Shutdown {
     private readonly context: ClientContext,
     private readonly session: Session,
     private readonly manager: ConnectionManager,
+    private readonly stateChanged: () => void,
     /** Rejects the calls that wait outside the session. `cause` is the error that ended the client, if one did. */
     private readonly rejectCalls: (errorFor: ClosedError, cause: MqttError | undefined) => void,
   ) {
@@ -31,6 +32,10 @@ export class Shutdown {
 
   get whyOffline(): string | undefined {
     return (this.#lastWords ?? this.manager).whyOffline;
+  }
+
+  get lastError(): MqttError | undefined {
+    return this.#error ?? this.manager.lastError;
   }
 
   /** Throws if the client takes no more calls. */
@@ -73,6 +78,7 @@ export class Shutdown {
     const journal = session.outbox.store?.journal;
     const deadline = context.clock.now() + timeoutMs;
     this.state = 'closing';
+    this.stateChanged();
     this.#endCalls(endSession);
     if (timeoutMs > 0) await this.#drain(deadline);
 
@@ -88,6 +94,7 @@ export class Shutdown {
     session.outbox.close((delivery) => this.#errorFor(delivery ? 'publish' : 'flush', delivery));
     await Promise.all([stopped, journal?.close()]);
     this.state = 'closed';
+    this.stateChanged();
     context.log.info({ code: this.#error?.code }, 'closed');
     this.#finished(this.#error);
   }

@@ -1,13 +1,15 @@
-import { abortable, unlessAborted, type Settler } from '../base/abort.js';
+import { abortable, ignore, onAbort, unlessAborted, type Settler } from '../base/abort.js';
 import { MqttError } from '../base/error.js';
+import { Drain } from '../session/inbound/drain.js';
 import { Stream } from '../session/inbound/message.js';
+import type { Session } from '../session/session.js';
 import { lackedOption } from '../session/subscriptions/packets.js';
 import type { Subscriptions } from '../session/subscriptions/subscriptions.js';
 import { splitShare } from '../wire/topics.js';
 import { filtersOf, subscribeCall } from './checks/calls.js';
 import { signalOf } from './checks/names.js';
 import type { ReaderHost } from './readers/host.js';
-import { StreamSubscription } from './subscription.js';
+import { StreamSubscription, type SubscriptionEnds } from './subscription.js';
 
 /** A `subscribe()` this soon after a connection probably comes from a `connected` listener. */
 const ON_CONNECT_MS = 1_000;
@@ -19,8 +21,11 @@ export interface SubscribingHost {
   sendEarlierMessages(): void;
 }
 
-/** `subscribe()` and `unsubscribe()`: checks their arguments, and warns of calls that will not do what was meant. */
-export class Subscribing {
+/** `subscribe()`, `unsubscribe()` and `drain()`: checks their arguments, and warns of calls that will not do what was meant. */
+export class Subscribing implements SubscriptionEnds {
+  readonly #subscriptions: Subscriptions<Stream>;
+  /** A second `drain()` shares the outcome of the first. */
+  #drains: WeakMap<Stream, { drain: Drain; outcome: Promise<MqttError | undefined> }> | undefined;
   #connectedAt = -Infinity;
   /** The filters that were subscribed right after the latest connection, and after the one before. */
   #onThisConnect: Set<string> | undefined;
@@ -29,9 +34,11 @@ export class Subscribing {
 
   constructor(
     private readonly readers: ReaderHost,
-    private readonly subscriptions: Subscriptions<Stream>,
+    private readonly session: Session,
     private readonly host: SubscribingHost,
-  ) {}
+  ) {
+    this.#subscriptions = session.subscriptions;
+  }
 
   async subscribe(filters: unknown, options: unknown): Promise<StreamSubscription> {
     const { context } = this.readers;
@@ -46,27 +53,27 @@ export class Subscribing {
     }
     this.host.sendEarlierMessages();
     await abortable(signal, context.aborted('subscribe'), (settler: Settler<void>) =>
-      this.subscriptions.subscribe(stream, requests, userProperties, settler),
+      this.#subscriptions.subscribe(stream, requests, userProperties, settler),
     );
-    return new StreamSubscription(this.readers, stream, (given) => this.#end(stream, given));
+    return new StreamSubscription(this.readers, stream, this);
   }
 
   async unsubscribe(value: unknown, options: unknown): Promise<void> {
     const filters = filtersOf(value);
     const signal = signalOf(options, 'unsubscribe');
     this.host.refuseCall('unsubscribe');
-    return this.#unsubscribing(signal, () => this.subscriptions.unsubscribe(filters));
+    return this.#unsubscribing(signal, () => this.#subscriptions.unsubscribe(filters));
   }
 
   /** Subscribes, in place of a subscription that has lost some of these filters, and takes over what that holds. */
   replace(broken: StreamSubscription, filters: unknown, options: unknown): Promise<StreamSubscription> {
     const subscribing = this.subscribe(filters, options);
-    this.subscriptions.handBack(StreamSubscription.streamOf(broken));
+    this.#subscriptions.handBack(StreamSubscription.streamOf(broken));
     return subscribing;
   }
 
   giveUp(filters: unknown): void {
-    this.subscriptions.giveUp(filtersOf(filters));
+    this.#subscriptions.giveUp(filtersOf(filters));
   }
 
   connected(): void {
@@ -76,9 +83,32 @@ export class Subscribing {
   }
 
   /** After `close()` there is nothing left to end, so that disposing in any order works. */
-  async #end(stream: Stream, options: unknown): Promise<void> {
+  async end(stream: Stream, options: unknown): Promise<void> {
     const signal = signalOf(options, 'unsubscribe');
-    if (!this.readers.inbox.isClosed) await this.#unsubscribing(signal, () => this.subscriptions.end(stream));
+    if (!this.readers.inbox.isClosed) await this.#unsubscribing(signal, () => this.#subscriptions.end(stream));
+  }
+
+  async drain(stream: Stream, options: unknown): Promise<void> {
+    const { context } = this.readers;
+    const signal = signalOf(options, 'drain');
+    const aborted = (): MqttError => context.aborted('drain')(signal?.reason);
+    let known = this.#drains?.get(stream);
+    if (!known) {
+      if (stream.ending?.how === 'unsubscribed') return;
+      this.host.refuseCall('drain');
+      if (signal?.aborted) throw aborted();
+      this.host.sendEarlierMessages();
+      let ended: (error: MqttError | undefined) => void = ignore;
+      const outcome = new Promise<MqttError | undefined>((resolve) => (ended = resolve));
+      known = { drain: new Drain(context, this.session, stream, this.readers.inbox.clientStream, ended), outcome };
+      (this.#drains ??= new WeakMap()).set(stream, known);
+    }
+    const { drain, outcome } = known;
+    if (signal?.aborted) drain.end(aborted());
+    const stopWatching = signal && onAbort(signal, () => drain.end(aborted()));
+    const error = await outcome;
+    stopWatching?.();
+    if (error) throw error;
   }
 
   #unsubscribing(signal: AbortSignal | undefined, start: () => Promise<void>): Promise<void> {
@@ -102,7 +132,7 @@ export class Subscribing {
     const { clock, log } = this.readers.context;
     if (this.#hasWarnedOfRepeats || clock.now() - this.#connectedAt > ON_CONNECT_MS) return;
     (this.#onThisConnect ??= new Set()).add(filter);
-    if (!this.#onLastConnect?.has(filter) || !this.subscriptions.isSubscribed(filter)) return;
+    if (!this.#onLastConnect?.has(filter) || !this.#subscriptions.isSubscribed(filter)) return;
     this.#hasWarnedOfRepeats = true;
     const message =
       `"${filter}" is subscribed anew on each connection, and every subscription gets its own copy of each message. ` +

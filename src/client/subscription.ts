@@ -34,18 +34,30 @@ export interface Subscription extends AsyncIterable<Message>, AsyncDisposable {
    * after `maxWaitMs`, or when no more can come: the inbox is full, or the broker waits for acknowledgements.
    */
   forEachBatch(handler: (messages: Message[]) => unknown, options?: BatchOptions): Promise<void>;
+  /**
+   * Retires it, as for a deploy. It leaves the filters at the broker, hands over all that has come and all that the broker
+   * still sends, and resolves when that is acknowledged. Its readers then end, so do not await it inside one. Offline it waits.
+   * An abort ends the readers too, and leaves the rest unacknowledged.
+   */
+  drain(options?: Abortable): Promise<void>;
   /** Ends its readers, and discards what it holds. Offline it resolves at once, and the broker hears later. */
   unsubscribe(options?: Abortable): Promise<void>;
+}
+
+/** The two ways in which a program ends a subscription. */
+export interface SubscriptionEnds {
+  drain(stream: Stream, options: unknown): Promise<void>;
+  end(stream: Stream, options: unknown): Promise<void>;
 }
 
 export class StreamSubscription implements Subscription {
   readonly #host: ReaderHost;
   readonly #stream: Stream;
-  readonly #end: (options: unknown) => Promise<void>;
+  readonly #ends: SubscriptionEnds;
   readonly #firstFilters: Subscription['filters'];
 
-  constructor(host: ReaderHost, stream: Stream, end: (options: unknown) => Promise<void>) {
-    this.#end = end;
+  constructor(host: ReaderHost, stream: Stream, ends: SubscriptionEnds) {
+    this.#ends = ends;
     this.#host = host;
     this.#stream = stream;
     this.#firstFilters = filtersOf(stream);
@@ -76,8 +88,12 @@ export class StreamSubscription implements Subscription {
     return forEachBatch(this.#host, this.#stream, batchCall(handler, options));
   }
 
+  drain(options?: Abortable): Promise<void> {
+    return this.#ends.drain(this.#stream, options);
+  }
+
   unsubscribe(options?: Abortable): Promise<void> {
-    return this.#end(options);
+    return this.#ends.end(this.#stream, options);
   }
 
   [Symbol.asyncIterator](): AsyncIterator<Message> {

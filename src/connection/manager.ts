@@ -12,6 +12,7 @@ import { Attempt, type Accepted, type Precedents } from './attempt/attempt.js';
 import { endSession } from './attempt/end-session.js';
 import { Race } from './attempt/race.js';
 import { MOST_REMEMBERED_BROKERS, Versions } from './attempt/versions.js';
+import { discard, Failback } from './failback.js';
 import type { Failure } from './failure.js';
 import { FailureLog } from './failure-log.js';
 import { Link } from './link/link.js';
@@ -38,6 +39,8 @@ export interface NextAttempt {
 }
 
 export interface ManagerListener {
+  /** `state` may have changed. It must call no user code yet. */
+  stateChanged(): void;
   /** The session is attached, and nothing has been sent or read yet. */
   connected(info: ConnectionInfo, sessionLost: boolean): void;
   disconnected(error: MqttError | undefined): void;
@@ -78,6 +81,9 @@ export class ConnectionManager {
   #connections = 0;
   /** Set while the present link is suspect. */
   #standby: Standby | undefined;
+  /** Set while the present link is to a later broker, if the client is to return to the first. */
+  #failback: Failback | undefined;
+  #offlineSince: number;
   readonly #rotation: Rotation;
   readonly #race: Race;
   readonly #delay: Alarm;
@@ -102,17 +108,21 @@ export class ConnectionManager {
       if (problem !== undefined) throw invalidArgument(problem);
     }
     this.clientId = settings.clientId;
+    this.#offlineSince = context.clock.now();
     this.#rotation = new Rotation(settings.endpoints, settings.reconnect);
     this.#history = new TimeoutHistory(settings.reconnect.suspectAfterMs);
     this.#versions = new Versions(settings);
     this.#failures = new FailureLog(context.log, settings.endpoints.length);
     this.#race = new Race(context, {
-      candidates: () => this.#standby?.candidates ?? this.#rotation.untried,
+      candidates: () => this.#standby?.candidates ?? (this.link ? [this.#rotation.first] : this.#rotation.untried),
       attempt: ({ endpoint }, owner) => new Attempt(settings, context, endpoint, this.#precedents, owner),
       // In a cluster, a clean start that lost the race would discard the winner's session, and leave an empty one.
       headStartMs: () => (settings.cleanStart && this.#connections === 0 ? Infinity : this.#history.headStartMs),
       opened: (candidate) => this.#standby?.opened(candidate),
-      accepted: (candidate, connection) => this.#accepted(candidate, connection),
+      accepted: (candidate, connection) => {
+        if (this.#failback) this.#failback.accepted(connection);
+        else this.#accepted(candidate, connection);
+      },
       failed: (candidate, failure, { address }) => this.#attemptFailed(candidate, failure, address),
       unanswered: (broker) => session.connectUnanswered(broker),
     });
@@ -131,6 +141,15 @@ export class ConnectionManager {
 
   get reconnects(): number {
     return Math.max(0, this.#connections - 1);
+  }
+
+  get offlineMs(): number {
+    return this.link ? 0 : Math.round(this.context.clock.now() - this.#offlineSince);
+  }
+
+  /** The latest failure since the last connection. */
+  get lastError(): MqttError | undefined {
+    return this.#failures.errors.at(-1);
   }
 
   /** Why there is no connection, or undefined if there is one. */
@@ -153,10 +172,11 @@ export class ConnectionManager {
   reconnect(): void {
     const phase = this.#phase;
     if (phase.name !== 'connected') {
-      this.hurry();
+      this.#startAgain();
       return;
     }
-    phase.link.session.finishExchanges(() => {
+    this.#callOffFailback();
+    phase.link.session.finishExchanges('qos-2', () => {
       void this.#leave(phase);
       this.hurry();
     });
@@ -198,8 +218,13 @@ export class ConnectionManager {
     }
     this.#delay.clear();
     this.#endStandby();
+    this.#failback?.end();
+    this.#failback = undefined;
+    if (this.link) this.#offlineSince = this.context.clock.now();
     this.link = phase.name === 'connected' ? phase.link : undefined;
-    return (this.#phase = phase);
+    this.#phase = phase;
+    if (phase.name !== 'stopped') this.listener.stateChanged();
+    return phase;
   }
 
   #connect(): void {
@@ -221,11 +246,14 @@ export class ConnectionManager {
     }
   }
 
-  /** Cuts a wait short, or gives up the attempts under way for a new one. */
+  /** Cuts a wait short, or gives up the attempts under way for a new one. `beforeConnect` may ask for that, so input goes first. */
   #startAgain(): void {
-    if (this.#phase.name === 'opening') return;
+    if (this.#phase.name !== 'connecting') {
+      this.hurry();
+      return;
+    }
     this.#race.cancel();
-    this.#connect();
+    this.#delay.within(0);
   }
 
   #accepted(candidate: Candidate, connection: Accepted): void {
@@ -247,6 +275,7 @@ export class ConnectionManager {
     });
     const phase: Connected = { name: 'connected', link, connection, since: context.clock.now() };
     this.#enter(phase);
+    if (candidate !== this.#rotation.first && settings.reconnect.failbackAfterMs < Infinity) this.#planFailback(phase);
     this.#connections++;
     this.#failures.connected();
     if (this.clientId === '') context.log.clientId = this.clientId = connection.assignedClientId ?? '';
@@ -262,6 +291,36 @@ export class ConnectionManager {
     if (this.#phase === phase) link.start();
   }
 
+  #planFailback(phase: Connected): void {
+    const { session } = phase.link;
+    this.#failback = new Failback(this.context, this.settings.reconnect, session, {
+      dial: () => {
+        if (!this.#standby && !session.finishing) this.#race.dialNext();
+      },
+      move: (connection) => {
+        this.#rotation.choose(this.#rotation.first);
+        void this.#leave(phase);
+        this.#adopt(connection);
+      },
+      track: (closed) => this.#track(closed),
+    });
+  }
+
+  #callOffFailback(): void {
+    if (!this.#standby) this.#race.cancel();
+    this.#failback?.callOff();
+  }
+
+  /** Takes up the connection to the first broker, unless a listener has closed the client or started another attempt. */
+  #adopt(connection: Accepted): void {
+    if (this.#phase.name !== 'waiting') {
+      this.#track(discard(connection));
+      return;
+    }
+    this.#enter({ name: 'connecting' });
+    this.#accepted(this.#rotation.first, connection);
+  }
+
   #suspect(link: Link, suspicion: Suspicion): void {
     const { broker } = link.info;
     const { silentMs, packet } = suspicion;
@@ -272,6 +331,7 @@ export class ConnectionManager {
     }
     const words = `${broker} has been silent for ${silentMs} ms with a ${packet} unanswered: dialling again beside it`;
     this.context.log.info({ broker, silentMs }, words);
+    this.#callOffFailback();
     this.#standby = new Standby(this.context.clock, this.#rotation.all, suspicion, {
       dial: () => this.#race.dialNext(),
       move: (evidence) => {
@@ -284,7 +344,8 @@ export class ConnectionManager {
   }
 
   #recovered({ broker }: ConnectionInfo): void {
-    if (this.#standby) this.context.log.info({ broker }, `${broker} has spoken again: the connection stays`);
+    if (!this.#standby) return;
+    this.context.log.info({ broker }, `${broker} has spoken again: the connection stays`);
     this.#cancelStandby();
   }
 
@@ -302,6 +363,10 @@ export class ConnectionManager {
     if (this.#standby) {
       this.#standby.failed(candidate);
       this.#race.dialNext();
+      return;
+    }
+    if (this.#failback) {
+      this.context.log.info({ broker: address.label }, `not failing back yet: cannot connect to ${failure.message}`);
       return;
     }
     const { attempt } = this.#rotation;
@@ -323,9 +388,13 @@ export class ConnectionManager {
     let stayMs: number | undefined;
     if (isStable || outcome.hasVerdict || outcome.wantsTrial) stayMs = rotation.stay(Infinity);
     else if (isGood) stayMs = rotation.stay(linkMs);
-    // What was dialled beside the link goes on, and now sends its CONNECT.
-    const delayMs = this.#race.isOn ? 0 : this.#moveOn(rotation.current, failure, connection.address, stayMs);
+    // What was dialled beside the link goes on. In a cluster, it is the first broker that has ended the link.
+    const accepted = this.#failback?.take();
+    if (accepted) rotation.choose(rotation.first);
+    const delayMs =
+      this.#race.isOn || accepted ? 0 : this.#moveOn(rotation.current, failure, connection.address, stayMs);
     this.#retry(error, attempt, delayMs, () => this.listener.disconnected(error));
+    if (accepted) this.#adopt(accepted);
   }
 
   /** Returns how long to wait, if at all. With `stayMs`, the same broker is next unless it has named another. */

@@ -1,4 +1,5 @@
 import { redirectTarget, type BrokerAddress } from '../base/broker-url.js';
+import { backoffMs } from '../base/clock.js';
 import type { Endpoint, ReconnectSettings } from './settings.js';
 
 /** Redirects that are followed in a row before the list is taken up again. */
@@ -37,6 +38,10 @@ export class Rotation {
 
   get current(): Candidate {
     return this.untried[0];
+  }
+
+  get first(): Candidate {
+    return this.#all[0];
   }
 
   /** Every broker, starting with the current one. */
@@ -97,8 +102,6 @@ export class Rotation {
   }
 
   #backOff(): number {
-    const { minDelayMs, maxDelayMs } = this.settings;
-    const ceiling = Math.min(maxDelayMs, minDelayMs * 2 ** Math.min(this.#failedPasses++, 64));
-    return ceiling * (0.5 + Math.random() / 2);
+    return backoffMs(this.settings, this.#failedPasses++);
   }
 }

@@ -3,7 +3,7 @@ import type { MqttError } from '../base/error.js';
 import type { Hook } from '../base/hook.js';
 import type { Dial, TlsOptions } from '../base/network-options.js';
 import type { ProxyAddress } from '../base/proxy-url.js';
-import type { SessionSettings } from '../session/context.js';
+import type { Outlet, SessionSettings } from '../session/context.js';
 import type { ProtocolVersion, UserProperty, WillMessage } from '../wire/packets.js';
 
 /** A value, or a promise of one. */
@@ -43,6 +43,7 @@ export interface Endpoint {
   readonly isTlsForOthers?: boolean;
   readonly headers: Record<string, string> | undefined;
   readonly will: WillMessage | undefined;
+  readonly birth: Outlet['birth'];
   readonly userProperties: readonly UserProperty[] | undefined;
 }
 
@@ -51,6 +52,7 @@ export interface ReconnectSettings {
   readonly maxDelayMs: number;
   readonly stableAfterMs: number;
   readonly suspectAfterMs: number;
+  readonly failbackAfterMs: number;
   readonly shouldRetry: ((error: MqttError, attempt: number) => unknown) | undefined;
   readonly followRedirects: boolean;
 }

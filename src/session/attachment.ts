@@ -1,7 +1,7 @@
-import { Alarm } from '../base/clock.js';
 import { illegal } from '../wire/packet-error.js';
 import type { Packet } from '../wire/packets.js';
 import type { Awaited, Context, LinkEnd, LinkOutcome, Outlet } from './context.js';
+import { Departure, type Exchanges } from './departure.js';
 import type { Dispatcher } from './inbound/dispatcher.js';
 import { Intake } from './inbound/intake.js';
 import type { Stream } from './inbound/message.js';
@@ -41,9 +41,14 @@ export interface LinkSession {
   readonly unconfirmed: { readonly from: number; readonly to: number };
   /** A burst of work is over. */
   review(): void;
-  /** Sends no more messages, and calls back once the QoS 2 exchanges under way have finished, or have had their time. */
-  finishExchanges(then: () => void): void;
-  readonly isFinishing: boolean;
+  /**
+   * Sends no more messages, and calls back once these exchanges have finished, or have had their time. `isSafe`: none at
+   * QoS 2 is left, so that a move to another broker doubles no message.
+   */
+  finishExchanges(exchanges: Exchanges, then: (isSafe: boolean) => void): void;
+  /** Undoes that. */
+  resume(): void;
+  readonly finishing: Exchanges | undefined;
   detach(end: LinkEnd): LinkOutcome;
 }
 
@@ -56,6 +61,8 @@ export interface SessionParts {
   readonly poison: PoisonDetector;
   /** How many replies are awaited. They must be read even when the inbox is full. */
   readonly awaitedReplies: number;
+  /** That of the present link. */
+  intake: Intake | undefined;
 }
 
 /** The session's part of one link: it says what is sent next, and where each packet goes. It is thrown away with the link. */
@@ -65,7 +72,7 @@ export class Attachment implements LinkSession {
   readonly #intake: Intake;
   readonly #grants: Grants<Stream>;
   readonly #trial: PoisonTrial | undefined;
-  #finishing: { readonly alarm: Alarm; readonly then: () => void } | undefined;
+  #departure: Departure | undefined;
   /** When the link began, and how many messages had been delivered and received by then. */
   readonly #atStart: { readonly time: number; readonly published: number };
 
@@ -83,7 +90,7 @@ export class Attachment implements LinkSession {
     this.#trial = poison.isIsolating ? new PoisonTrial(poison.pings, context.clock, outlet) : undefined;
     this.#window = outbox.openWindow(outlet, isFallback, poison.hasHungUp);
     if (!sessionPresent || hasMoved) dispatcher.acks.sessionLost();
-    this.#intake = new Intake(context, outlet, dispatcher);
+    this.#intake = session.intake = new Intake(context, outlet, dispatcher);
     subscriptions.meet(outlet, !sessionPresent || hasMoved || isInDoubt, hasMoved);
     this.#grants = subscriptions.link = new Grants(context, outlet, session.ids, subscriptions);
   }
@@ -100,8 +107,8 @@ export class Attachment implements LinkSession {
     return this.#window.unconfirmed;
   }
 
-  get isFinishing(): boolean {
-    return this.#finishing !== undefined;
+  get finishing(): Exchanges | undefined {
+    return this.#departure?.exchanges;
   }
 
   receive(packet: Packet): void {
@@ -122,8 +129,6 @@ export class Attachment implements LinkSession {
         this.#grants.answer(packet);
         break;
       case 'pingresp':
-        this.#trial?.pingAnswered();
-        this.#intake.pingAnswered();
         this.#grants.pingAnswered();
         break;
       default:
@@ -137,7 +142,7 @@ export class Attachment implements LinkSession {
     const window = this.#window;
     const grants = this.#grants;
     outbox.changed();
-    if (this.#trial?.hasPassed === false || this.#finishing) return;
+    if (this.#trial?.hasPassed === false || this.#departure) return;
     if (!poison.isIsolating || !this.#sendAlone()) {
       const allowance = poison.allowanceAfter(window.answers);
       if (grants.unsent.size > 0 && !grants.mayBeOlderThanResends) window.send(allowance, false);
@@ -189,14 +194,25 @@ export class Attachment implements LinkSession {
     if (this.#intake.isSkipping && this.#window.answers + this.#window.sent.size > 0) {
       this.context.log.warnOnce('skips', { broker: this.outlet.info.broker }, SKIPS_WHILE_PUBLISHING);
     }
-    if (this.#finishing && !this.#window.sent.toArray().some(({ qos }) => qos === 2)) this.#finishing.then();
-    else this.#intake.review(this.#awaitsBroker);
+    this.#departure?.review();
+    if (this.session.intake === this.#intake) this.#intake.review(this.#awaitsBroker);
   }
 
-  finishExchanges(then: () => void): void {
-    this.#finishing ??= { alarm: new Alarm(this.context.clock, then), then };
-    this.#finishing.alarm.within(TIMERS.lastExchanges);
+  finishExchanges(exchanges: Exchanges, then: (isSafe: boolean) => void): void {
+    const { acks } = this.#intake;
+    const isQos2 = ({ qos }: { qos: number }): boolean => qos === 2;
+    const isDone = (): boolean =>
+      exchanges === 'all' ? !this.#awaitsBroker && acks.size === 0 : !this.#window.sent.toArray().some(isQos2);
+    const isSafe = (): boolean =>
+      ![...this.session.outbox.underWay().filter(({ isUnsent }) => !isUnsent), ...acks.toArray()].some(isQos2);
+    this.#departure ??= new Departure(this.context.clock, this.outlet, exchanges, isDone, () => then(isSafe()));
     this.review();
+  }
+
+  resume(): void {
+    this.#departure?.stop();
+    this.#departure = undefined;
+    this.context.wake();
   }
 
   detach(end: LinkEnd): LinkOutcome {
@@ -207,8 +223,8 @@ export class Attachment implements LinkSession {
     const news = messages.filter((message) => condemn(outbox, message, end) && message.seq <= poison.backlogEnd);
     // What such a link has brought will come again: the broker has read no acknowledgement behind that message.
     const wasInVain = this.#window.answers === 0 && messages.some(({ seq }) => seq > poison.backlogEnd);
-    this.#finishing?.alarm.clear();
-    for (const part of [this.#trial, this.#grants, this.#intake]) part?.stop();
+    this.session.intake = undefined;
+    for (const part of [this.#departure, this.#trial, this.#grants, this.#intake]) part?.stop();
     const hasUnwritten = outbox.closeWindow(end.writtenBytes);
     subscriptions.linkEnded();
     if (change) subscriptions.refused(change, poisonError(change, end));

@@ -75,9 +75,8 @@ export interface SessionSettings {
     maxInflight: number | undefined;
     maxPerSecond: number;
     maxRefusedPerHour: number;
+    requireSubscriber: boolean;
   };
-  /** Makes the message that goes first on a connection. */
-  readonly birth: (() => OutboundMessage) | undefined;
   /** Whether a new connection may bring fresh credentials. */
   readonly renewsCredentials: boolean;
   /** The most that any connection of this client will have. */
@@ -96,14 +95,16 @@ export interface Context {
   readonly settings: SessionSettings;
   readonly clock: Clock;
   readonly log: Log;
-  /** How often a socket has brought bytes. */
-  reads: number;
+  /** When a socket last brought bytes, in whole milliseconds. It stands in for the clock, which is slow to read. */
+  readAt: number;
   /** Set if the client adds a trace context to its messages, under these user properties. */
   readonly observer: { traceFields(): readonly string[] } | undefined;
   /** Makes an error whose message also says why the client is offline, if it is. */
   explain(code: MqttError['code'], message: string, details?: MqttErrorDetails): MqttError;
   /** Warns of a message that failed, and raises `dropped` unless its promise has `told` someone. Calls no user code yet. */
   report(loss: Loss, told: boolean): void;
+  /** The broker will not restore this filter, and its subscriptions have ended. Calls no user code yet. */
+  subscriptionLost(filter: string, error: MqttError): void;
   /** There may be something to send, or room to read again. The link will ask before the tick is over. */
   wake(): void;
   /** Gives the link what can be sent at this moment. */
@@ -114,6 +115,8 @@ export interface Context {
 export interface Outlet {
   readonly info: ConnectionInfo;
   readonly abilities: Abilities;
+  /** Makes the message that goes first on it. */
+  readonly birth: (() => OutboundMessage) | undefined;
   /** False when enough is waiting to be written. It holds back messages only. */
   readonly hasRoom: boolean;
   /** How many bytes it has been given. */
@@ -122,7 +125,8 @@ export interface Outlet {
   ack(type: AckType, packetId: number, reasonCode?: number): void;
   encode(packet: ControlPacket): Uint8Array;
   send(encodedPacket: Uint8Array): void;
-  ping(): void;
+  /** Calls back when the broker has answered this very ping, and so has read all that went before it. */
+  ping(answered: () => void): void;
   /** Leaves this connection in good order, and makes a new one to the same broker. */
   reconnect(): void;
 }

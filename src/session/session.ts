@@ -1,6 +1,7 @@
 import { Attachment, type LinkSession, type SessionParts } from './attachment.js';
 import type { Abilities, Context, Outlet } from './context.js';
 import { Dispatcher } from './inbound/dispatcher.js';
+import type { Intake } from './inbound/intake.js';
 import type { Stream } from './inbound/message.js';
 import { Outbox } from './outbound/outbox.js';
 import { PoisonDetector } from './outbound/poison.js';
@@ -30,6 +31,7 @@ export class Session implements ManagedSession, SessionParts {
   readonly subscriptions: Subscriptions<Stream>;
   readonly poison: PoisonDetector;
   awaitedReplies = 0;
+  intake: Intake | undefined;
   /** The last broker has since had a CONNECT whose answer was lost. It may have started a new session without our knowing. */
   #isInDoubt = false;
 

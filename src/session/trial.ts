@@ -19,7 +19,7 @@ export class PoisonTrial {
     this.#startedAt = clock.now();
     this.#alarm = new Alarm(clock, () => {
       this.awaitsPingresp = true;
-      outlet.ping();
+      outlet.ping(() => this.#pingAnswered());
     });
     this.#pingSoon();
   }
@@ -37,15 +37,14 @@ export class PoisonTrial {
     this.#lastSentAt = this.clock.now();
   }
 
-  pingAnswered(): void {
-    if (!this.awaitsPingresp) return;
+  stop(): void {
+    this.#alarm.clear();
+  }
+
+  #pingAnswered(): void {
     this.awaitsPingresp = false;
     if (--this.pingsLeft > 0) this.#pingSoon();
     else this.#passedAfterMs = this.clock.now() - this.#startedAt;
-  }
-
-  stop(): void {
-    this.#alarm.clear();
   }
 
   #pingSoon(): void {

@@ -103,7 +103,16 @@ test('ready() gives the present connection, or waits for the next', async () => 
 
 test('stats() counts what the client holds and has done', async () => {
   const { broker, client, link } = await connected({}, { receiveMaximum: 2, maximumQoS: 1 });
-  const none = { queued: 0, queuedBytes: 0, inflight: 0, held: 0, inbox: 0, inboxBytes: 0 };
+  const none = {
+    queued: 0,
+    queuedBytes: 0,
+    inflight: 0,
+    held: 0,
+    inbox: 0,
+    inboxBytes: 0,
+    offlineMs: 0,
+    oldestUnackedMs: 0,
+  };
   expect(client.stats()).toEqual({ ...none, published: 0, received: 0, dropped: 0, reconnects: 0 });
 
   await client.enqueue('t', '', { qos: 2 });

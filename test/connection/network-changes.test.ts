@@ -85,6 +85,7 @@ test('online gives up an attempt that hangs, for a new one', async () => {
   const client = broker.client();
   await settle();
   await announce('online');
+  await advance(0);
   expect(broker.links.map(({ closed }) => closed)).toEqual([true, false]);
   await broker.accept();
   expect(client.state).toBe('connected');

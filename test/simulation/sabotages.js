@@ -99,8 +99,8 @@ export const SABOTAGES = [
   {
     name: 'a failed subscribe() that discards what comes next',
     file: 'src/session/subscriptions/subscriptions.ts',
-    from: "[member], 'abandoned')",
-    to: "[member], 'unsubscribed')",
+    from: "memberships]) this.#remove(filter, [member], 'abandoned')",
+    to: "memberships]) this.#remove(filter, [member], 'unsubscribed')",
   },
   {
     name: 'a resend that is known without its properties',

@@ -7,7 +7,15 @@ import { encodePacket } from '../../src/wire/packet-buffer.js';
 import { PacketReader } from '../../src/wire/packet-reader.js';
 import { MAX_PACKET_BYTES } from '../../src/wire/packets.js';
 
-const EVENTS = ['connected', 'disconnected', 'connectFailed', 'reconnecting', 'sessionLost', 'dropped'];
+const EVENTS = [
+  'connected',
+  'disconnected',
+  'connectFailed',
+  'reconnecting',
+  'sessionLost',
+  'subscriptionLost',
+  'dropped',
+];
 const clients = [];
 
 /** Lets all run that needs no time to pass. */

@@ -1,14 +1,15 @@
 import { isSecure, parseBrokerUrl, splitBrokerUrls, type BrokerAddress } from '../../base/broker-url.js';
 import { invalidArgument, messageOf } from '../../base/error.js';
 import type { ConnectAttempt, Endpoint } from '../../connection/settings.js';
-import { willOf } from './message.js';
+import { systemClock } from '../../connection/system-clock.js';
+import { birthOf, willOf } from './message.js';
 import { fields, type Fields } from './names.js';
 import { headersOf, tlsOf } from './node-options.js';
 import * as check from './values.js';
 
 export const CREDENTIALS = ['username', 'password', 'tls', 'headers'] as const;
 const BROKER_OPTIONS = ['url', ...CREDENTIALS] as const;
-const OVERRIDES = [...BROKER_OPTIONS, 'will', 'userProperties'] as const;
+const OVERRIDES = [...BROKER_OPTIONS, 'will', 'birth', 'userProperties'] as const;
 
 type Layer = Omit<Endpoint, 'address' | 'isTlsForOthers'>;
 type LayerFields = Fields<Exclude<(typeof OVERRIDES)[number], 'url'>>;
@@ -93,6 +94,7 @@ function merge(below: Layer, above: Layer): Layer {
     tls: above.tls ? { ...below.tls, ...above.tls } : below.tls,
     headers: above.headers ? { ...below.headers, ...above.headers } : below.headers,
     will: above.will ?? below.will,
+    birth: above.birth ?? below.birth,
     userProperties: above.userProperties ?? below.userProperties,
   };
 }
@@ -104,6 +106,7 @@ function layerOf(options: LayerFields): Layer {
     tls: options.tls === undefined ? undefined : tlsOf(options.tls),
     headers: options.headers === undefined ? undefined : headersOf(options.headers),
     will: willOf(options.will),
+    birth: birthOf(options.birth, systemClock),
     userProperties: check.userProperties(options.userProperties, 'userProperties'),
   };
 }

@@ -12,7 +12,12 @@ const BATCH_OPTIONS = ['maxMessages', 'maxWaitMs', ...HANDLING_OPTIONS] as const
 
 export interface HandlingCall<T> {
   readonly handler: (subject: T) => unknown;
-  readonly retry: { readonly attempts: number; readonly minDelayMs: number; readonly maxDelayMs: number };
+  readonly retry: {
+    readonly attempts: number;
+    readonly minDelayMs: number;
+    readonly maxDelayMs: number;
+    readonly if: (error: unknown) => unknown;
+  };
   readonly onFailure: ((error: unknown, failed: T) => unknown) | undefined;
   readonly signal: AbortSignal | undefined;
 }
@@ -64,14 +69,18 @@ export function listenCall(
 function handlingOf<T>(handler: unknown, options: Fields<(typeof HANDLING_OPTIONS)[number]>): HandlingCall<T> {
   if (typeof handler !== 'function') throw check.wrong('the handler', 'a function', handler);
   check.callback(options.onFailure, 'onFailure');
-  const retry = fields(options.retry, 'the options of retry', ['attempts', 'minDelayMs', 'maxDelayMs']);
-  const attempts = check.integer(retry.attempts, 'retry.attempts', 1, Infinity);
+  const retry = fields(options.retry, 'the options of retry', ['attempts', 'minDelayMs', 'maxDelayMs', 'if']);
+  check.callback(retry.if, 'retry.if');
+  const mayRetry = (retry.if as ((error: unknown) => unknown) | undefined)?.bind(retry);
+  const attempts = check.integer(retry.attempts, 'retry.attempts', 1, Infinity) ?? (mayRetry && Infinity);
   if (options.retry !== undefined && attempts === undefined) {
-    throw invalidArgument('retry.attempts is missing: it counts the first attempt too, as in { attempts: 3 }');
+    throw invalidArgument(
+      'retry.attempts is missing: it counts the first attempt too, as in { attempts: 3 }. Or give retry.if',
+    );
   }
   return {
     handler: handler as HandlingCall<T>['handler'],
-    retry: { attempts: attempts ?? 1, ...check.delays(retry, 'retry', 100, 5_000) },
+    retry: { attempts: attempts ?? 1, ...check.delays(retry, 'retry', 100, 5_000), if: mayRetry ?? (() => true) },
     onFailure: options.onFailure as HandlingCall<T>['onFailure'],
     signal: check.signal(options.signal),
   };

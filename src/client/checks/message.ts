@@ -17,14 +17,14 @@ const MESSAGE_OPTIONS = [
   'correlationData',
   'userProperties',
 ] as const;
-export const PUBLISH_OPTIONS = [...MESSAGE_OPTIONS, 'urgent', 'replace', 'signal'] as const;
+export const PUBLISH_OPTIONS = [...MESSAGE_OPTIONS, 'urgent', 'replace', 'requireSubscriber', 'signal'] as const;
 const BIRTH_OPTIONS = ['topic', 'payload', ...MESSAGE_OPTIONS] as const;
 const WILL_OPTIONS = ['topic', 'payload', 'delaySeconds', ...MESSAGE_OPTIONS] as const;
 const QOS_LEVELS = [0, 1, 2] as const;
 /** An expiry of 0 means now or never. This is how long "now" lasts. */
 const NOW_MS = 100;
 
-export type MessageFields = Fields<(typeof MESSAGE_OPTIONS)[number] | 'urgent' | 'replace'>;
+export type MessageFields = Fields<(typeof MESSAGE_OPTIONS)[number] | 'urgent' | 'replace' | 'requireSubscriber'>;
 
 export function qosOf(value: unknown, name: string): QoS {
   return value === 0 || value === 1 || value === 2 ? value : (check.choice(value, name, QOS_LEVELS) ?? 1);
@@ -63,8 +63,21 @@ export class MessageMaker {
     }
     if (check.flag(options.urgent, 'urgent')) message.ensureExtras().isUrgent = true;
     if (check.flag(options.replace, 'replace')) message.ensureExtras().replaces = true;
+    if (options.requireSubscriber !== undefined) requireSubscriber(message, options.requireSubscriber);
     return message;
   }
+}
+
+function requireSubscriber(message: OutboundMessage, value: unknown): void {
+  if (!check.flag(value, 'requireSubscriber')) return;
+  if (message.owner === 'queue') {
+    throw invalidArgument(
+      "requireSubscriber is for publish() and request(): for enqueue(), set the client's queue.requireSubscriber",
+    );
+  }
+  if (message.qos === 0)
+    throw invalidArgument('requireSubscriber needs qos 1 or 2, since a broker does not answer QoS 0');
+  message.ensureExtras().requiresSubscriber = true;
 }
 
 function hasProperties(options: MessageFields): boolean {

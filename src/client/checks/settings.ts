@@ -4,14 +4,12 @@ import type { Dial } from '../../base/network-options.js';
 import { randomNumbers } from '../../base/random.js';
 import { ABILITIES, connectObstacle } from '../../connection/attempt/versions.js';
 import type { Authenticator, ConnectAttempt, ReconnectSettings, Settings } from '../../connection/settings.js';
-import { systemClock } from '../../connection/system-clock.js';
 import { MEMORY_BOUNDS } from '../../session/outbound/settlement.js';
 import { STORE_MAKER, type StoreMaker } from '../../session/store.js';
 import { MAX_PACKET_BYTES, MAX_PACKET_ID, NEVER_EXPIRES } from '../../wire/packets.js';
 import { OBSERVE, type Observe } from '../telemetry.js';
 import { ACK_MODES } from './calls.js';
 import { CREDENTIALS, endpointsOf, isUrl, preparing } from './endpoints.js';
-import { birthOf } from './message.js';
 import { fields } from './names.js';
 import { proxyOf } from './node-options.js';
 import * as check from './values.js';
@@ -93,7 +91,6 @@ export function settingsOf(value: unknown): ClientSettings {
     ackTimeoutMs,
     reconnect: reconnectOf(options.reconnect, ackTimeoutMs),
     queue: queueOf(options.queue, makeStore !== undefined),
-    birth: birthOf(options.birth, systemClock),
     renewsCredentials: beforeConnect !== undefined || authenticator !== undefined,
     inbox,
     ack: check.choice(options.ack, 'ack', ACK_MODES) ?? 'auto',
@@ -135,6 +132,7 @@ function reconnectOf(value: unknown, ackTimeoutMs: number): ReconnectSettings {
     'maxDelayMs',
     'stableAfterMs',
     'suspectAfterMs',
+    'failbackAfterMs',
     'shouldRetry',
     'followRedirects',
   ] as const;
@@ -145,6 +143,7 @@ function reconnectOf(value: unknown, ackTimeoutMs: number): ReconnectSettings {
     stableAfterMs: check.milliseconds(options.stableAfterMs, 'reconnect.stableAfterMs') ?? 10_000,
     suspectAfterMs:
       check.milliseconds(options.suspectAfterMs, 'reconnect.suspectAfterMs', 1) ?? Math.max(5_000, ackTimeoutMs / 4),
+    failbackAfterMs: check.milliseconds(options.failbackAfterMs, 'reconnect.failbackAfterMs') ?? Infinity,
     shouldRetry: (options.shouldRetry as ReconnectSettings['shouldRetry'])?.bind(options),
     followRedirects: check.flag(options.followRedirects, 'reconnect.followRedirects') ?? false,
   };
@@ -159,6 +158,7 @@ function queueOf(value: unknown, isStored: boolean): Settings['queue'] {
     'maxInflight',
     'maxPerSecond',
     'maxRefusedPerHour',
+    'requireSubscriber',
   ]);
   const defaults = isStored ? { maxMessages: Infinity, maxBytes: 1024 * MIB } : MEMORY_BOUNDS;
   return {
@@ -170,6 +170,7 @@ function queueOf(value: unknown, isStored: boolean): Settings['queue'] {
     maxPerSecond: check.integer(options.maxPerSecond, 'queue.maxPerSecond', 1, Infinity) ?? Infinity,
     maxRefusedPerHour:
       check.integer(options.maxRefusedPerHour, 'queue.maxRefusedPerHour', 0, Infinity) ?? (isStored ? 10 : Infinity),
+    requireSubscriber: check.flag(options.requireSubscriber, 'queue.requireSubscriber') ?? false,
   };
 }
 

@@ -53,7 +53,8 @@ function next(run: Run<Message>): Promise<InboxEntry | undefined> {
   const { inbox } = run.host;
   run.stopIfDry();
   return run.wait((give) => {
-    const slot = inbox.wait(run.stream, { give, end: () => give() });
+    // The client's stream does not end with a subscription that it stands for, though its reader hears of the refusal.
+    const slot = inbox.wait(run.stream, { give, end: (error) => (run.stream.ending ? give() : run.stop(error)) });
     return () => inbox.stopWaiting(slot);
   });
 }

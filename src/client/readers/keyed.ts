@@ -1,5 +1,5 @@
 import { List, Slot, type Linked } from '../../base/list.js';
-import type { InboxEntry } from '../../session/inbound/message.js';
+import { CARE, type InboxEntry, type Stream } from '../../session/inbound/message.js';
 import * as check from '../checks/values.js';
 import type { Message } from '../message.js';
 import { messageFor, peekAt } from './host.js';
@@ -30,7 +30,8 @@ type Chain = List<Slot<KeyedMessage>>;
  */
 export class KeyedReader {
   readonly #busy = new Map<Key, Chain>();
-  readonly #passedOver = new List<KeyedMessage>();
+  /** For each stream in which they wait. The client's own stream reads from several. */
+  readonly #passedOver = new WeakMap<Stream, List<KeyedMessage>>();
   readonly #seen = new Map<InboxEntry, KeyedMessage>();
 
   constructor(
@@ -68,11 +69,19 @@ export class KeyedReader {
     };
   }
 
-  /** The head is looked at too, since another reader may have put a message back there. */
+  /** The oldest that has not been looked at. Of two entries of one message, the more careful mode counts. */
   #unseen(): InboxEntry | undefined {
-    const { first } = this.run.stream.waiting;
-    const passedOver = this.#passedOver;
-    if (!first || !this.#seen.has(first)) return first;
+    const { next, sources } = this.run.stream;
+    if (!next || !this.#seen.has(next)) return next;
+    const entries = sources.flatMap((source) => this.#unseenIn(source) ?? []);
+    return entries.sort((a, b) => a.message.seq - b.message.seq || CARE[b.owner.ack] - CARE[a.owner.ack]).at(0);
+  }
+
+  /** The head is looked at too, since another reader may have put a message back there. */
+  #unseenIn(source: Stream): InboxEntry | undefined {
+    const { first } = source.waiting;
+    const passedOver = this.#passedOver.get(source);
+    if (!first || !passedOver || !this.#seen.has(first)) return first;
     while (passedOver.last && !passedOver.last.entry.list) this.#forget(passedOver.last);
     let entry: InboxEntry | undefined = passedOver.last?.entry ?? first;
     while (entry && this.#seen.has(entry)) entry = entry.next;
@@ -81,11 +90,13 @@ export class KeyedReader {
 
   #passOver(keyed: KeyedMessage, chain: Chain): void {
     // A full inbox drops QoS 0 messages, and they must not pile up here instead.
-    if (this.#seen.size > 2 * this.run.stream.waiting.size) {
+    if (this.#seen.size > 2 * this.run.host.inbox.budget.messages) {
       for (const other of this.#seen.values()) if (!other.entry.list) this.#forget(other);
     }
     chain.push(keyed.turn);
-    this.#passedOver.push(keyed);
+    const passedOver = this.#passedOver.get(keyed.entry.owner) ?? new List();
+    this.#passedOver.set(keyed.entry.owner, passedOver);
+    passedOver.push(keyed);
     this.#seen.set(keyed.entry, keyed);
   }
 
@@ -104,7 +115,7 @@ export class KeyedReader {
   /** Returns false if the message has left the stream meanwhile. */
   #take({ entry, message }: KeyedMessage): boolean {
     const { host } = this.run;
-    if (!entry.list || !host.inbox.handOver(entry)) return false;
+    if (!entry.list || entry.owner.readFrom !== this.run.stream || !host.inbox.handOver(entry)) return false;
     messageFor(host, entry, message);
     return true;
   }

@@ -1,5 +1,4 @@
 import { ignore, onAbort } from '../../base/abort.js';
-import { messageOf } from '../../base/error.js';
 import { listenCall } from '../checks/handling.js';
 import type { Message } from '../message.js';
 import type { Subscribing } from '../subscribing.js';
@@ -78,9 +77,6 @@ export class Listening {
     const { host } = this;
     // `close()` may be why it failed, and the next process can have the message.
     if (host.inbox.isClosed) throw error;
-    const { topic } = message;
-    const words = `a handler failed on "${topic}": ${messageOf(error)}`;
-    host.context.log.error({ code: 'handler-failed', topic, err: error }, words);
     reportFailure(host, message, error);
   }
 }

@@ -13,7 +13,6 @@ export class Pace {
   #turnAskedAt = -Infinity;
   #lookedAt = -Infinity;
   #skips = 0;
-  #reads = 0;
 
   constructor(
     private readonly context: Context,
@@ -29,8 +28,7 @@ export class Pace {
   #look(): Promise<void> | undefined {
     const now = this.context.clock.now();
     // Input has come, so the readers are not what holds up the event loop. A rest would only fill the inbox.
-    if (this.#turn && this.#reads !== this.context.reads) this.#turnAskedAt = now;
-    this.#reads = this.context.reads;
+    if (this.#turn) this.#turnAskedAt = Math.max(this.#turnAskedAt, this.context.readAt);
     const busyMs = now - this.#turnAskedAt;
     this.#skips = 0;
     if (this.#turn && busyMs >= SLICE_MS) return this.#turn;

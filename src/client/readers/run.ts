@@ -1,16 +1,18 @@
 import { ignore, onAbort } from '../../base/abort.js';
-import { Alarm } from '../../base/clock.js';
+import { Alarm, backoffMs } from '../../base/clock.js';
 import { messageOf, MqttError } from '../../base/error.js';
 import type { Loss } from '../../session/context.js';
 import type { InboxEntry, Stream } from '../../session/inbound/message.js';
 import type { HandlingCall } from '../checks/handling.js';
 import type { Message } from '../message.js';
+import { FailureLog } from './failure-log.js';
 import { filterOf, type ReaderHost } from './host.js';
 
 /** What `forEach`, `forEachBatch` and `listen` share: the retries, `onFailure`, and how a run stops. */
 export class Run<T extends Message | Message[]> {
   isStopped = false;
   #failure: { readonly thrown: unknown } | undefined;
+  #failures: FailureLog | undefined;
   /** Each ends one wait. */
   readonly #onStop = new Set<() => void>();
   /** Ends the present `change()`, if there is one. */
@@ -23,7 +25,7 @@ export class Run<T extends Message | Message[]> {
     readonly stream: Stream,
     private readonly call: HandlingCall<T>,
   ) {
-    this.host = { ...host, catchesFailures: call.onFailure !== undefined };
+    this.host = { ...host, catchesFailures: call.onFailure !== undefined || call.retry.attempts > 1 };
   }
 
   /** `read` takes messages until the run has stopped, and resolves when its handlers have ended. */
@@ -58,12 +60,13 @@ export class Run<T extends Message | Message[]> {
 
   /** Whether the stream has ended, and is empty. */
   get isDry(): boolean {
-    return this.stream.ending !== undefined && this.stream.waiting.size === 0;
+    return this.stream.ending !== undefined && this.stream.next === undefined;
   }
 
   /** Call before a wait for messages. */
   stopIfDry(): void {
-    if (this.isDry) this.stop(this.stream.ending?.error);
+    const ending = this.isDry ? this.stream.ending : this.host.inbox.takeRefusal(this.stream);
+    if (ending) this.stop(ending.error);
   }
 
   /** Waits for what `start` begins, which returns how to cancel it. Resolves with nothing if the run stops first. */
@@ -108,18 +111,18 @@ export class Run<T extends Message | Message[]> {
 
   /** Gives `subject` to the handler, as often as it takes, and then sees to its entries. It never rejects. */
   async handle(subject: T, entries: readonly InboxEntry[]): Promise<void> {
-    const { handler, retry } = this.call;
+    const { handler } = this.call;
     const { inbox } = this.host;
     const { observer } = this.host.context;
     for (let attempt = 1; ; attempt++) {
       try {
         // A handler may change its array.
         const own = Array.isArray(subject) ? ([...subject] as T) : subject;
-        await (observer ? observer.process(subject, filterOf(this.stream), () => handler(own)) : handler(own));
-        if (this.stream.ack === 'auto') for (const entry of entries) inbox.acknowledge(entry);
+        await (observer ? observer.process(subject, filterOf(entries[0].owner), () => handler(own)) : handler(own));
+        for (const entry of entries) if (entry.owner.ack === 'auto') inbox.acknowledge(entry);
         return;
       } catch (thrown) {
-        if (attempt >= retry.attempts && !this.#wasCutShort(thrown)) return this.giveUp(subject, entries, thrown);
+        if (!this.#triesAgain(entries[0], attempt, thrown)) return this.giveUp(subject, entries, thrown);
         await this.#pause(attempt);
         if (this.isStopped) {
           this.#putBack(entries, thrown);
@@ -149,17 +152,34 @@ export class Run<T extends Message | Message[]> {
     }
   }
 
+  /** Logs a failed attempt, and says whether another is to follow. */
+  #triesAgain(entry: InboxEntry, attempt: number, thrown: unknown): boolean {
+    if (this.#wasCutShort(thrown)) return true;
+    const triesAgain = attempt < this.call.retry.attempts && this.#mayRetry(thrown);
+    this.#failures ??= new FailureLog(this.host.context);
+    this.#failures.add(entry.message.packet.topic, thrown, attempt, triesAgain);
+    if (triesAgain) this.host.inbox.retried.add(entry);
+    return triesAgain;
+  }
+
+  #mayRetry(thrown: unknown): boolean {
+    try {
+      return Boolean(this.call.retry.if(thrown));
+    } catch (err) {
+      this.host.context.log.error({ err }, `retry.if threw, which counts as true: ${messageOf(err)}`);
+      return true;
+    }
+  }
+
   /** The program has passed the run's signal on to its own work. That is a stop, and no fault of the message. */
   #wasCutShort(thrown: unknown): boolean {
     return this.call.signal?.aborted === true && (thrown as Partial<Error> | null | undefined)?.name === 'AbortError';
   }
 
   #pause(attempt: number): Promise<unknown> {
-    const { minDelayMs, maxDelayMs } = this.call.retry;
-    const ceiling = Math.min(maxDelayMs, minDelayMs * 2 ** Math.min(attempt - 1, 64));
     return this.wait((resolve) => {
       const alarm = new Alarm(this.host.context.clock, () => resolve());
-      alarm.within(ceiling * (0.5 + Math.random() / 2));
+      alarm.within(backoffMs(this.call.retry, attempt - 1));
       return () => alarm.clear();
     });
   }
@@ -167,7 +187,7 @@ export class Run<T extends Message | Message[]> {
   /** Leaves failed messages to the next reader, and reports those that no reader will get. */
   #putBack(entries: readonly InboxEntry[], thrown: unknown): void {
     const { host, stream } = this;
-    const rest = entries.filter(({ isAcknowledged }) => stream.ack === 'on-arrival' || !isAcknowledged);
+    const rest = entries.filter(({ owner, isAcknowledged }) => owner.ack === 'on-arrival' || !isAcknowledged);
     // Readers that wait get the oldest. The others go to the front of the stream, which is quickest from the last.
     const oldest = rest.splice(0, stream.readers.size);
     const lost = new Set([...oldest, ...rest.reverse()].filter((entry) => !host.inbox.putBack(entry)));

@@ -34,6 +34,7 @@ export interface Accepted extends Agreement {
   readonly channel: Channel;
   /** Where it went, after `beforeConnect` had its say. */
   readonly address: BrokerAddress;
+  readonly birth: Endpoint['birth'];
   /** Whether we may send aliases, and how many the broker may. */
   readonly usesAliases: boolean;
   readonly offeredAliases: number;
@@ -161,7 +162,15 @@ export class Attempt {
     this.#timeout.clear();
     precedents.versions.prefer(this.#broker, version);
     const offeredAliases = connect.properties.topicAliasMaximum ?? 0;
-    this.owner.accepted({ channel, address: this.address, usesAliases, offeredAliases, ...agreed, ...times });
+    this.owner.accepted({
+      channel,
+      address: this.address,
+      birth: endpoint.birth,
+      usesAliases,
+      offeredAliases,
+      ...agreed,
+      ...times,
+    });
   }
 
   /** A transport that closes meanwhile is no evidence against the old link. */

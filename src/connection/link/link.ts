@@ -20,6 +20,8 @@ import { Reauthentication } from './reauthentication.js';
 const WRITES_BEFORE_YIELD = 32;
 /** Acknowledgements pile up only for a peer that sends and never reads. */
 const MOST_UNWRITTEN_BYTES = 32 * 1024 * 1024;
+/** A broker that sends messages and answers no ping is alive, so pings can pile up. */
+const MOST_PINGS = 1_024;
 const AUTH: Awaited = { packet: 'AUTH', subject: '', packetId: 0 };
 
 export interface LinkOwner {
@@ -49,8 +51,8 @@ export class Link implements ChannelOwner, LivenessOwner {
   /** Whether the session has had a packet. A CONNACK after that may stand for a new session, so it is no mere repeat. */
   #hasReceived = false;
   #ignored: Ignored | undefined;
-  /** Where on this link the latest ping ended, and the latest that is known to have been answered. */
-  #pingEnd = 0;
+  /** The pings that await an answer, oldest first, each with where it ends on this link. */
+  readonly #pings: { readonly end: number; readonly answered: () => void }[] = [];
   #answeredPingEnd = 0;
   /** How much of the output the session knows to be written. */
   #reported = 0;
@@ -78,9 +80,9 @@ export class Link implements ChannelOwner, LivenessOwner {
     this.session = attach(this.outlet);
   }
 
-  /** It is about to be left for a new one. */
+  /** It is sure to be left for a new one. */
   get isLeaving(): boolean {
-    return this.session.isFinishing;
+    return this.session.finishing === 'qos-2';
   }
 
   get isPaused(): boolean {
@@ -104,6 +106,7 @@ export class Link implements ChannelOwner, LivenessOwner {
 
   /** Reads what came behind CONNACK, once the session is attached and the program has heard of the connection. */
   start(): void {
+    this.context.readAt = Math.floor(this.context.clock.now());
     this.sendNow();
     if (this.#channel.end) this.ended();
     else this.#read();
@@ -195,7 +198,7 @@ export class Link implements ChannelOwner, LivenessOwner {
 
   readable(chunk: Uint8Array): void {
     const { unreadBytes } = this.#channel;
-    this.context.reads++;
+    this.context.readAt = Math.floor(this.context.clock.now());
     this.#read();
     if (this.#hasEnded) return;
     // An empty chunk is part of a WebSocket frame.
@@ -218,10 +221,10 @@ export class Link implements ChannelOwner, LivenessOwner {
     this.#lose(Failure.of('connection-lost', this.info.broker, words, { cause }), true, 0);
   }
 
-  ping(): void {
+  ping(answered: () => void = ignore): void {
     this.#send({ type: 'pingreq' });
     this.#liveness.pinged();
-    if (this.#pingEnd === this.#answeredPingEnd) this.#pingEnd = this.outlet.position;
+    if (this.#pings.length < MOST_PINGS) this.#pings.push({ end: this.outlet.position, answered });
   }
 
   suspect(suspicion: Suspicion): void {
@@ -321,15 +324,17 @@ export class Link implements ChannelOwner, LivenessOwner {
       this.#hasReceived = true;
       if (packet.type === 'publish') this.#aliases.resolve(packet);
       else if (packet.type === 'puback' || packet.type === 'pubrec') this.owner.history.uploaded();
-      else if (packet.type === 'pingresp') this.#pingAnswered();
       if (packet.type === 'publish') this.#liveness.hasNewMessage = true;
       this.session.receive(packet);
+      if (packet.type === 'pingresp') this.#pingAnswered();
     }
   }
 
   #pingAnswered(): void {
-    this.#answeredPingEnd = this.#pingEnd;
+    const ping = this.#pings.shift();
+    this.#answeredPingEnd = ping?.end ?? this.#answeredPingEnd;
     for (const awaited of this.#liveness.pingAnswered()) this.session.passedByPing(awaited);
+    ping?.answered();
   }
 
   #send(packet: ControlPacket): void {

@@ -13,6 +13,7 @@ const ACKS_PER_WRITE = 128;
 export class LinkOutlet implements Outlet {
   readonly info: ConnectionInfo;
   readonly abilities: Abilities;
+  readonly birth: Outlet['birth'];
   /** Whether a PUBLISH has gone out with an alias in place of its topic. */
   hasReliedOnAlias = false;
   unflushedAcks = 0;
@@ -21,11 +22,12 @@ export class LinkOutlet implements Outlet {
   readonly #aliases: OutboundAliases | undefined;
 
   constructor(
-    { info, abilities, channel, usesAliases }: Accepted,
-    private readonly link: { wake(): void; flush(): void; ping(): void; reconnect(): void },
+    { info, abilities, birth, channel, usesAliases }: Accepted,
+    private readonly link: { wake(): void; flush(): void; ping(answered: () => void): void; reconnect(): void },
   ) {
     this.info = info;
     this.abilities = abilities;
+    this.birth = birth;
     this.#channel = channel;
     this.#writer = channel.writer;
     const { topicAliasMaximum } = info.limits;
@@ -60,8 +62,8 @@ export class LinkOutlet implements Outlet {
     return this.#channel.encode(packet);
   }
 
-  ping(): void {
-    this.link.ping();
+  ping(answered: () => void): void {
+    this.link.ping(answered);
   }
 
   reconnect(): void {

@@ -84,6 +84,9 @@ export class PendingAcks {
 /** The unacknowledged messages of one link. It acknowledges them in the order of their arrival [MQTT-4.6.0-2, -3]. */
 export class AckOrder extends List<InboundMessage> {
   acknowledged = 0;
+  released = 0;
+  /** The most that it has held. A broker sends at least so many before it waits. */
+  widest = 1;
   #hasEnded = false;
 
   constructor(
@@ -96,6 +99,11 @@ export class AckOrder extends List<InboundMessage> {
   /** The message that all acknowledgements are waiting for. */
   get blocking(): InboundMessage | undefined {
     return this.first?.ack === 'pending' ? this.first : undefined;
+  }
+
+  /** Whether all messages up to this place in the order of arrival have been acknowledged. */
+  hasPassed(seq: number): boolean {
+    return this.first === undefined || this.first.seq > seq;
   }
 
   /**
@@ -125,6 +133,7 @@ export class AckOrder extends List<InboundMessage> {
     const superseded = byId.get(message.packetId);
     byId.set(message.packetId, message);
     this.push(message);
+    if (this.size > this.widest) this.widest = this.size;
     if (superseded === undefined) return;
     superseded.list?.remove(superseded);
     this.sendReady();
@@ -135,6 +144,7 @@ export class AckOrder extends List<InboundMessage> {
     const { awaitingPubrel, byId, records } = this.pending;
     const reasonCode = awaitingPubrel.delete(packetId) ? ReasonCode.Success : ReasonCode.PacketIdentifierNotFound;
     const message = byId.get(packetId);
+    this.released++;
     if (message?.qos === 2 && message.ack !== 'pending') {
       byId.delete(packetId);
       message.list?.remove(message);

@@ -18,7 +18,9 @@ export class BlockageWatch extends StallWatch<InboundMessage> {
       for (const entry of inbox.isClosed ? [] : message.entries()) {
         const { owner } = entry;
         const isToBlame = blocksAcks ? !entry.isAcknowledged : entry.isWaiting;
-        if (!isToBlame || unclaimed.willFree(owner) || !owner.shouldWarn('blockage')) continue;
+        // A handler that is being retried has its own warnings, with the error.
+        const isRetried = !entry.list && inbox.retried.has(entry);
+        if (!isToBlame || isRetried || unclaimed.willFree(owner) || !owner.shouldWarn('blockage')) continue;
         log.warn({ subscription: owner.name, topic: message.packet.topic }, blockageWarning(entry, stall));
       }
     });

@@ -18,14 +18,16 @@ export class CatchUp {
   constructor(
     private readonly clock: Clock,
     outlet: Outlet,
-    readonly then: () => void,
+    acks: AckOrder,
+    then: () => void,
   ) {
-    this.#lastReplayAt = clock.now();
-    this.#ping = new Alarm(clock, () => {
+    const ask = (): void => {
       this.#isQuiet = true;
-      outlet.ping();
-    });
-    outlet.ping();
+      outlet.ping(() => (this.#hasCaughtUp(acks) ? then() : this.#ping.within(TIMERS.pingGap)));
+    };
+    this.#lastReplayAt = clock.now();
+    this.#ping = new Alarm(clock, ask);
+    ask();
   }
 
   /** `mayBeLive`: its retain flag says nothing. */
@@ -35,16 +37,15 @@ export class CatchUp {
     if (retain && (dup || !mayBeLive)) this.#lastReplayAt = this.clock.now();
   }
 
-  /** Returns whether the link has caught up. A broker that waits for acknowledgements may have more to send. */
-  pingAnswered({ size, acknowledged }: AckOrder): boolean {
+  stop(): void {
+    this.#ping.clear();
+  }
+
+  /** A broker that waits for acknowledgements may have more to send. */
+  #hasCaughtUp({ size, acknowledged }: AckOrder): boolean {
     if (this.#isQuiet && size === 0) return true;
-    this.#ping.within(TIMERS.pingGap);
     if (this.clock.now() - this.#lastReplayAt < TIMERS.replayEnd) this.#toAcknowledge = undefined;
     else this.#toAcknowledge ??= acknowledged + size;
     return acknowledged >= (this.#toAcknowledge ?? Infinity);
-  }
-
-  stop(): void {
-    this.#ping.clear();
   }
 }

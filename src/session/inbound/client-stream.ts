@@ -13,7 +13,7 @@ export class ClientStream extends Stream {
     super(undefined, ack);
   }
 
-  get sources(): readonly Stream[] {
+  override get sources(): readonly Stream[] {
     return this.#sources.items;
   }
 

@@ -1,4 +1,5 @@
 import type { MqttError } from '../../base/error.js';
+import { List } from '../../base/list.js';
 import type { PublishPacket } from '../../wire/packets.js';
 import type { Context } from '../context.js';
 import type { Records } from '../records.js';
@@ -7,6 +8,7 @@ import type { Filter } from '../subscriptions/filter.js';
 import type { SubscriptionListener } from '../subscriptions/subscriptions.js';
 import { TIMERS } from '../timers.js';
 import { PendingAcks } from './acks.js';
+import type { Arrival } from './arrival.js';
 import { Backpressure } from './backpressure.js';
 import { Inbox } from './inbox.js';
 import type { InboundMessage, Stream } from './message.js';
@@ -20,6 +22,7 @@ export class Dispatcher implements SubscriptionListener<Stream> {
   readonly unclaimed: Unclaimed;
   readonly router: Router;
   readonly backpressure: Backpressure;
+  readonly unfinished = new List<Arrival>();
   received = 0;
   /** Whether the broker keeps the session after the present connection, or the last. */
   isSessionKept = true;
@@ -34,7 +37,7 @@ export class Dispatcher implements SubscriptionListener<Stream> {
     this.inbox = new Inbox(context, this.acks, {
       firstRead: (stream) => this.unclaimed.firstRead(stream),
       unclaimedChanged: (message) => this.unclaimed.review(message),
-      unclaimedAgain: (message) => this.#routeAgain([message]),
+      unclaimedAgain: ({ message, owner }) => this.#routeAgain([message], owner.ending && owner),
     });
     this.unclaimed = new Unclaimed(context, this.inbox, (messages) => this.#routeAgain(messages));
     this.router = new Router(table, this.unclaimed, this.inbox);
@@ -90,15 +93,15 @@ export class Dispatcher implements SubscriptionListener<Stream> {
     if (!stream.isForReplies) this.context.clock.afterTick(() => this.inbox.passToClient(stream));
   }
 
-  /** A subscription that was never made has no right to discard what it held. */
+  /** A subscription that was never made, or is drained, has no right to discard what it held. */
   failed(stream: Stream): void {
     const messages = stream.waiting.toArray().map(({ message }) => message);
     this.#routeAgain(messages, stream);
-    this.inbox.end(stream, undefined);
+    this.inbox.end(stream, { how: 'handed-back' });
   }
 
   ended(stream: Stream, error: MqttError | undefined): void {
-    this.inbox.end(stream, error);
+    this.inbox.end(stream, error ? { how: 'revoked', error } : { how: 'unsubscribed' });
   }
 
   refusedLate(stream: Stream): void {

@@ -1,4 +1,3 @@
-import type { MqttError } from '../../base/error.js';
 import { Slot } from '../../base/list.js';
 import type { Context } from '../context.js';
 import { Expiries, type Expiry } from '../expiries.js';
@@ -13,6 +12,7 @@ import {
   EntryState,
   InboxEntry,
   TRANSITIONS,
+  type Ending,
   type InboundMessage,
   type Stream,
   type WaitingReader,
@@ -25,8 +25,8 @@ export interface InboxListener {
   firstRead(stream: Stream): void;
   /** An entry of a message with `isUnclaimed` has changed. */
   unclaimedChanged(message: InboundMessage): void;
-  /** The client's own reader has put back a message that matched no subscription. */
-  unclaimedAgain(message: InboundMessage): void;
+  /** A reader has put back a message that matched no subscription, or whose subscription has been handed back. */
+  unclaimedAgain(entry: InboxEntry): void;
 }
 
 /** Holds received messages in their streams, hands them to readers, and has each acknowledged when all have done so. */
@@ -43,6 +43,8 @@ export class Inbox {
   unacknowledged: { readonly size: number } = { size: 0 };
   /** Called when the inbox becomes full. */
   readonly onFull = new Set<() => void>();
+  /** The entries whose handler has failed, and was to try again. */
+  readonly retried = new WeakSet<InboxEntry>();
   /** What was discarded since the client's stream had handed over this entry. */
   readonly #stoodFor = new WeakMap<InboxEntry, InboxEntry[]>();
   #expiries: Expiries<InboundMessage> | undefined;
@@ -97,7 +99,7 @@ export class Inbox {
   setUnread(stream: Stream, isUnread: boolean): void {
     if (stream.isUnread === isUnread) return;
     stream.isUnread = isUnread;
-    for (const { waiting } of stream === this.clientStream ? this.clientStream.sources : [stream]) {
+    for (const { waiting } of stream.sources) {
       for (let entry = waiting.first; entry; entry = entry.next) this.budget.update(entry.message);
     }
     if (this.budget.isFull) this.context.wake();
@@ -116,6 +118,7 @@ export class Inbox {
     if (message.expiry !== undefined && this.dropIfExpired(entry)) return false;
     if (entry.timesLeft > 0 && entry.state === EntryState.PutBack) this.#warnOfLeftLoop(entry);
     this.#leaveStream(entry, owner.ack === 'on-arrival' ? EntryState.Done : TRANSITIONS.handOver[entry.state]);
+    if (message.seq > owner.lastSeq) owner.lastSeq = message.seq;
     const reader = owner.readFrom;
     if (reader.isUnread) this.setUnread(reader, false);
     if (reader === this.clientStream) message.takenByClient = entry;
@@ -136,7 +139,7 @@ export class Inbox {
   /** For a stream that has nothing to take. The reader gives up with `stopWaiting`. */
   wait(stream: Stream, reader: WaitingReader): Slot<WaitingReader> {
     const slot = new Slot(reader);
-    const ending = stream.ending ?? (stream === this.clientStream ? this.clientStream.takeRefusal() : undefined);
+    const ending = stream.ending ?? this.takeRefusal(stream);
     if (ending) {
       reader.end(ending.error);
     } else {
@@ -145,6 +148,11 @@ export class Inbox {
       if (this.budget.isFull) this.context.wake();
     }
     return slot;
+  }
+
+  /** The end of a subscription that the client's readers read, of which one of them is to hear. */
+  takeRefusal(stream: Stream): Ending | undefined {
+    return stream === this.clientStream ? this.clientStream.takeRefusal() : undefined;
   }
 
   /** Returns whether it was still waiting. */
@@ -157,7 +165,7 @@ export class Inbox {
 
   /** For a reader that chooses its own messages: calls back when one comes to this stream, or it ends. Returns how to stop. */
   watch(stream: Stream, callback: () => void): () => void {
-    const starved = stream.waiting.size === 0 ? 1 : 0;
+    const starved = stream.next === undefined ? 1 : 0;
     const watchers = (stream.watchers ??= new Set()).add(callback);
     this.waitingReaders += starved;
     if (this.budget.isFull) this.context.wake();
@@ -170,7 +178,7 @@ export class Inbox {
     const state = TRANSITIONS.acknowledge[entry.state];
     if (state === undefined) return;
     const wasPutBack = entry.state === EntryState.PutBack;
-    entry.state = state;
+    entry.enter(state);
     if (wasPutBack) this.#takeBackOut(entry);
     if (wasPutBack || entry.message.qos > 0) this.#update(entry.message);
   }
@@ -178,9 +186,8 @@ export class Inbox {
   /** The program has not finished with it, so the next reader gets it first. Returns false if it is wanted, and no reader ever will. */
   putBack(entry: InboxEntry): boolean {
     const state = TRANSITIONS.putBack[entry.state];
-    const { ending } = entry.owner;
-    if (ending && !ending.error && !this.isClosed) {
-      // The program has unsubscribed.
+    const { owner } = entry;
+    if (owner.ending?.how === 'unsubscribed' && !this.isClosed) {
       if (entry.message.takenByClient === entry && state) entry.message.takenByClient = undefined;
       if (state) this.#restoreDuplicates(entry);
       this.acknowledge(entry);
@@ -188,11 +195,12 @@ export class Inbox {
     }
     if (!state) return false;
     if (this.#comesAgain) return this.#comesAgain(entry.message);
-    entry.state = state;
+    this.#leaveStream(entry, state);
     if (entry.message.takenByClient === entry) entry.message.takenByClient = undefined;
     this.#offer(entry);
     this.#restoreDuplicates(entry);
-    if (entry.list === this.clientStream.waiting) this.listener.unclaimedAgain(entry.message);
+    if (entry.list && (owner === this.clientStream || owner.ending?.how === 'handed-back'))
+      this.listener.unclaimedAgain(entry);
     return true;
   }
 
@@ -226,15 +234,15 @@ export class Inbox {
       this.stopWaiting(slot);
       slot.value.give(entry);
     }
+    this.#tellWatchers(clientStream);
     this.context.wake();
   }
 
-  /** With an error, readers first get what the stream holds. Without, the program has unsubscribed, and that is discarded. */
-  end(stream: Stream, error: MqttError | undefined): void {
+  end(stream: Stream, ending: Ending): void {
     if (this.isClosed) return;
-    if (error) this.passToClient(stream);
+    if (ending.error) this.passToClient(stream);
     else for (const entry of stream.waiting.toArray()) this.discard(entry.message, [entry], 'unsubscribed');
-    stream.ending = { error };
+    stream.ending = ending;
     this.retained.forgetAll(stream);
     this.#rank(stream);
     this.#endReaders(stream);
@@ -247,6 +255,7 @@ export class Inbox {
     if (stream.hasBeenRead) return;
     if (slot && this.stopWaiting(slot)) slot.value.end(stream.ending?.error);
     else clientStream.refused ??= stream;
+    this.#tellWatchers(clientStream);
   }
 
   /** Ends every stream. What waits is not acknowledged, and is reported unless the broker will send it again. */
@@ -255,7 +264,7 @@ export class Inbox {
     this.#expiries?.stop();
     const unread = new Set<InboundMessage>();
     for (const stream of [...this.streams]) {
-      stream.ending ??= { error: undefined };
+      stream.ending ??= { how: 'closed' };
       for (const entry of stream.waiting.toArray()) {
         unread.add(entry.message);
         this.#leaveStream(entry, EntryState.LeftToBroker);
@@ -270,8 +279,8 @@ export class Inbox {
 
   #place(entry: InboxEntry): void {
     const { owner, message } = entry;
-    if (owner.onlyKeeps) entry.state = EntryState.Kept;
-    else if (owner.acksOnArrival && message.allowance !== 'overflow') entry.state = EntryState.WaitingAcknowledged;
+    if (owner.onlyKeeps) entry.enter(EntryState.Kept);
+    else if (owner.acksOnArrival && message.allowance !== 'overflow') entry.enter(EntryState.WaitingAcknowledged);
     if (message.packet.retain || owner.replayed !== undefined) this.retained.note(owner, message);
     const mayBeDuplicate = message.copies !== undefined || message.takenByClient !== undefined;
     if (mayBeDuplicate && isDuplicate(entry, this.clientStream)) this.#discardDuplicate(entry);
@@ -280,7 +289,7 @@ export class Inbox {
 
   #offer(entry: InboxEntry): void {
     const { owner } = entry;
-    if (owner.watchers !== undefined) for (const callback of owner.watchers) callback();
+    if (owner.readFrom.watchers !== undefined) this.#tellWatchers(owner.readFrom);
     const reader = owner.readFrom.readers.first;
     if (reader !== undefined) {
       if (!this.handOver(entry)) return;
@@ -347,7 +356,7 @@ export class Inbox {
 
   #leaveStream(entry: InboxEntry, state: EntryState | undefined): void {
     const { owner } = entry;
-    entry.state = state ?? entry.state;
+    if (state !== undefined) entry.enter(state);
     if (entry.list === undefined) return;
     owner.waiting.remove(entry);
     if (owner.heapIndex >= 0 || owner.ending !== undefined) this.#rank(owner);
@@ -383,6 +392,10 @@ export class Inbox {
   #endReaders(stream: Stream): void {
     for (const slot of stream.readers.toArray()) if (this.stopWaiting(slot)) slot.value.end(stream.ending?.error);
     if (!stream.ending?.error) for (const callback of stream.onEnd) callback();
-    for (const callback of stream.watchers ?? []) callback();
+    this.#tellWatchers(stream);
+  }
+
+  #tellWatchers({ watchers }: Stream): void {
+    for (const callback of watchers ?? []) callback();
   }
 }

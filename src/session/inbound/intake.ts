@@ -1,6 +1,7 @@
 import type { PublishPacket } from '../../wire/packets.js';
 import type { Context, Outlet } from '../context.js';
 import { AckOrder } from './acks.js';
+import { Arrival } from './arrival.js';
 import { BlockageWatch } from './blockage.js';
 import { CatchUp } from './catch-up.js';
 import { CopyFinder } from './copies.js';
@@ -19,6 +20,7 @@ export class Intake {
   isSkipping = false;
   /** The link has brought a message. A replay that nobody wants does not count, since every link may bring that. */
   hasReceived = false;
+  #arrival: Arrival | undefined;
   #refetch: Refetch | undefined;
   #catchUp: CatchUp | undefined;
   #blockage: BlockageWatch | undefined;
@@ -50,7 +52,9 @@ export class Intake {
       return;
     }
 
-    const message = new InboundMessage(packet, dispatcher.received + 1);
+    const { readAt } = this.context;
+    if (this.#arrival?.at !== readAt) this.#arrival = new Arrival(readAt, dispatcher.unfinished);
+    const message = new InboundMessage(packet, dispatcher.received + 1, this.#arrival);
     const routing = dispatcher.router.route(message);
     const { owners } = routing;
     if (qos === 1 && !this.isSkipping) this.#dropOlderCopy(packet, owners);
@@ -70,16 +74,23 @@ export class Intake {
 
   /** Only the first call counts, until that has been called back. */
   whenCaughtUp(then: () => void): void {
-    this.#catchUp ??= new CatchUp(this.context.clock, this.outlet, then);
+    this.#catchUp ??= new CatchUp(this.context.clock, this.outlet, this.acks, () => {
+      this.#catchUp = undefined;
+      then();
+    });
   }
 
-  pingAnswered(): void {
-    const catchUp = this.#catchUp;
-    this.#refetch?.pingAnswered();
-    if (!catchUp?.pingAnswered(this.acks)) return;
-    this.#catchUp = undefined;
-    catchUp.stop();
-    catchUp.then();
+  /**
+   * Calls back with whether the broker has sent all that it had. It has if it answers a ping with room to spare, that is
+   * with fewer messages unacknowledged than this link has once seen.
+   */
+  askForRest(then: (isAllHere: boolean) => void): void {
+    const { acks } = this;
+    const answeredBefore = acks.acknowledged + acks.released;
+    this.outlet.ping(() => {
+      const unacknowledged = acks.size + acks.acknowledged + acks.released - answeredBefore;
+      then(!this.isSkipping && unacknowledged < acks.widest);
+    });
   }
 
   /** Call after each burst of work. */

@@ -8,6 +8,7 @@ import type { AckMode } from '../context.js';
 import { contentDigestOf } from '../digest.js';
 import type { Expiry } from '../expiries.js';
 import type { Filter, Member, Subscriber } from '../subscriptions/filter.js';
+import type { Arrival } from './arrival.js';
 
 /** Numbers, since each message has its state looked at many times, and they compare faster than strings. */
 export const EntryState = {
@@ -61,6 +62,7 @@ export class InboundMessage implements Linked<InboundMessage> {
   packet: PublishPacket;
   /** Its place in the order of arrival. */
   readonly seq: number;
+  readonly arrival: Arrival | undefined;
   readonly qos: QoS;
   readonly packetId: number;
   /** Its topic, payload and properties, in bytes, with the memory that each of many properties takes. */
@@ -81,7 +83,7 @@ export class InboundMessage implements Linked<InboundMessage> {
   copies: InboundMessage[] | undefined = undefined;
   expiry: Expiry<InboundMessage> | undefined = undefined;
 
-  constructor(packet: PublishPacket, seq: number) {
+  constructor(packet: PublishPacket, seq: number, arrival?: Arrival) {
     const { correlationData, responseTopic, contentType, deferredBytes } = packet.properties;
     const identifiers = packet.properties.subscriptionIdentifiers;
     let size = packet.topic.length + packet.payload.length;
@@ -90,6 +92,7 @@ export class InboundMessage implements Linked<InboundMessage> {
     if (identifiers !== undefined && identifiers.length > FEW) size += identifiers.length * IDENTIFIER_OVERHEAD;
     this.packet = packet;
     this.seq = seq;
+    this.arrival = arrival;
     this.size = size;
     this.qos = packet.qos;
     this.packetId = packet.packetId;
@@ -152,6 +155,7 @@ export class InboxEntry implements Linked<InboxEntry> {
 
   readonly message: InboundMessage;
   readonly owner: Stream;
+  /** Only `enter` changes it. */
   state: EntryState = EntryState.Waiting;
   sibling: InboxEntry | undefined;
   /** How often a loop has been left with it. */
@@ -162,6 +166,13 @@ export class InboxEntry implements Linked<InboxEntry> {
     this.owner = owner;
     this.sibling = message.firstEntry;
     message.firstEntry = this;
+    this.#count(1);
+  }
+
+  /** The program has yet to read it, or to acknowledge it. With `ack: 'manual'`, QoS 0 needs no acknowledgement. */
+  get isUnfinished(): boolean {
+    const { state } = this;
+    return state <= PutBack || (state === HandedOver && (this.owner.ack === 'auto' || this.message.qos > 0));
   }
 
   /** Also true while it is about to be put into its stream. */
@@ -177,6 +188,17 @@ export class InboxEntry implements Linked<InboxEntry> {
     const { state } = this;
     return state === Done || state === WaitingAcknowledged || state === Discarded || state === Kept;
   }
+
+  enter(state: EntryState): void {
+    const was = this.isUnfinished;
+    this.state = state;
+    if (was !== this.isUnfinished) this.#count(was ? -1 : 1);
+  }
+
+  #count(change: 1 | -1): void {
+    this.owner.unfinished += change;
+    this.message.arrival?.count(change);
+  }
 }
 
 /** A reader that waits for one message. */
@@ -186,6 +208,14 @@ export interface WaitingReader {
   end(error: MqttError | undefined): void;
 }
 
+/**
+ * Why a stream gets no more messages. `'unsubscribed'`: the program wants none of those that are left. `'handed-back'`: they
+ * go to whoever has its filters next. `'revoked'`, by the broker: its readers first get them. `'closed'`: they stay with the broker.
+ */
+export type Ending =
+  | { readonly how: 'unsubscribed' | 'handed-back' | 'closed'; readonly error?: undefined }
+  | { readonly how: 'revoked'; readonly error: MqttError };
+
 /** The messages of one subscription, or of the client's own stream. It is data, which the inbox keeps up to date. */
 export class Stream implements Subscriber<Stream>, HeapItem {
   readonly memberships = new Map<Filter<Stream>, Member<Stream>>();
@@ -194,6 +224,10 @@ export class Stream implements Subscriber<Stream>, HeapItem {
   /** The stream whose readers get its messages: itself, or the client's while nobody has read it. */
   readFrom: Stream = this;
   hasBeenRead = false;
+  /** How many of its entries are unfinished. */
+  unfinished = 0;
+  /** The latest place in the order of arrival among those that it has handed over. */
+  lastSeq = 0;
   /** It has never been read, or has stood still for long in a full inbox. */
   isUnread = true;
   /** Readers that choose their own messages, and wait to look again. */
@@ -201,7 +235,7 @@ export class Stream implements Subscriber<Stream>, HeapItem {
   /** By topic, the digest of the last retained value that it has had. */
   replayed: Map<string, number> | undefined = undefined;
   onlyKeeps = false;
-  ending: { readonly error: MqttError | undefined } | undefined = undefined;
+  ending: Ending | undefined = undefined;
   /** Called when the program has unsubscribed or closed the client. */
   readonly onEnd = new Set<() => void>();
   heapIndex = -1;
@@ -220,6 +254,11 @@ export class Stream implements Subscriber<Stream>, HeapItem {
   /** The entry that its readers get next. */
   get next(): InboxEntry | undefined {
     return this.waiting.first;
+  }
+
+  /** The streams in which messages wait for its readers. */
+  get sources(): readonly Stream[] {
+    return [this];
   }
 
   get isForReplies(): boolean {

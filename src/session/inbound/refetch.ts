@@ -26,15 +26,11 @@ export class Refetch {
     if (this.#dueAt === undefined && this.#hasDrained(now)) {
       // A broker may close the link over a packet that it has not answered, and never read the acknowledgements behind
       // it. If we always left first, we would never find out. The answer to a ping shows that it has read them.
-      if (awaitsBroker) this.outlet.ping();
+      if (awaitsBroker) this.outlet.ping(() => (this.#dueAt = 0));
       this.#dueAt = awaitsBroker ? now + TIMERS.refetch.confirmation : now;
     }
     if (now >= (this.#dueAt ?? Infinity)) this.outlet.reconnect();
     else this.#alarm.within(TIMERS.refetch.look);
-  }
-
-  pingAnswered(): void {
-    if (this.#dueAt !== undefined) this.#dueAt = 0;
   }
 
   stop(): void {

@@ -3,7 +3,7 @@ import type { FilterTable } from '../subscriptions/filter-table.js';
 import type { Filter, Member } from '../subscriptions/filter.js';
 import type { Inbox } from './inbox.js';
 import type { DiscardReason } from './losses.js';
-import type { InboundMessage, Stream } from './message.js';
+import type { InboundMessage, InboxEntry, Stream } from './message.js';
 import type { Unclaimed } from './unclaimed.js';
 
 /** Whose a message is. */
@@ -70,9 +70,10 @@ export class Router {
     if (packet.retain) for (const member of readers) member.hasHadReplay = true;
     const owners = [...new Set(readers.filter((one) => this.#wants(one, message)).map(({ subscriber }) => subscriber))];
 
-    // Reply topics are subscribed at QoS 0, so any other message on one was sent for someone else too. On a topic that the
-    // caller chose, so may one without correlation data.
-    const isLateReply = packet.qos === 0 && askers.some((one) => one.isPrivate || packet.properties.correlationData);
+    // On a reply topic that the caller chose, a message that the broker would keep, or that has no correlation data, may be
+    // for someone else too.
+    const mayBeReply = packet.qos === 0 && packet.properties.correlationData !== undefined;
+    const isLateReply = askers.some((one) => one.isPrivate || mayBeReply);
     const isUnsubscribed = filters.some((filter) => filter.hasEnded('unsubscribed'));
     if (awaited.some((identifier) => unclaimed.isHeld(identifier))) {
       const isWanted = readers.length > 0 || table.matching(packet.topic).some((filter) => filter.isWanted);
@@ -125,6 +126,22 @@ export class Router {
     const isLastResort = goesByTopic && inferred.length + named.length === 0;
     const undotted = table.matchingUndotted(topic).filter(isLastResort ? usable : isOnlyForReplies);
     return { filters: [...new Set([...named, ...inferred, ...undotted])], awaited };
+  }
+
+  /**
+   * The filters by which this entry's reader has its message. A broker that sends a copy for each filter names only one, so
+   * the others that match count too. A replay, and the copy for a `$share` group, is for its own filter alone.
+   */
+  filtersBy({ message: { packet }, owner }: InboxEntry): string[] {
+    const named = this.#filtersOf(packet).filters;
+    const isForAll = !packet.retain && named.some(({ mayBeShared }) => !mayBeShared);
+    const others = isForAll ? this.table.matching(packet.topic).filter(({ mayBeShared }) => !mayBeShared) : [];
+    const isRead = (filter: Filter<Stream>): boolean =>
+      filter.some(({ subscriber }) => subscriber.readFrom === owner.readFrom);
+    return [...new Set([...named, ...others])]
+      .filter(isRead)
+      .map(({ text }) => text)
+      .sort();
   }
 
   /** The usual case of `#filtersOf`, which costs less to tell. */

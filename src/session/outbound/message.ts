@@ -9,13 +9,15 @@ export interface PublishResult {
   /** 0, or `ReasonCode.NoMatchingSubscribers` from a broker that says so. Always 0 at QoS 0. */
   readonly reasonCode: number;
   readonly reasonString?: string;
+  /** Those of the broker's acknowledgement, if it has any. */
+  readonly userProperties?: ReadonlyArray<readonly [string, string]>;
 }
 
 export const SUCCESS: PublishResult = Object.freeze({ reasonCode: 0 });
 
-export function resultOf({ reasonCode, properties: { reasonString } }: AckPacket): PublishResult {
-  if (reasonString !== undefined) return { reasonCode, reasonString };
-  return reasonCode === 0 ? SUCCESS : { reasonCode };
+export function resultOf({ reasonCode, properties: { reasonString, userProperties } }: AckPacket): PublishResult {
+  if (reasonString === undefined && userProperties === undefined) return reasonCode === 0 ? SUCCESS : { reasonCode };
+  return { reasonCode, ...(reasonString !== undefined && { reasonString }), ...(userProperties && { userProperties }) };
 }
 
 /** How far a message has come. A state that ends in "-ing" waits for room or for the store. The order counts. */
@@ -91,6 +93,7 @@ export class Extras {
   /** For telemetry. It is called once. */
   onSettled: ((error?: MqttError) => void) | undefined;
   isUrgent = false;
+  requiresSubscriber = false;
   replaces = false;
 
   constructor(readonly message: OutboundMessage) {}

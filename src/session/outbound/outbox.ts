@@ -97,7 +97,7 @@ export class Outbox implements StoreHost, WindowHost {
     for (const message of this.underWay()) if (this.latest.mustGiveWay(message)) this.latest.replace(message);
     this.store?.brokerReached();
     this.#budget.isOnFallback = isFallback;
-    const birth = this.#skipsBirth ? undefined : context.settings.birth?.();
+    const birth = this.#skipsBirth ? undefined : outlet.birth?.();
     this.#skipsBirth = false;
     if (birth) unsent.due.insert(Object.assign(birth, { state: State.Queued }), turnOf);
     this.#admission.setLinkAtWork(true);
@@ -229,7 +229,7 @@ export class Outbox implements StoreHost, WindowHost {
     if (message.owner === 'link') this.#skipsBirth = isHangUp;
     if (message.owner === 'queue' && !waitsAnyway && this.isAwaited(message)) this.latest.tell(message, error());
 
-    const isFinal = !isNotNow && (!isHangUp || holds.hasProof(message));
+    const isFinal = !isNotNow && remedy !== 'hold' && (!isHangUp || holds.hasProof(message));
     if (message.owner !== 'queue' && !(waitsAnyway && message.hasCaller)) {
       this.#giveUp(message, error(), 'refused');
     } else if (this.latest.isSuperseded(message)) {

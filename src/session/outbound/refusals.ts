@@ -6,10 +6,10 @@ import type { Refusal } from './settlement.js';
 
 /**
  * `'renumber'`: it is sent again under another packet id. `'retry'`: it goes back to its place, and the client slows down.
- * `'renew'`: the same, if the client can fetch fresh credentials. `'give-up'`: it is dropped while `queue.maxRefusedPerHour`
+ * `'renew'`: the same, if the client can fetch fresh credentials. `'hold'`: it is held with its topic. `'give-up'`: it is dropped while `queue.maxRefusedPerHour`
  * lasts, and held after that. But for `'renumber'`, a `publish()` rejects instead, since its caller is there to decide.
  */
-export type Remedy = 'renumber' | 'retry' | 'renew' | 'give-up';
+export type Remedy = 'renumber' | 'retry' | 'renew' | 'hold' | 'give-up';
 
 /** What each refusal does to a message. One that is not listed gives it up, as do 'unsupported', 'too-large' and proven 'poison'. */
 const REMEDIES: Partial<Record<number, Remedy>> = {
@@ -19,6 +19,7 @@ const REMEDIES: Partial<Record<number, Remedy>> = {
   [ReasonCode.MessageRateTooHigh]: 'retry',
   [ReasonCode.QuotaExceeded]: 'retry',
   [ReasonCode.NotAuthorized]: 'renew',
+  [ReasonCode.NoMatchingSubscribers]: 'hold',
 };
 
 const HOUR_MS = 3_600_000;

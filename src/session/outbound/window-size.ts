@@ -13,7 +13,7 @@ export interface WindowSize {
  * is refused. So one place is left for the next birth message. A broker that cannot name its limit cannot refuse either: it
  * acknowledges and drops. There QoS 2 goes alone, unless the program knows better.
  */
-export function windowSize({ info, abilities }: Outlet, { queue, birth }: SessionSettings): WindowSize {
+export function windowSize({ info, abilities, birth }: Outlet, { queue }: SessionSettings): WindowSize {
   const all = Math.min(info.limits.receiveMaximum, queue.maxInflight ?? Infinity);
   if (!abilities.receiveMaximum && queue.maxInflight === undefined) return { all, withQos2: 1, isGuess: true };
   return { all, withQos2: birth ? Math.min(all, Math.max(1, info.limits.receiveMaximum - 1)) : all };

@@ -142,11 +142,13 @@ export class Window {
       if (message.state !== State.Released) return;
       if (message.owner === 'link') host.numbering.abandoned.released(packetId, host.numbering.broker);
       this.#ends.delete(packetId);
-      host.delivered(message, reasonCode === 0 ? (message.extras?.result ?? SUCCESS) : resultOf(packet));
+      host.delivered(message, reasonCode === 0 ? (message.extras?.result ?? resultOf(packet)) : resultOf(packet));
     } else if (message.state !== State.Sent && message.state !== State.Resent) {
       return;
     } else if (isFailure(reasonCode)) {
       this.#refused(message, packet);
+    } else if (reasonCode === ReasonCode.NoMatchingSubscribers && this.#requiresSubscriber(message)) {
+      this.#wentToNobody(message, packet);
     } else {
       this.#accepted(message, packet);
     }
@@ -291,6 +293,31 @@ export class Window {
       if (result !== SUCCESS) message.ensureExtras().result = result;
       host.numbering.release(message, this.#sendPubrel);
     }
+  }
+
+  #requiresSubscriber({ owner, extras }: OutboundMessage): boolean {
+    return extras?.requiresSubscriber === true || (owner === 'queue' && this.context.settings.queue.requireSubscriber);
+  }
+
+  /** At QoS 2 the exchange goes on without the message, so that a crash in it cannot count as a delivery. */
+  #wentToNobody(message: OutboundMessage, { type, packetId, reasonCode, properties }: AckPacket): void {
+    const { host, outlet } = this;
+    const words = `nobody is subscribed to the message's topic: the broker says ${reasonInWords(reasonCode, properties)}`;
+    const { reasonString } = properties;
+    this.#ends.delete(packetId);
+    if (type === 'pubrec') {
+      host.numbering.abandon(message);
+      this.releasing.add(packetId);
+      outlet.ack('pubrel', packetId);
+    }
+    host.passed(message);
+    host.refused(message, {
+      code: 'no-subscribers',
+      message: words,
+      reasonCode,
+      reasonString,
+      broker: outlet.info.broker,
+    });
   }
 
   #answerToNoMessage({ type, packetId, reasonCode }: AckPacket): void {

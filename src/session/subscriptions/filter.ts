@@ -21,6 +21,8 @@ export class Member<S> implements Linked<Member<S>> {
   next: Member<S> | undefined = undefined;
   /** Whether a SUBACK has answered its own SUBSCRIBE. */
   isEstablished = false;
+  /** It is being drained: it still gets messages, and no longer wants the broker to have the filter. */
+  isLeaving = false;
   /** Whether the retained messages that the broker replays for its filter are not for it. */
   discardsReplays: boolean;
   /** Until it has had one, the replay that its own SUBSCRIBE drew may still wait behind a backlog. */
@@ -41,7 +43,7 @@ export class Member<S> implements Linked<Member<S>> {
  *
  * `'new'`: nothing, or they have refused it. `'asked'`: a SUBSCRIBE has left. `'granted'`: the broker has it.
  * `'missing'`: the broker may have lost it. `'unsubscribed'`: the program has ended it, so its late messages may be
- * discarded. `'abandoned'`: it was taken back as a `subscribe()` failed, so its messages are still owed to someone.
+ * discarded. `'abandoned'`: it was drained, or taken back as a `subscribe()` failed, so its messages are still owed to someone.
  */
 export type FilterState = 'new' | 'asked' | 'granted' | 'missing' | 'unsubscribed' | 'abandoned';
 
@@ -110,6 +112,12 @@ export class Filter<S> {
   establish(member: Member<S>): void {
     member.isEstablished = true;
     this.#established++;
+  }
+
+  startLeaving(member: Member<S>): void {
+    if (member.isEstablished) this.#established--;
+    member.isEstablished = false;
+    member.isLeaving = true;
   }
 
   remove(member: Member<S>): void {

@@ -124,6 +124,30 @@ export class Subscriptions<S extends Subscriber<S>> {
     this.unsubscribe(texts.filter((text) => this.table.withText(text)?.hasEnded('abandoned'))).catch(ignore);
   }
 
+  /**
+   * Has the broker end this subscriber's filters, while it goes on getting their messages. A filter that others want, it just
+   * leaves. Call it until it returns true: then this link's broker has answered for all.
+   */
+  leave(subscriber: S, refused: (error: Error) => void): boolean {
+    const members = [...subscriber.memberships.values()];
+    for (const member of members) {
+      const { filter } = member;
+      if (!member.isLeaving) {
+        filter.startLeaving(member);
+        if (this.owed.delete(member)) this.#answered(subscriber);
+      }
+      if (filter.some(({ isLeaving }) => !isLeaving)) {
+        this.#remove(filter, [member], 'abandoned');
+      } else if (filter.state !== 'abandoned' && this.link) {
+        const change = { kind: 'unsubscribe', filter } as const;
+        filter.state = 'abandoned';
+        this.#owe(filter, change);
+        this.#awaitingUnsuback.set(change, { resolve: ignore, reject: refused });
+      }
+    }
+    return this.link !== undefined && members.every(({ filter }) => !this.owed.has(filter));
+  }
+
   /** Ends a subscriber, and gives what it holds to whoever has its filters now. */
   handBack(subscriber: S): void {
     this.#abandon(subscriber);
@@ -139,6 +163,8 @@ export class Subscriptions<S extends Subscriber<S>> {
       const lacked = member.isEstablished && member.list ? lackedOption(member, abilities) : undefined;
       if (lacked !== undefined) this.#revoke(member.filter, [member], new MqttError('unsupported', lacked));
       if (mayLackFilters && member.filter.isEstablished) member.filter.state = 'missing';
+      // Any broker that is met while it drains may have the filter.
+      if (member.isLeaving && !member.filter.isEstablished) member.filter.state = 'asked';
     }
     if (!info.sessionPresent) table.unnamed.clear();
     // This broker may have an older session of ours, which never heard that these have ended.
@@ -289,6 +315,7 @@ export class Subscriptions<S extends Subscriber<S>> {
 
   #revoke(filter: Filter<S>, members: readonly Member<S>[], error: MqttError): void {
     this.context.log.warn({ filter: filter.text, err: error }, `a subscription has ended: ${error.message}`);
+    if (members.some(({ subscriber }) => !subscriber.isForReplies)) this.context.subscriptionLost(filter.text, error);
     for (const { subscriber } of members) {
       if (this.#undo(subscriber, error)) continue;
       this.#abandon(subscriber);
@@ -302,8 +329,8 @@ export class Subscriptions<S extends Subscriber<S>> {
 
   async #unsubscribe(filter: Filter<S>, members: readonly Member<S>[]): Promise<void> {
     const change = this.#remove(filter, members, 'unsubscribed');
-    for (const { subscriber, isEstablished } of members) {
-      if (!isEstablished) this.#answered(subscriber);
+    for (const { subscriber, isEstablished, isLeaving } of members) {
+      if (!isEstablished && !isLeaving) this.#answered(subscriber);
       if (subscriber.memberships.size === 0) this.listener.ended(subscriber, undefined);
     }
     if (change && this.link)
