@@ -10,7 +10,8 @@ import { startBroker } from 'holdfast-mqtt/testing';
 async function startThermostat(brokers) {
   const client = await connect({ brokers, clientId: 'thermostat', logger: false });
   const temperatures = await client.subscribe('room/temperature');
-  temperatures.forEach((message) => client.enqueue('room/heater', message.json() < 19 ? 'on' : 'off'));
+  const regulate = (message) => client.enqueue('room/heater', message.json() < 19 ? 'on' : 'off');
+  temperatures.forEach(regulate, { onFailure: console.error }); // the next temperature makes up for a bad one
   return client;
 }
 

@@ -26,12 +26,15 @@ async function work({ brokers, number }) {
   // With a fixed id, a member that crashes comes back to its own session and finds its share there.
   const client = await connect({ brokers, clientId: `example-hasher-${number}` });
   const jobs = await client.subscribe('$share/hashers/examples/hash');
-  const stop = new AbortController();
-  parentPort.once('message', () => stop.abort());
+  const stopped = once(parentPort, 'message');
   parentPort.postMessage('subscribed');
 
   const hash = (job) => scryptSync(job.payload, 'salt', 8).toString('hex');
-  await jobs.forEach((job) => job.reply(`thread ${number}: ${job.text()} ${hash(job)}`), { signal: stop.signal });
-  // A member that leaves for good ends its session, or the broker would go on setting jobs aside for it.
+  const working = jobs.forEach(async (job) => {
+    if (job.responseTopic) await job.reply(`thread ${number}: ${job.text()} ${hash(job)}`);
+  });
+  await Promise.race([working, stopped]);
+  // A member that leaves for good finishes its share, and then ends its session.
+  await jobs.drain();
   await client.close({ endSession: true });
 }

@@ -24,6 +24,7 @@ async function work(job) {
 
 const jobs = await client.subscribe('examples/jobs');
 console.log('waiting for jobs');
-await jobs.forEach(work, { concurrency: 4, signal: stop.signal });
+// Any text is a job, so a failure is an outage, and is waited out. service.js also sets bad jobs aside.
+await jobs.forEach(work, { concurrency: 4, retry: { attempts: Infinity }, signal: stop.signal });
 await client.close();
 console.log('stopped');

@@ -7,7 +7,11 @@ import { collect, join, publishAll } from '../interop/clients.js';
 import { LONG_MS, numbered, ROOT, runNode, scratchFolder, until } from '../interop/harness.js';
 
 /** Examples that are tested in another file, which must name them. */
-const TESTED_ELSEWHERE = { browser: 'test/browser/example.test.ts', 'cluster.js': 'test/examples/cluster.test.ts' };
+const TESTED_ELSEWHERE = {
+  browser: 'test/browser/example.test.ts',
+  'cluster.js': 'test/examples/cluster.test.ts',
+  'service.js': 'test/examples/service.test.ts',
+};
 const tested = new Set();
 
 /** A test of these examples. Its body gets a function for each, which runs it. */
@@ -70,12 +74,12 @@ describeOnEachBroker((start) => {
       const path = joinPath(scratchFolder(), 'readings.jsonl');
       const [one, two] = [1, 2].map((count) => JSON.stringify({ device: '7', count, celsius: 21.5 }));
       const device = await join(broker.url);
-      const dead = await collect(device, 'dead/devices/7/readings');
       writeFileSync(path, '{"dev');
       const first = run(broker.url, path);
       await first.printed(/waiting for readings/);
       await publishAll(device, 'devices/7/readings', [one, 'no JSON', '{"device":7}']);
-      await dead.upTo('{"device":7}');
+      const dead = () => readFileSync(`${path}.dead`, 'utf8').split('\n').slice(0, -1);
+      await first.until(() => dead().length === 2);
 
       expect(await first.end('SIGTERM')).toBe(0);
       await device.publish('devices/7/readings', two);
@@ -85,7 +89,7 @@ describeOnEachBroker((start) => {
       expect(await second.end('SIGTERM')).toBe(0);
       expect(second.lines).toEqual(['waiting for readings', 'wrote 1, set aside 0', 'stopped']);
       expect(readFileSync(path, 'utf8')).toBe(`{"dev\n${one}\n${two}\n`);
-      expect(dead.texts).toEqual(['no JSON', '{"device":7}']);
+      expect(dead().map((line) => atob(JSON.parse(line).base64))).toEqual(['no JSON', '{"device":7}']);
       expect(first.stderr + second.stderr).toBe('');
     },
   );
