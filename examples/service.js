@@ -79,7 +79,7 @@ try {
   logger.info('ready', { port: health.address().port });
   await Promise.race([working, stopped]);
 
-  await jobs.drain({ signal: AbortSignal.timeout(Number(STOP_MS)) });
+  await Promise.all([working, jobs.drain({ signal: AbortSignal.timeout(Number(STOP_MS)) })]);
   await client.close({ endSession: true });
   logger.info('drained');
 } catch (error) {

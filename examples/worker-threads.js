@@ -35,6 +35,6 @@ async function work({ brokers, number }) {
   });
   await Promise.race([working, stopped]);
   // A member that leaves for good finishes its share, and then ends its session.
-  await jobs.drain();
+  await Promise.all([working, jobs.drain()]);
   await client.close({ endSession: true });
 }

@@ -12,23 +12,13 @@ import { projectOn, recordsOf, snippet } from './running.js';
 const PAGE = 'docs/production.md';
 const SET_ASIDE = 'const setAside = async (error, message) => console.log(`aside ${message.text()}`);';
 const RUN = `${SET_ASIDE} const run = async (job) => console.log(job);`;
-/** A database that is down for eight attempts in a row. */
+/** A database that is down for 40 attempts in a row. */
 const SAVE = `
   let failures = 0;
   async function save(value) {
-    if (failures++ < 8) throw new Error('the database is down');
+    if (failures++ < 40) throw new Error('the database is down');
     console.log([value].flat().join('\\n'));
   }`;
-/** Makes the waits between attempts a hundredth as long. */
-const HURRY = `
-  const [realTimeout, realNow] = [setTimeout, performance.now.bind(performance)];
-  let skipped = 0;
-  performance.now = () => realNow() + skipped;
-  globalThis.setTimeout = (then, ms, ...rest) => {
-    if (failures === 0 || failures > 8 || ms > 5000) return realTimeout(then, ms, ...rest);
-    const due = performance.now() + ms;
-    return realTimeout(() => ((skipped += Math.max(0, due - performance.now())), then(...rest)), ms / 100);
-  };`;
 const CLIENT = "const client = await (await import('holdfast-mqtt')).connect('mqtt://localhost');";
 
 async function stage(options = {}) {
@@ -46,7 +36,8 @@ const numbersOf = (...programs) =>
 describeWithMosquitto('the lines of the manual, on Mosquitto', () => {
   async function feed(page, word, given) {
     const { broker, folder, run } = await stage();
-    const worker = run(snippet(page, word), SAVE + HURRY + given);
+    const hurried = snippet(page, word).replace('retry: {', 'retry: { minDelayMs: 1, maxDelayMs: 2,');
+    const worker = run(hurried, SAVE + given);
     await broker.logged(/devices\/\+\/readings/);
     await publishAll(await join(broker.url), 'devices/7/readings', ['0', 'no JSON', '1']);
     await worker.until(() => numbersOf(worker).length === 2);
@@ -70,6 +61,21 @@ describeWithMosquitto('the lines of the manual, on Mosquitto', () => {
     const { worker } = await feed('docs/workers.md', word, CLIENT + SET_ASIDE);
 
     await worker.printed(/^aside no JSON$/m);
+  });
+
+  test('the health check names a message that has waited too long', async () => {
+    const { run } = await stage();
+    const program = run(
+      `${snippet(PAGE, 'function problem').replace('300_000', '100')}
+      await client.subscribe('jobs');
+      console.log(problem());
+      await client.publish('jobs', 'never read');
+      setInterval(() => console.log(problem()), 20);`,
+      CLIENT,
+    );
+
+    await program.printed(/^a message has waited/m);
+    expect(program.lines[0]).toBe('undefined');
   });
 
   test('each reading is one row, through kills of the device and of the back end', async () => {
