@@ -13,6 +13,7 @@ export type { Message } from './client/message.js';
 export type * from './client/options.js';
 export type * from './client/readers/options.js';
 export type { Subscription } from './client/subscription.js';
+export { tap, type Tap, type TapOptions } from './client/tap/tap.js';
 export type { NextAttempt } from './connection/manager.js';
 export type { Authenticator, ConnectAttempt, MaybePromise } from './connection/settings.js';
 export type { AckMode, BrokerLimits, ConnectionInfo, Loss, WhenFull } from './session/context.js';

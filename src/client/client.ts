@@ -64,6 +64,8 @@ export interface Stats {
 }
 
 const CONNECT_ONCE = Symbol();
+/** @internal For features that stand apart from the class, so that a bundler can leave them out. */
+export const PARTS = Symbol();
 
 /**
  * An MQTT 5 client that stays connected by itself. Methods that return a promise reject with an {@link MqttError}, and
@@ -304,6 +306,11 @@ export class MqttClient extends ClientEmitter implements AsyncIterable<Message>,
   async #ready(signal: AbortSignal | undefined, call: string): Promise<ConnectionInfo> {
     this.#shutdown.refuseCall(call);
     return this.#connectionEvents.ready(this.#manager.link?.isLeaving ? undefined : this.connection, signal, call);
+  }
+
+  /** @internal */
+  [PARTS](): [ReaderHost, Session] {
+    return [this.#readers, this.#session];
   }
 
   /** @internal For `connect()`. */

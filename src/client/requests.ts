@@ -151,8 +151,12 @@ export class Requests {
   #use(topic: string, qos: 0 | 1): void {
     let known = this.#replyTopics.get(topic);
     if (!known || known.stream.ending || known.qos < qos) {
-      const stream = new Stream(`"${topic}"`, 'on-arrival', (packet) => this.#reply(packet));
-      stream.isPrivate = topic === this.#defaultTopic();
+      const isPrivate = topic === this.#defaultTopic();
+      const stream = new Stream(`"${topic}"`, 'on-arrival', ({ packet }, isNew) => {
+        // On a topic that the caller chose, a message that the broker would keep, or with no correlation data, may be another's.
+        const mayBeReply = packet.qos === 0 && packet.properties.correlationData !== undefined;
+        return (isNew && this.#reply(packet)) || isPrivate || mayBeReply ? 'nobody' : 'anybody';
+      });
       // At QoS 0, a reply does not count against the Receive Maximum, so most brokers send it at once.
       const request = { filter: topic, qos, noLocal: false, retainAsPublished: false, retainHandling: 2 } as const;
       const reject = (error: Error): void => {

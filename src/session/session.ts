@@ -31,6 +31,8 @@ export class Session implements ManagedSession, SessionParts {
   readonly subscriptions: Subscriptions<Stream>;
   readonly poison: PoisonDetector;
   awaitedReplies = 0;
+  /** Whether an earlier process may have begun the broker's session, and left filters in it. */
+  isInherited = true;
   intake: Intake | undefined;
   /** The last broker has since had a CONNECT whose answer was lost. It may have started a new session without our knowing. */
   #isInDoubt = false;
@@ -68,7 +70,9 @@ export class Session implements ManagedSession, SessionParts {
 
   attach(outlet: Outlet, isFallback: boolean): LinkSession {
     const history = { lastBroker: this.outbox.numbering.broker, isInDoubt: this.#isInDoubt, isFallback };
+    const { sessionPresent, broker } = outlet.info;
     this.#isInDoubt = false;
+    this.isInherited = sessionPresent && (this.isInherited || broker !== history.lastBroker);
     return new Attachment(this.context, this, outlet, history);
   }
 }

@@ -60,7 +60,7 @@ export class Dispatcher implements SubscriptionListener<Stream> {
 
   /** With `retainAsPublished`, a live message looks the same as a replayed one. */
   mayBeLive({ topic }: PublishPacket): boolean {
-    return this.table.matching(topic).some(({ members }) => members.first?.request.retainAsPublished);
+    return this.table.matching(topic).some(({ reader }) => reader?.request.retainAsPublished);
   }
 
   /** For a new message that has been let in. */
@@ -85,12 +85,12 @@ export class Dispatcher implements SubscriptionListener<Stream> {
   }
 
   opened(stream: Stream): void {
-    if (!stream.isForReplies) this.inbox.open(stream);
+    if (!stream.isPassive) this.inbox.open(stream);
   }
 
   /** A reader that follows `await subscribe()` has started by the end of the tick. */
   ready(stream: Stream): void {
-    if (!stream.isForReplies) this.context.clock.afterTick(() => this.inbox.passToClient(stream));
+    if (!stream.isPassive) this.context.clock.afterTick(() => this.inbox.passToClient(stream));
   }
 
   /** A subscription that was never made, or is drained, has no right to discard what it held. */

@@ -63,7 +63,9 @@ export class Drain {
     if (!lull || lull.isBeingConfirmed || now - lull.since < TIMERS.drain.lull) return;
     if (!lull.intake.acks.hasPassed(lull.lastSeq)) return;
     lull.isBeingConfirmed = true;
-    lull.intake.askForRest((isAllHere) => {
+    lull.intake.countUnacknowledged((count) => {
+      // A broker has sent all that it had if it answers with fewer unacknowledged than this link has once seen.
+      const isAllHere = !lull.intake.isSkipping && count < lull.intake.acks.widest;
       lull.isBeingConfirmed = false;
       if (this.#hasEnded || this.#presentLull() !== lull) return;
       // Where other subscriptions have all of its filters, what the broker still holds is theirs.

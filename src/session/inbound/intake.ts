@@ -20,6 +20,8 @@ export class Intake {
   isSkipping = false;
   /** The link has brought a message. A replay that nobody wants does not count, since every link may bring that. */
   hasReceived = false;
+  /** Called when the link ends. */
+  readonly onStop = new Set<() => void>();
   #arrival: Arrival | undefined;
   #refetch: Refetch | undefined;
   #catchUp: CatchUp | undefined;
@@ -29,7 +31,7 @@ export class Intake {
 
   constructor(
     private readonly context: Context,
-    private readonly outlet: Outlet,
+    readonly outlet: Outlet,
     private readonly dispatcher: Dispatcher,
   ) {
     this.acks = dispatcher.inbox.unacknowledged = new AckOrder(dispatcher.acks, outlet);
@@ -80,17 +82,11 @@ export class Intake {
     });
   }
 
-  /**
-   * Calls back with whether the broker has sent all that it had. It has if it answers a ping with room to spare, that is
-   * with fewer messages unacknowledged than this link has once seen.
-   */
-  askForRest(then: (isAllHere: boolean) => void): void {
+  /** Pings, and calls back with the most messages that the broker may have had unacknowledged when it answered. */
+  countUnacknowledged(then: (count: number) => void): void {
     const { acks } = this;
     const answeredBefore = acks.acknowledged + acks.released;
-    this.outlet.ping(() => {
-      const unacknowledged = acks.size + acks.acknowledged + acks.released - answeredBefore;
-      then(!this.isSkipping && unacknowledged < acks.widest);
-    });
+    this.outlet.ping(() => then(acks.size + acks.acknowledged + acks.released - answeredBefore));
   }
 
   /** Call after each burst of work. */
@@ -109,6 +105,7 @@ export class Intake {
   stop(): void {
     this.acks.end();
     for (const part of [this.#refetch, this.#catchUp, this.#blockage]) part?.stop();
+    for (const callback of this.onStop) callback();
   }
 
   /** An equal message of an earlier link has the same id. If it is still unread, this one takes its place. */

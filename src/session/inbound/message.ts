@@ -82,6 +82,8 @@ export class InboundMessage implements Linked<InboundMessage> {
   /** All the copies that the broker has sent of it, if there are several. */
   copies: InboundMessage[] | undefined = undefined;
   expiry: Expiry<InboundMessage> | undefined = undefined;
+  /** A passive stream has had it, and it is kept only in case a subscription to the same filter is made. */
+  declare isSpare?: true;
 
   constructor(packet: PublishPacket, seq: number, arrival?: Arrival) {
     const { correlationData, responseTopic, contentType, deferredBytes } = packet.properties;
@@ -105,7 +107,7 @@ export class InboundMessage implements Linked<InboundMessage> {
 
   /** Whether it has been given to a subscription, and not only to a stream where it waits for one. */
   get hasSubscriber(): boolean {
-    return this.entries().some(({ owner }) => owner.name !== undefined);
+    return this.isSpare ?? this.entries().some(({ owner }) => owner.name !== undefined);
   }
 
   /** Whether the program has had it, or has let it be acknowledged on arrival. */
@@ -216,6 +218,12 @@ export type Ending =
   | { readonly how: 'unsubscribed' | 'handed-back' | 'closed'; readonly error?: undefined }
   | { readonly how: 'revoked'; readonly error: MqttError };
 
+/**
+ * Who may need a message that a passive stream has seen, if no subscription has it. `'nobody'`. `'same-filter'`: only
+ * a subscription to that filter, if one is made. `'anybody'`: it is as if the stream were not there.
+ */
+export type Need = 'nobody' | 'same-filter' | 'anybody';
+
 /** The messages of one subscription, or of the client's own stream. It is data, which the inbox keeps up to date. */
 export class Stream implements Subscriber<Stream>, HeapItem {
   readonly memberships = new Map<Filter<Stream>, Member<Stream>>();
@@ -239,16 +247,14 @@ export class Stream implements Subscriber<Stream>, HeapItem {
   /** Called when the program has unsubscribed or closed the client. */
   readonly onEnd = new Set<() => void>();
   heapIndex = -1;
-  /** For a reply topic that the client has made up, on which the program can expect nothing else. */
-  isPrivate = false;
   #warnings: Set<string> | undefined;
 
   constructor(
     /** Its filters, for warnings. Undefined for a stream that is no subscription. */
     readonly name: string | undefined,
     readonly ack: AckMode,
-    /** For a reply topic: gets each message at once, past the inbox, and returns whether it was a reply. */
-    readonly takeReply?: (packet: PublishPacket) => boolean,
+    /** Makes it passive: it sees each message at once, past the inbox, and again whenever one that waits is routed. */
+    readonly overhear?: (message: InboundMessage, isNew: boolean) => Need,
   ) {}
 
   /** The entry that its readers get next. */
@@ -261,8 +267,8 @@ export class Stream implements Subscriber<Stream>, HeapItem {
     return [this];
   }
 
-  get isForReplies(): boolean {
-    return this.takeReply !== undefined;
+  get isPassive(): boolean {
+    return this.overhear !== undefined;
   }
 
   /** What waits in the client's own stream may yet go to a subscription, whose mode then counts. */

@@ -44,7 +44,7 @@ export class Router {
     const filter = this.#onlyFilter(packet);
     if (last.revision !== this.table.revision || filter !== last.filter) {
       const routing = this.#decide(message);
-      if (!filter?.isEstablished || filter.some(({ subscriber }) => subscriber.isForReplies)) return routing;
+      if (!filter?.isEstablished || filter.some(({ isPassive }) => isPassive)) return routing;
       Object.assign(last, { revision: this.table.revision, filter, routing });
     }
     last.topic = packet.topic;
@@ -54,7 +54,7 @@ export class Router {
 
   /**
    * A message goes to the members of its filters. It also waits for each subscription that it names and this process has
-   * yet to make, and for any at all if nobody has it. A reply goes to its request at once, past the inbox.
+   * yet to make, and for any at all if nobody has it. Passive members see it at once, and own nothing.
    */
   #decide(message: InboundMessage): Routing {
     const { unclaimed, table } = this;
@@ -62,23 +62,26 @@ export class Router {
     const isNew = message.firstEntry === undefined;
     const { filters, awaited } = this.#filtersOf(packet);
     const members = filters.flatMap((filter) => filter.members.toArray());
-    const readers = members.filter(({ subscriber }) => !subscriber.isForReplies);
-    const askers = members.map(({ subscriber }) => subscriber).filter(({ isForReplies }) => isForReplies);
-    const wasReply = isNew && askers.some(({ takeReply }) => takeReply?.(packet));
-    if (wasReply && readers.length === 0) return routingTo([]);
+    const readers = members.filter(({ isPassive }) => !isPassive);
+    let keptFor: number[] | undefined;
+    let isSpare = filters.some((one) => one.hasEnded('unsubscribed') && (packet.retain || packet.qos <= one.spareQos));
+    for (const { subscriber, filter } of members) {
+      const need = subscriber.overhear?.(message, isNew) ?? 'anybody';
+      isSpare ||= need !== 'anybody';
+      if (need === 'same-filter' && readers.length + awaited.length === 0) {
+        message.isSpare = true;
+        keptFor = [filter.identifier];
+      }
+    }
     if (packet.retain && packet.qos > 0) for (const filter of filters) filter.queuedReplays++;
     if (packet.retain) for (const member of readers) member.hasHadReplay = true;
     const owners = [...new Set(readers.filter((one) => this.#wants(one, message)).map(({ subscriber }) => subscriber))];
 
-    // On a reply topic that the caller chose, a message that the broker would keep, or that has no correlation data, may be
-    // for someone else too.
-    const mayBeReply = packet.qos === 0 && packet.properties.correlationData !== undefined;
-    const isLateReply = askers.some((one) => one.isPrivate || mayBeReply);
-    const isUnsubscribed = filters.some((filter) => filter.hasEnded('unsubscribed'));
+    if (keptFor) return { owners: [unclaimed.keptStream], reason: 'duplicate', awaited: keptFor };
     if (awaited.some((identifier) => unclaimed.isHeld(identifier))) {
       const isWanted = readers.length > 0 || table.matching(packet.topic).some((filter) => filter.isWanted);
       owners.push(isWanted ? unclaimed.heldStream : this.inbox.clientStream);
-    } else if (awaited.length > 0 || !(readers.length > 0 || isLateReply || isUnsubscribed)) {
+    } else if (awaited.length > 0 || !(readers.length > 0 || isSpare)) {
       owners.push(readers.length > 0 || unclaimed.isOverdue ? unclaimed.keptStream : this.inbox.clientStream);
     } else {
       // Without identifiers, a backlog from an earlier process stays open to later subscriptions until it is read.
@@ -124,7 +127,7 @@ export class Router {
     if (goesByTopic && inferred.length === 0) inferred = rewritten;
     // A reply is told by its correlation data, so a reply topic with dots may always have a look.
     const isLastResort = goesByTopic && inferred.length + named.length === 0;
-    const undotted = table.matchingUndotted(topic).filter(isLastResort ? usable : isOnlyForReplies);
+    const undotted = table.matchingUndotted(topic).filter(isLastResort ? usable : isOnlyPassive);
     return { filters: [...new Set([...named, ...inferred, ...undotted])], awaited };
   }
 
@@ -159,6 +162,6 @@ function routingTo(owners: readonly Stream[], reason: DiscardReason = 'duplicate
   return { owners, reason, awaited: undefined };
 }
 
-function isOnlyForReplies(filter: Filter<Stream>): boolean {
-  return filter.isWanted && !filter.some(({ subscriber }) => !subscriber.isForReplies);
+function isOnlyPassive(filter: Filter<Stream>): boolean {
+  return filter.isWanted && !filter.reader;
 }

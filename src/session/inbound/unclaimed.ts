@@ -69,9 +69,14 @@ export class Unclaimed {
   firstRead(stream: Stream): void {
     if (stream === this.inbox.clientStream) {
       this.routeAgain([...this.#keptUntil.keys()].filter(({ hasSubscriber }) => !hasSubscriber));
-    } else if (this.#overdueFrom === undefined && !this.inbox.isClosed) {
-      this.#overdueFrom = this.#deadline(this.#timers.hold);
+    } else {
+      this.startWait();
     }
+  }
+
+  /** Something is being read, which messages that match nothing may hold up. */
+  startWait(): void {
+    if (!this.inbox.isClosed) this.#overdueFrom ??= this.#deadline(this.#timers.hold);
   }
 
   /** Whether messages are held for the subscription with this identifier. The hold starts when this is first asked. */

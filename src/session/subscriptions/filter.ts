@@ -10,8 +10,8 @@ const VENDOR_PREFIX = /^\$(queue|exclusive)\/(?=.)/;
 /** The result of one `subscribe()` call. */
 export interface Subscriber<S> {
   readonly memberships: Map<Filter<S>, Member<S>>;
-  /** The client made it for the replies to its requests. `client.unsubscribe()` leaves it alone. */
-  readonly isForReplies: boolean;
+  /** It is a tap or a reply topic, which sees messages and owns none. `client.unsubscribe()` leaves it alone. */
+  readonly isPassive: boolean;
 }
 
 /** One subscriber's part in a filter. */
@@ -33,6 +33,7 @@ export class Member<S> implements Linked<Member<S>> {
     readonly filter: Filter<S>,
     readonly request: FilterRequest,
     readonly userProperties: readonly UserProperty[] | undefined,
+    readonly isPassive: boolean,
   ) {
     this.discardsReplays = request.retainHandling === 2;
   }
@@ -57,6 +58,10 @@ export class Filter<S> {
   readonly members = new List<Member<S>>();
   state: FilterState = 'new';
   granted: QoS = 0;
+  /** An earlier process has subscribed to it, and this one has only passive members. So it is neither lowered nor ended. */
+  isInherited = false;
+  /** The highest QoS at which a message that has no reader is owed to nobody. It is 2 once the program has unsubscribed. */
+  spareQos: QoS = 0;
   /** How many retained messages it has brought at QoS 1 or 2, which a broker keeps in the session until they are acknowledged. */
   queuedReplays = 0;
   #established = 0;
@@ -80,13 +85,20 @@ export class Filter<S> {
     return this.members.size > 0;
   }
 
+  /** The first member that is not passive. Its options hold for all. */
+  get reader(): Member<S> | undefined {
+    let member = this.members.first;
+    while (member?.isPassive) member = member.next;
+    return member;
+  }
+
   get isEstablished(): boolean {
     return this.#established > 0;
   }
 
   /** The broker keeps one QoS for a filter, which must serve every member. */
   get highestQos(): QoS {
-    return this.#atQos[2] > 0 ? 2 : this.#atQos[1] > 0 ? 1 : 0;
+    return this.#atQos[2] > 0 || this.isInherited ? 2 : this.#atQos[1] > 0 ? 1 : 0;
   }
 
   /** The same holds for retain handling. */
@@ -105,8 +117,15 @@ export class Filter<S> {
   }
 
   add(member: Member<S>): void {
+    if (!member.isPassive) this.decide(0);
     this.members.push(member);
     this.#atQos[member.request.qos]++;
+  }
+
+  /** The program has subscribed or unsubscribed, so what an earlier process wanted no longer counts. */
+  decide(spareQos: QoS): void {
+    this.isInherited = false;
+    this.spareQos = spareQos;
   }
 
   establish(member: Member<S>): void {

@@ -134,7 +134,7 @@ export class Grants<S extends Subscriber<S>> {
   }
 
   #restore(filter: Filter<S>): void {
-    const member = filter.members.first;
+    const member = filter.reader ?? filter.members.first;
     const isMissing = filter.state === 'missing';
     const change =
       member && ({ kind: isMissing ? 'restore' : 'check', filter, member, replays: filter.queuedReplays } as const);

@@ -49,7 +49,7 @@ export function packetFor<S>(
   const { filter, member } = batch[0];
   if (!member) return { type: 'unsubscribe', packetId, filters: batch.map((one) => one.filter.text), properties: {} };
   const filters = batch.map((change) => ({
-    ...(change.member?.request as FilterRequest),
+    ...((change.filter.reader ?? change.member)?.request as FilterRequest),
     // Some brokers never answer a request for more than they can grant.
     qos: Math.min(change.filter.highestQos, limits.maximumQos) as QoS,
     retainHandling: retainHandlingOf(change) as 0 | 1 | 2,

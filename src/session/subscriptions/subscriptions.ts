@@ -63,7 +63,7 @@ export class Subscriptions<S extends Subscriber<S>> {
   }
 
   isSubscribed(text: string): boolean {
-    return this.table.withText(text)?.some(({ subscriber }) => !subscriber.isForReplies) ?? false;
+    return this.table.withText(text)?.reader !== undefined;
   }
 
   /** Whether a SUBACK is on its way, before which the broker may not yet send this subscriber anything. */
@@ -79,15 +79,16 @@ export class Subscriptions<S extends Subscriber<S>> {
     userProperties: readonly UserProperty[] | undefined,
     settler: Settler<void>,
   ): () => void {
-    for (const request of requests) refuseConflict(this.table.withText(request.filter), request);
+    const { isPassive } = subscriber;
+    for (const request of isPassive ? [] : requests) refuseConflict(this.table.withText(request.filter), request);
     const progress = { unanswered: requests.length, calledAt: this.context.clock.now(), isResolved: false };
     const call = new Slot<Call<S>>({ ...settler, ...progress, subscriber, number: ++this.#calls });
-    if (!subscriber.isForReplies) this.#pending.push(call);
+    if (!isPassive) this.#pending.push(call);
     this.#callOf.set(subscriber, call);
     this.listener.opened(subscriber);
     for (const request of requests) {
       const filter = this.table.open(request.filter);
-      const member = new Member(subscriber, filter, request, userProperties);
+      const member = new Member(subscriber, filter, request, userProperties, isPassive);
       filter.add(member);
       subscriber.memberships.set(filter, member);
       this.#owe(member, { kind: 'subscribe', filter, member });
@@ -109,7 +110,8 @@ export class Subscriptions<S extends Subscriber<S>> {
   async unsubscribe(texts: readonly string[]): Promise<void> {
     const answers = texts.map((text) => {
       const filter = this.table.open(text);
-      const members = filter.members.toArray().filter(({ subscriber }) => !subscriber.isForReplies);
+      const members = filter.members.toArray().filter(({ isPassive }) => !isPassive);
+      filter.decide(2);
       this.table.asked(filter, undefined); // An earlier process may have.
       return this.#unsubscribe(filter, members);
     });
@@ -315,7 +317,7 @@ export class Subscriptions<S extends Subscriber<S>> {
 
   #revoke(filter: Filter<S>, members: readonly Member<S>[], error: MqttError): void {
     this.context.log.warn({ filter: filter.text, err: error }, `a subscription has ended: ${error.message}`);
-    if (members.some(({ subscriber }) => !subscriber.isForReplies)) this.context.subscriptionLost(filter.text, error);
+    if (members.some(({ isPassive }) => !isPassive)) this.context.subscriptionLost(filter.text, error);
     for (const { subscriber } of members) {
       if (this.#undo(subscriber, error)) continue;
       this.#abandon(subscriber);
@@ -328,6 +330,7 @@ export class Subscriptions<S extends Subscriber<S>> {
   }
 
   async #unsubscribe(filter: Filter<S>, members: readonly Member<S>[]): Promise<void> {
+    if (members.some(({ isPassive }) => !isPassive)) filter.decide(2);
     const change = this.#remove(filter, members, 'unsubscribed');
     for (const { subscriber, isEstablished, isLeaving } of members) {
       if (!isEstablished && !isLeaving) this.#answered(subscriber);
@@ -348,7 +351,7 @@ export class Subscriptions<S extends Subscriber<S>> {
     if (filter.isWanted) return undefined;
     const { state } = filter;
     filter.state = how;
-    if (state === 'new') this.table.forget(filter);
+    if (state === 'new' || filter.isInherited) this.table.forget(filter);
     else if (state === 'unsubscribed' || state === 'abandoned') this.table.end(filter);
     else this.#owe(filter, { kind: 'unsubscribe', filter });
     this.listener.filtersChanged([filter]);
@@ -358,7 +361,7 @@ export class Subscriptions<S extends Subscriber<S>> {
 
 /** The broker keeps one set of options for a filter, so a new member's would silently replace the others'. */
 function refuseConflict(filter: Filter<unknown> | undefined, request: FilterRequest): void {
-  const existing = filter?.members.first?.request;
+  const existing = filter?.reader?.request;
   for (const option of ['noLocal', 'retainAsPublished'] as const) {
     if (!existing || existing[option] === request[option]) continue;
     const problem = `"${request.filter}" is already subscribed with ${option}: ${existing[option]}`;

@@ -1,0 +1,134 @@
+import { ignore } from '../../base/abort.js';
+import { Alarm } from '../../base/clock.js';
+import { Stream, type InboundMessage, type Need } from '../../session/inbound/message.js';
+import type { Session } from '../../session/session.js';
+import type { Filter } from '../../session/subscriptions/filter.js';
+import { inboxTimers } from '../../session/timers.js';
+import type { FilterRequest } from '../../wire/packets.js';
+import type { ClientContext } from '../client-context.js';
+
+export interface PresenceOwner {
+  heard(message: InboundMessage): void;
+  /** The broker will not restore the filter. */
+  lost(error: Error): void;
+}
+
+/**
+ * A tap's part in its filter. MQTT cannot ask which filters a session has, and a SUBSCRIBE replaces what is there. So in an
+ * inherited session, a filter that has a backlog is taken for an earlier process's. Any other is in doubt for as long as
+ * the program has to subscribe again: it stays at the broker, and its messages are kept.
+ */
+export class Presence {
+  isGranted = false;
+  #stream: Stream | undefined;
+  #doubt: { readonly alarm: Alarm; readonly backlog: InboundMessage[] } | undefined;
+  #hasLeft = false;
+
+  constructor(
+    private readonly context: ClientContext,
+    private readonly session: Session,
+    private readonly text: string,
+    private readonly qos: 0 | 1,
+    private readonly owner: PresenceOwner,
+  ) {}
+
+  get filter(): Filter<Stream> | undefined {
+    return this.session.subscriptions.table.withText(this.text);
+  }
+
+  /** Whether the broker may have the filter without this process knowing. */
+  get isUnknown(): boolean {
+    const { filter } = this;
+    return this.session.isInherited && !filter?.isWanted && !filter?.hasEnded('unsubscribed');
+  }
+
+  /** Call before the first `subscribe`, when any backlog has begun to come. */
+  startDoubt(): void {
+    const { table } = this.session.subscriptions;
+    const filter = table.open(this.text);
+    const backlog = this.session.dispatcher.unclaimed.candidatesFor(filter).filter((one) => isBacklogOf(filter, one));
+    filter.isInherited = backlog.length > 0;
+    this.#doubt = { alarm: new Alarm(this.context.clock, () => this.endDoubt()), backlog };
+    this.#doubt.alarm.within(inboxTimers(this.context.settings.inbox).hold);
+    this.session.dispatcher.inbox.clientStream.onEnd.add(this.endDoubt);
+  }
+
+  /** The broker had the filter, so it gets back a QoS that is no lower than it was. */
+  inherit(): void {
+    const { filter } = this;
+    if (!filter || filter.reader || filter.isInherited || this.session.dispatcher.inbox.isClosed) return;
+    filter.isInherited = true;
+    this.subscribe(2).catch(ignore);
+    this.context.sendNow();
+  }
+
+  /** On MQTT 3.1.1 a backlog names no filter, and may have turned out to be that of another. */
+  readonly endDoubt = (): void => {
+    const { filter } = this;
+    const doubt = this.#doubt;
+    if (!doubt) return;
+    this.#doubt = undefined;
+    doubt.alarm.clear();
+    this.session.dispatcher.inbox.clientStream.onEnd.delete(this.endDoubt);
+    const wasAnothers = doubt.backlog.length > 0 && doubt.backlog.every(({ hasSubscriber }) => hasSubscriber);
+    if (filter && (wasAnothers || !this.session.isInherited)) filter.isInherited = false;
+    if (this.#hasLeft) this.leave();
+    else if (filter) this.session.dispatcher.filtersChanged([filter]);
+  };
+
+  /** Sends a SUBSCRIBE, and resolves when it is granted. Later connections ask for no retained messages. */
+  async subscribe(retainHandling: 0 | 1 | 2): Promise<void> {
+    const { subscriptions } = this.session;
+    const former = this.#stream;
+    const stream: Stream = new Stream(`"${this.text}"`, 'on-arrival', (message, isNew) =>
+      stream === this.#stream ? this.#overhear(message, isNew) : 'anybody',
+    );
+    const request = { filter: this.text, qos: this.qos, noLocal: false, retainAsPublished: false, retainHandling };
+    stream.watchers = new Set([() => stream.ending?.error && this.owner.lost(stream.ending.error)]);
+    this.#stream = stream;
+    await new Promise<void>((resolve, reject) => {
+      const granted = (): void => {
+        request.retainHandling = 2;
+        this.isGranted = true;
+        resolve();
+      };
+      subscriptions.subscribe(stream, [request satisfies FilterRequest], undefined, { resolve: granted, reject });
+      if (former) subscriptions.end(former).catch(ignore);
+    });
+  }
+
+  leave(): void {
+    const { filter } = this;
+    this.#hasLeft = true;
+    if (this.#doubt || !this.#stream) return;
+    if (filter && !filter.reader && filter.spareQos < this.qos) filter.spareQos = this.qos;
+    this.session.subscriptions.end(this.#stream).catch(ignore);
+    this.#stream = undefined;
+  }
+
+  #overhear(message: InboundMessage, isNew: boolean): Need {
+    const filter = this.filter as Filter<Stream>;
+    const { retain, qos } = message.packet;
+    if (isNew && !this.#hasLeft) this.owner.heard(message);
+    if (retain) return 'nobody';
+    if (filter.isInherited) return 'anybody';
+    if (qos <= Math.max(filter.spareQos, isNew ? this.qos : 0) || message.isSpare)
+      return this.#doubt && filter.spareQos < 2 ? 'same-filter' : 'nobody';
+    // No tap has drawn this QoS, so it is of a backlog that was slow to come.
+    if (isNew && this.#doubt && !filter.reader && isBacklogOf(filter, message)) this.#lateBacklog(message);
+    return 'anybody';
+  }
+
+  /** Whether a subscription has it is known only once it is routed. */
+  #lateBacklog(message: InboundMessage): void {
+    void Promise.resolve().then(() => {
+      if (!this.#doubt || message.hasSubscriber) return;
+      this.#doubt.backlog.push(message);
+      this.inherit();
+    });
+  }
+}
+
+function isBacklogOf({ identifier }: Filter<Stream>, { qos, packet, hasSubscriber }: InboundMessage): boolean {
+  return qos > 0 && (packet.properties.subscriptionIdentifiers?.includes(identifier) ?? !hasSubscriber);
+}

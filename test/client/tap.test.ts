@@ -1,0 +1,268 @@
+/** A tap sees the messages of a filter, and leaves every subscription as it was. */
+import { describe, expect, test } from '@jest/globals';
+import { tap } from '../../src/index.js';
+import { acks, dropped, leftBehind, loop, message, messages, range, sent } from '../session/inbound/support.js';
+import { advance, connected, settle, subscribed, track, useVirtualTime } from '../support/scripted-broker.js';
+
+useVirtualTime();
+
+const INHERITED = { sessionPresent: true };
+const value = (text, properties = {}, fields = {}) => message(0, { payload: text, qos: 0, retain: true, properties, ...fields });
+const live = (text, properties) => value(text, properties, { retain: false });
+
+/** Each SUBSCRIBE so far as `qos/retainHandling`, and each UNSUBSCRIBE as `end`. */
+function asked(link) {
+  return sent(link, 'subscribe', 'unsubscribe').map(({ type, filters: [first] }) =>
+    type === 'subscribe' ? `${first.qos}/${first.retainHandling}` : 'end',
+  );
+}
+
+/** Grants every filter. `had`: whether the session has the filter already. */
+function serve(link, { retained = [], had = false } = {}) {
+  link.onPacket = ({ type, packetId, filters, properties }) => {
+    if (type === 'unsubscribe') link.write({ type: 'unsuback', packetId, reasonCodes: [0] });
+    if (type !== 'subscribe') return;
+    const [{ qos, retainHandling }] = filters;
+    const { subscriptionIdentifiers } = properties;
+    const replays = retainHandling === 0 || (retainHandling === 1 && !had);
+    const replay = replays ? retained.map((text) => value(text, { subscriptionIdentifiers })) : [];
+    had = true;
+    link.write({ type: 'suback', packetId, reasonCodes: [qos] }, ...replay);
+  };
+}
+
+function tapped(client, options) {
+  const seen = [];
+  return { seen, call: track(tap(client, 'a', (one) => seen.push(one.text()), options)) };
+}
+
+describe('in a session of its own', () => {
+  test('a tap shows live messages on every connection, and its filter goes with it', async () => {
+    const { broker, client, link } = await connected();
+    serve(link);
+    const { seen, call } = tapped(client);
+    await settle();
+    await link.send(live('1'), value('old'));
+    const next = await broker.reconnect({ sessionPresent: false });
+    await next.acknowledge(...next.take());
+    await next.send(live('2'));
+    call.value.close();
+    await next.send(live('3'));
+    await advance(3_600_000);
+    expect(seen).toEqual(['1', '2']);
+    expect([asked(link), asked(next)]).toEqual([['0/2'], ['0/2', 'end']]);
+    expect([await call.value.ended, dropped(broker), client.stats().inbox]).toEqual([undefined, [], 0]);
+  });
+
+  test('a replay has ended only after a round trip and a quiet time', async () => {
+    const { client, link } = await connected();
+    serve(link, { retained: ['1'] });
+    link.answersPings = false;
+    const { seen, call } = tapped(client, { retained: 'only' });
+    await advance(2_000);
+    expect(call.state).toBe('pending');
+    link.answersPings = true;
+    await link.send({ type: 'pingresp' });
+    for (const text of ['2', '3', '4']) {
+      await advance(200);
+      await link.send(value(text), live('live'));
+    }
+    await advance(249);
+    expect(call.state).toBe('pending');
+    await advance(5);
+    expect([call.state, seen, asked(link)]).toEqual(['resolved', ['1', '2', '3', '4'], ['0/0', 'end']]);
+  });
+
+  test('a link that stalls in the middle of a replay is not taken for its end', async () => {
+    const { client, link } = await connected();
+    serve(link, { retained: ['1'] });
+    const { seen, call } = tapped(client, { retained: 'only' });
+    await advance(100);
+    link.answersPings = false;
+    await advance(2_000);
+    link.answersPings = true;
+    await link.send(value('2'), { type: 'pingresp' });
+    expect(call.state).toBe('pending');
+    await advance(300);
+    expect([call.state, seen]).toEqual(['resolved', ['1', '2']]);
+  });
+
+  test.each([100, 1_000])('a cut after %i ms ends a tap that shows retained messages', async (ms) => {
+    const { broker, client, link } = await connected();
+    serve(link);
+    const { call } = tapped(client, { retained: 'first' });
+    await advance(ms);
+    const next = await broker.reconnect();
+    expect(call.error ?? (await call.value.ended)).toMatchObject({ code: 'connection-lost' });
+    expect(asked(next)).toEqual(['end']);
+  });
+
+  test('a subscription to the same filter keeps its QoS, its options and its messages', async () => {
+    const { client, link } = await connected();
+    const { subscription, identifiers } = await subscribed(client, link, 'a', { qos: 2, noLocal: true });
+    serve(link, { retained: ['7'] });
+    const { seen, call } = tapped(client, { retained: 'first' });
+    await advance(300);
+    await link.send(message(1, { properties: identifiers }));
+    call.value.close();
+    await settle();
+    expect([seen, acks(link), asked(link)]).toEqual([['7', '1'], [], ['2/0', '2/0']]);
+    expect(sent(link, 'subscribe')[1].filters[0].noLocal).toBe(true);
+    const reader = loop(subscription);
+    await settle();
+    expect(reader.numbers).toEqual([7, 1]);
+  });
+
+  test('what comes for a subscription that the program has ended is not held', async () => {
+    const { broker, client, link } = await connected();
+    const { subscription, identifiers } = await subscribed(client, link, 'a');
+    serve(link);
+    const { seen } = tapped(client);
+    await subscription.unsubscribe();
+    await advance(10);
+    await link.send(message(1, { properties: identifiers }));
+    expect([seen, acks(link), dropped(broker)]).toEqual([['1'], [1], []]);
+  });
+
+  test('a refusal rejects, or ends it later', async () => {
+    const { broker, client, link } = await connected();
+    const refused = tapped(client);
+    await settle();
+    await link.send({ type: 'suback', packetId: link.take()[0].packetId, reasonCodes: [0x87] });
+    expect(refused.call.error).toMatchObject({ code: 'rejected', reasonCode: 0x87 });
+    serve(link);
+    const { call } = tapped(client);
+    await settle();
+    const next = await broker.reconnect({ sessionPresent: false });
+    await next.send({ type: 'suback', packetId: next.take('subscribe')[0].packetId, reasonCodes: [0x87] });
+    expect(await call.value.ended).toMatchObject({ reasonCode: 0x87 });
+  });
+
+  test('an abort or close() rejects a call that waits, offline too', async () => {
+    const { broker, client, link } = await connected();
+    broker.down.add('a');
+    await link.cut();
+    const stop = new AbortController();
+    const calls = [tapped(client, { signal: stop.signal }).call, tapped(client).call];
+    stop.abort();
+    await client.close();
+    expect(calls.map(({ error }) => error.code)).toEqual(['aborted', 'closed']);
+    await expect(tap(client, 'a', () => {})).rejects.toMatchObject({ code: 'closed' });
+  });
+
+  test('a listener that fails is logged, and gets the next message', async () => {
+    const { broker, client, link } = await connected();
+    serve(link);
+    await tap(client, 'a', (one) => (one.text() === '1' ? one.json().a.b : Promise.reject(new Error('later'))));
+    await link.send(live('1'), live('2'));
+    expect(broker.logs.filter(({ fields }) => fields.code === 'handler-failed')).toHaveLength(2);
+  });
+
+  test.each([
+    [['$share/g/a', () => {}], /leave out \$share/],
+    [['a/#/b', () => {}], /filter/],
+    [['a', undefined], /listener must be a function/],
+    [['a', () => {}, { retained: true }], /retained must be 'never'/],
+    [['a', () => {}, { quietMs: Infinity }], /quietMs must be/],
+    [['a', () => {}, { qos: 2 }], /qos must be/],
+  ])('a wrong argument is named: %#', async (rest, words) => {
+    const { client } = await connected();
+    await expect(tap(client, ...rest)).rejects.toMatchObject({
+      code: 'invalid-argument',
+      message: expect.stringMatching(words),
+    });
+  });
+});
+
+describe('in a session that an earlier process began', () => {
+  test('a backlog stays unacknowledged for its subscription, which is neither lowered nor ended', async () => {
+    const properties = await leftBehind('a');
+    const { broker, client, link } = await connected({}, INHERITED);
+    serve(link, { retained: ['now'], had: true });
+    const { seen, call } = tapped(client, { retained: 'only' });
+    await advance(50);
+    await link.send(...messages(1, 3, { properties }));
+    await advance(1_000);
+    await link.send(message(4, { properties }));
+    await advance(3_600_000);
+    expect([call.state, seen, asked(link), acks(link)]).toEqual(['resolved', ['now'], ['2/0'], []]);
+    const reader = loop(await client.subscribe('a', { retainHandling: 'never' }));
+    await settle();
+    expect([reader.numbers, asked(link), dropped(broker)]).toEqual([range(1, 4), ['2/0', '1/2'], []]);
+  });
+
+  test('a backlog that is slow to come raises the filter again', async () => {
+    const properties = await leftBehind('a');
+    const { client, link } = await connected({}, INHERITED);
+    serve(link, { had: true });
+    tapped(client, { retained: 'only' });
+    await advance(2_000);
+    await link.send(message(1, { properties }));
+    await client.close();
+    expect([asked(link), acks(link)]).toEqual([['0/1', '0/0', '2/2'], []]);
+  });
+
+  test.each([
+    ['is put back if the broker had it', true, ['0/1', '0/0', '2/2']],
+    ['is ended at once if the broker did not', false, ['0/1', 'end']],
+  ])('a filter with no backlog %s', async (_, had, packets) => {
+    const { client, link } = await connected({}, INHERITED);
+    serve(link, { retained: ['now'], had });
+    const { seen } = tapped(client, { retained: 'only' });
+    await advance(1_000);
+    expect([seen, asked(link)]).toEqual([['now'], packets]);
+    await client.close();
+    expect(asked(link)).toEqual(packets);
+  });
+
+  describe.each([4, 5])('where nothing tells, on protocol %i,', (protocolVersion) => {
+    async function afterTap() {
+      const setup = await connected({ protocolVersion }, INHERITED);
+      serve(setup.link);
+      tapped(setup.client, { retained: 'only' });
+      await advance(2_000);
+      await setup.link.send(live('1'));
+      expect(asked(setup.link)).not.toContain('end');
+      return setup;
+    }
+
+    test('the filter stays for a while, and a subscription gets what came meanwhile', async () => {
+      const { client, link } = await afterTap();
+      const reader = loop(await client.subscribe('a'));
+      await advance(3_600_000);
+      expect(reader.numbers).toEqual([1]);
+      expect(asked(link)).not.toContain('end');
+    });
+
+    test.each(['time', 'close'])('it is then ended by %s, and nothing is reported', async (how) => {
+      const { broker, client, link } = await afterTap();
+      await (how === 'time' ? advance(30_000) : client.close());
+      expect(asked(link).at(-1)).toBe('end');
+      expect([client.stats().inbox, dropped(broker), broker.warnings]).toEqual([0, [], []]);
+    });
+  });
+
+  test('on MQTT 3.1.1, the backlog of another filter is not claimed, and does not keep this one', async () => {
+    const { client, link } = await connected({ protocolVersion: 4 }, INHERITED);
+    serve(link);
+    await link.send(message(1));
+    const reading = tap(client, '#', () => {}, { retained: 'only' });
+    await advance(1_000);
+    await reading;
+    const reader = loop(await client.subscribe('a'));
+    await advance(30_000);
+    expect(reader.numbers).toEqual([1]);
+    expect(sent(link, 'unsubscribe').map(({ filters }) => filters)).toEqual([['#']]);
+  });
+
+  test('a replay that may be behind a full window is an error, and never an empty answer', async () => {
+    const properties = await leftBehind('a');
+    const { client, link } = await connected({ receiveMaximum: 5 }, INHERITED);
+    serve(link, { had: true });
+    await link.send(...messages(1, 5, { properties }));
+    const { call } = tapped(client, { retained: 'only' });
+    await advance(6_000);
+    expect(call.error).toMatchObject({ code: 'timeout', message: expect.stringContaining('start to read') });
+    expect([acks(link), asked(link)]).toEqual([[], ['2/0']]);
+  });
+});
