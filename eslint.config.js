@@ -14,6 +14,7 @@ const allowed = {
   session: ['base', 'wire'],
   connection: ['base', 'wire', 'session', 'transport'],
   client: ['base', 'wire', 'session', 'connection'],
+  patterns: ['core.js'],
   store: ['base', 'wire', 'session'],
   otel: ['base', 'wire/topics.js', 'client/telemetry.js', 'client/message.js', 'client/options.js', 'client/checks/'],
   testing: ['wire', 'base/error.js', 'base/log-entry.js', 'base/text.js'],
@@ -30,7 +31,7 @@ const allowed = {
 const mayUseNode = ['transport', 'store', 'testing', 'cli'];
 
 function importRule(folder, targets) {
-  const others = [...Object.keys(allowed), 'index\\.js'].filter((name) => name !== folder).join('|');
+  const others = [...Object.keys(allowed), 'index\\.js', 'core\\.js'].filter((name) => name !== folder).join('|');
   const exceptions = targets.length > 0 ? `(?!${targets.join('|')})` : '';
   const patterns = [
     {
