@@ -43,7 +43,7 @@ export class Failback {
     this.session.finishExchanges('all', (isSafe) => {
       if (channel.end) this.#stay(`${info.broker} has hung up again`);
       else if (isSafe) this.owner.move(this.take() as Accepted);
-      else this.#stay('a message at QoS 2 is still under way, and would come twice');
+      else this.#stay('a QoS 2 message, a request or a backlog is still under way');
     });
   }
 

@@ -200,6 +200,11 @@ export class ConnectionManager {
     }
   }
 
+  /** Whether an attempt is to replace a suspect link. One that fails back may hang, so nothing waits for that. */
+  get #isMoving(): boolean {
+    return this.#standby !== undefined && this.#race.isOn;
+  }
+
   get #precedents(): Precedents {
     return {
       clientId: this.clientId,
@@ -299,6 +304,7 @@ export class ConnectionManager {
       },
       move: (connection) => {
         this.#rotation.choose(this.#rotation.first);
+        session.leaveForFirst();
         void this.#leave(phase);
         this.#adopt(connection);
       },
@@ -392,7 +398,7 @@ export class ConnectionManager {
     const accepted = this.#failback?.take();
     if (accepted) rotation.choose(rotation.first);
     const delayMs =
-      this.#race.isOn || accepted ? 0 : this.#moveOn(rotation.current, failure, connection.address, stayMs);
+      this.#isMoving || accepted ? 0 : this.#moveOn(rotation.current, failure, connection.address, stayMs);
     this.#retry(error, attempt, delayMs, () => this.listener.disconnected(error));
     if (accepted) this.#adopt(accepted);
   }
@@ -406,7 +412,7 @@ export class ConnectionManager {
 
   /** Listeners may call `reconnect()` or `close()`, so the phase is checked again after each. */
   #retry(error: MqttError, attempt: number, delayMs: number | undefined, announce: () => void): void {
-    const isMove = this.link !== undefined && this.#race.isOn;
+    const isMove = this.#isMoving;
     const phase = this.#enter({ name: this.#race.isOn ? 'connecting' : 'waiting' });
     announce();
     if (this.#phase.name === 'stopped') return;

@@ -42,12 +42,14 @@ export interface LinkSession {
   /** A burst of work is over. */
   review(): void;
   /**
-   * Sends no more messages, and calls back once these exchanges have finished, or have had their time. `isSafe`: none at
-   * QoS 2 is left, so that a move to another broker doubles no message.
+   * Sends no more messages, and calls back once these exchanges have finished, or have had their time. `isSafe`: a move to
+   * another broker would double no QoS 2 message, and leave no backlog or reply behind.
    */
   finishExchanges(exchanges: Exchanges, then: (isSafe: boolean) => void): void;
   /** Undoes that. */
   resume(): void;
+  /** The link is about to be left for the first broker, which has a session of its own. */
+  leaveForFirst(): void;
   readonly finishing: Exchanges | undefined;
   detach(end: LinkEnd): LinkOutcome;
 }
@@ -89,7 +91,7 @@ export class Attachment implements LinkSession {
     this.#atStart = { time: context.clock.now(), published: outbox.published };
     this.#trial = poison.isIsolating ? new PoisonTrial(poison.pings, context.clock, outlet) : undefined;
     this.#window = outbox.openWindow(outlet, isFallback, poison.hasHungUp);
-    if (!sessionPresent || hasMoved) dispatcher.acks.sessionLost();
+    dispatcher.acks.meet(isFallback, sessionPresent && !hasMoved);
     this.#intake = session.intake = new Intake(context, outlet, dispatcher);
     subscriptions.meet(outlet, !sessionPresent || hasMoved || isInDoubt, hasMoved);
     this.#grants = subscriptions.link = new Grants(context, outlet, session.ids, subscriptions);
@@ -142,7 +144,7 @@ export class Attachment implements LinkSession {
     const window = this.#window;
     const grants = this.#grants;
     outbox.changed();
-    if (this.#trial?.hasPassed === false || this.#departure) return;
+    if (this.#trial?.hasPassed === false || this.#holdsMessages) return;
     if (!poison.isIsolating || !this.#sendAlone()) {
       const allowance = poison.allowanceAfter(window.answers);
       if (grants.unsent.size > 0 && !grants.mayBeOlderThanResends) window.send(allowance, false);
@@ -204,15 +206,38 @@ export class Attachment implements LinkSession {
     const isDone = (): boolean =>
       exchanges === 'all' ? !this.#awaitsBroker && acks.size === 0 : !this.#window.sent.toArray().some(isQos2);
     const isSafe = (): boolean =>
+      this.#departure?.hasCaughtUp === true &&
+      this.session.awaitedReplies === 0 &&
       ![...this.session.outbox.underWay().filter(({ isUnsent }) => !isUnsent), ...acks.toArray()].some(isQos2);
-    this.#departure ??= new Departure(this.context.clock, this.outlet, exchanges, isDone, () => then(isSafe()));
+    this.#departure ??= new Departure(this.context.clock, this.#intake, exchanges, isDone, () => then(isSafe()));
     this.review();
   }
 
   resume(): void {
     this.#departure?.stop();
     this.#departure = undefined;
+    if (this.session.intake === this.#intake) this.#intake.takePutOff();
     this.context.wake();
+  }
+
+  /** A member of a group would go on getting its share here, for a session that nobody reads. */
+  leaveForFirst(): void {
+    const { outlet } = this;
+    const { ids, subscriptions, dispatcher } = this.session;
+    const { broker } = outlet.info;
+    const filters = subscriptions.table.all().filter(({ reader }) => reader);
+    dispatcher.acks.isFailingBack = true;
+    if (filters.length === 0 || !dispatcher.comesAgain) return;
+    const packetIds = filters.flatMap(({ text, mayBeShared }) => {
+      if (!mayBeShared || ids.free === 0) return [];
+      const packetId = ids.take(this);
+      outlet.send(outlet.encode({ type: 'unsubscribe', packetId, filters: [text], properties: {} }));
+      return packetId;
+    });
+    for (const packetId of packetIds) ids.release(packetId);
+    const waiting = this.#intake.putOff?.length ?? 0;
+    const words = `failing back: ${waiting} messages for this client, and any that come later, wait in its session on ${broker}`;
+    this.context.log.warn({ broker, waiting }, words);
   }
 
   detach(end: LinkEnd): LinkOutcome {
@@ -265,6 +290,12 @@ export class Attachment implements LinkSession {
     if (this.#intake.hasReceived) return true;
     const isCredible = this.unconfirmed.from > 0 || this.context.clock.now() - time >= TIMERS.credibleLink;
     return isCredible && this.session.outbox.published > published;
+  }
+
+  /** While a message is being handled or a reply is awaited, the work may depend on one that is yet to be sent. */
+  get #holdsMessages(): boolean {
+    if (this.#departure === undefined) return false;
+    return this.#departure.exchanges === 'qos-2' || this.#intake.acks.size + this.session.awaitedReplies === 0;
   }
 
   /** Whether something that is waited for can only come by reading on. */

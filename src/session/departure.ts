@@ -1,39 +1,50 @@
 import { Alarm, type Clock } from '../base/clock.js';
-import type { Outlet } from './context.js';
+import type { Intake } from './inbound/intake.js';
 import { TIMERS } from './timers.js';
 
 /** What a link that is left by choice first finishes: the QoS 2 messages that it has sent, or all exchanges both ways. */
 export type Exchanges = 'qos-2' | 'all';
 
-/** One link's wait for its exchanges. It sends no new message meanwhile. */
+/** One link's wait for its exchanges. */
 export class Departure {
+  /** Whether the broker had no more to send when it was last asked. */
+  hasCaughtUp = false;
+  #askedAtAck = -1;
   #isAsking = false;
   #hasEnded = false;
+  readonly #cutOffAt: number;
   readonly #alarm: Alarm;
 
   constructor(
-    clock: Clock,
-    private readonly outlet: Outlet,
+    private readonly clock: Clock,
+    private readonly intake: Intake,
     readonly exchanges: Exchanges,
     private readonly isDone: () => boolean,
     /** Called when they are done, or have had their time. */
     private readonly then: () => void,
   ) {
+    this.#cutOffAt = clock.now() + TIMERS.departure.cutOff;
     this.#alarm = new Alarm(clock, () => this.#finish());
-    this.#alarm.within(TIMERS.lastExchanges);
+    this.#alarm.within(TIMERS.departure.longest);
   }
 
-  /** A message that the broker sends in answer to one of ours may be just behind its acknowledgement, so a ping goes last. */
+  /**
+   * A message that the broker sends in answer to one of ours may be just behind its acknowledgement, so a ping goes last.
+   * Live messages may never pause, so once there is no backlog, new ones are left to the broker.
+   */
   review(): void {
-    if (this.#isAsking || !this.isDone()) return;
-    if (this.exchanges === 'qos-2') {
-      this.#finish();
-      return;
-    }
+    const { intake } = this;
+    const wasDone = this.isDone();
+    if (this.exchanges === 'qos-2') return wasDone ? this.#finish() : undefined;
+    if (this.#isAsking || !(wasDone || this.#askedAtAck < intake.acks.acknowledged)) return;
     this.#isAsking = true;
-    this.outlet.ping(() => {
+    this.#askedAtAck = intake.acks.acknowledged;
+    intake.askForRest((isAllHere) => {
       this.#isAsking = false;
-      if (this.isDone()) this.#finish();
+      if (this.#hasEnded) return;
+      this.hasCaughtUp = isAllHere || intake.putOff !== undefined;
+      if (this.hasCaughtUp && wasDone && this.isDone()) this.#finish();
+      else if (isAllHere && this.clock.now() >= this.#cutOffAt) intake.putOff ??= [];
     });
   }
 

@@ -33,6 +33,10 @@ export class IdTable<T> {
     this.size--;
   }
 
+  values(): T[] {
+    return this.#values.filter((value) => value !== undefined);
+  }
+
   #grow(): void {
     const ids = this.#ids;
     const values = this.#values;

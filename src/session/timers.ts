@@ -2,8 +2,8 @@
 export const TIMERS = {
   /** A link must last this long before the QoS 0 messages that its socket took count as progress. */
   credibleLink: 1_000,
-  /** How long a link that is left by choice waits for its exchanges to finish. */
-  lastExchanges: 2_000,
+  /** How long a link that is left by choice waits for its exchanges to finish, and when it stops taking new messages. */
+  departure: { longest: 2_000, cutOff: 500 },
   /** With `'drop-oldest'`, how long calls wait for a link that is at work to make room. */
   roomFromLink: 250,
   /** The shortest pause after "not now". */
@@ -26,8 +26,8 @@ export const TIMERS = {
   replayEnd: 1_000,
   /** A received message may be handed over until it is more than a second past its expiry, which MQTT rounds. */
   expiryGrace: 1_001,
-  /** How often `drain()` looks at its subscription, and for how long that must have had nothing to do. */
-  drain: { look: 50, lull: 250 },
+  /** How often `drain()` looks at its subscription, for how long that must have had nothing to do, or else have kept up. */
+  drain: { look: 50, lull: 250, keptUp: 2_000 },
   /** A full inbox that stands still for this long is read past, as far as that drops nothing. */
   briefStall: 1_000,
   /** How often a link that has skipped messages looks for room, and how long it then waits for the answer to a ping. */

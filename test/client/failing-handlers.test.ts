@@ -10,6 +10,15 @@ const isOutage = (error) => error.code === 'ECONNREFUSED';
 const failures = (broker) => broker.logs.filter(({ fields }) => fields.code === 'handler-failed');
 
 describe('retry.if', () => {
+  test('may answer with a promise', async () => {
+    const { link, subscription } = await listening();
+    const handler = jest.fn(() => Promise.reject(outage));
+    void subscription.forEach(handler, { retry: { if: async () => handler.mock.calls.length < 2 }, onFailure() {} });
+    await link.send(message(1));
+    await advance(60_000);
+    expect([handler.mock.calls.length, acks(link)]).toEqual([2, [1]]);
+  });
+
   test('retries an outage for as long as it takes, and sends any other error straight to onFailure', async () => {
     const { link, subscription } = await listening();
     const [handler, onFailure] = [jest.fn(() => Promise.reject(outage)), jest.fn()];

@@ -7,7 +7,8 @@ import { advance, connected, settle, subscribed, track, useVirtualTime } from '.
 useVirtualTime();
 
 const INHERITED = { sessionPresent: true };
-const value = (text, properties = {}, fields = {}) => message(0, { payload: text, qos: 0, retain: true, properties, ...fields });
+const value = (text, properties = {}, fields = {}) =>
+  message(0, { payload: text, qos: 0, retain: true, properties, ...fields });
 const live = (text, properties) => value(text, properties, { retain: false });
 
 /** Each SUBSCRIBE so far as `qos/retainHandling`, and each UNSUBSCRIBE as `end`. */

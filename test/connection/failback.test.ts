@@ -192,3 +192,82 @@ test('a first broker that fails again is left alone for the whole time once more
   await advance(AFTER_MS - 1);
   expect(broker.dials).toHaveLength(dials);
 });
+
+test('a working link that is cut does not wait for a first broker that never answers', async () => {
+  const { broker, link } = await onFallback();
+  broker.down.clear();
+  await advance(AFTER_MS + 100);
+  await link.cut();
+  await advance(1000);
+  expect(hosts(broker)).toBe('abab');
+});
+
+test('the handler of a QoS 2 message can publish while the first broker waits', async () => {
+  const { broker, client, link } = await onFallback();
+  const held = heldHandler();
+  const { subscription } = await subscribed(client, link, 'a');
+  void subscription.forEach((command) => held.handle(command).then(() => client.publish('answers', 'done')));
+  link.acknowledgeAll();
+  await firstAccepts(broker, () => link.send(message(1, { qos: 2 })));
+  held.open();
+  await advance(100);
+  expect([texts(sent(link, 'publish')), client.connection.broker]).toEqual([['done'], 'mqtt://a:1883']);
+});
+
+test('live QoS 2 messages that never pause do not prevent it, and those that are left are counted', async () => {
+  const { broker, client, link } = await onFallback();
+  const { subscription } = await subscribed(client, link, 'a');
+  const handled = [];
+  const handle = (one) => new Promise((resolve) => setTimeout(resolve, 30)).then(() => handled.push(one.text()));
+  void subscription.forEach(handle, { concurrency: 9 });
+  link.acknowledgeAll();
+  await firstAccepts(broker, () => link.send(...[1, 2, 3, 4, 5, 6].map((number) => message(number, { qos: 2 }))));
+  let count = 6;
+  while (!link.closed && count < 100) await link.send(message(++count, { qos: 2 })).then(() => advance(20));
+  const [{ fields }] = broker.logs.filter(({ level }) => level === 'warn');
+  expect([client.connection.broker, acks(link).length]).toEqual(['mqtt://a:1883', handled.length]);
+  expect(fields).toMatchObject({ broker: 'mqtt://b:1883', waiting: count - handled.length });
+});
+
+test.each([
+  ['a request that awaits its reply', (client) => void track(client.request('q', ''))],
+  ['a backlog', (_, link) => link.send(message(1), message(2))],
+])('%s puts the move off', async (_, begin) => {
+  const { broker, client, link } = await onFallback();
+  await subscribed(client, link, 'a');
+  link.acknowledgeAll();
+  const first = await firstAccepts(broker, () => (begin(client, link), settle()));
+  await advance(2000);
+  expect([client.connection.broker, first.packets.at(-1).type]).toEqual(['mqtt://b:1883', 'disconnect']);
+});
+
+test('it leaves its groups on the later broker, and no other filter', async () => {
+  const { broker, client, link } = await onFallback();
+  for (const filter of ['$share/g/jobs', 'commands']) await subscribed(client, link, filter);
+  const first = await firstAccepts(broker);
+  const filtersOf = (one, type) => sent(one, type).flatMap(({ filters }) => filters.map((it) => it.filter ?? it));
+  expect(filtersOf(link, 'unsubscribe')).toEqual(['$share/g/jobs']);
+  expect(filtersOf(first, 'subscribe')).toEqual(['$share/g/jobs', 'commands']);
+});
+
+test('QoS 2 messages that the outage had cut off are not handled again, unlike new ones that are equal', async () => {
+  const broker = new ScriptedBroker();
+  const client = broker.client({ brokers: ['mqtt://a', 'mqtt://b'], reconnect: { failbackAfterMs: AFTER_MS } });
+  const link = await broker.accept();
+  const held = heldHandler();
+  void (await subscribed(client, link, 'a')).subscription.forEach(held.handle, { concurrency: 9 });
+  await link.send(...[1, 2, 3].map((number) => message(number, { qos: 2 })));
+  held.finish(1);
+  await settle();
+  broker.down.add('a');
+  await link.cut();
+  (await broker.accept()).acknowledgeAll();
+  await broker.link.acknowledge(...broker.link.take());
+  held.open();
+  const first = await firstAccepts(broker);
+  await first.send(message(1, { qos: 2, dup: true }), message(2, { qos: 2, dup: true }), message(3, { qos: 2 }));
+  expect([held.started, acks(first)]).toEqual([
+    [1, 2, 3, 3],
+    [1, 2, 3],
+  ]);
+});

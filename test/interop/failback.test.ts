@@ -7,7 +7,7 @@ import { doubled, missing, steadyLoad } from './load.js';
 
 describeWithMosquitto('a failover and a failback between two Mosquittos, with QoS 2 load both ways,', () => {
   test.each([5, 4] as const)(
-    'lose nothing, and double only what the outage had cut off, with protocol version %i',
+    'lose nothing, and double only the readings that the outage had cut off, with protocol version %i',
     async (protocolVersion) => {
       const [first, second] = [await mosquitto({ keepsAnyBacklog: true }), await mosquitto({ keepsAnyBacklog: true })];
       const refusing = await mosquitto({ users: { somebody: 'else' } });
@@ -28,7 +28,7 @@ describeWithMosquitto('a failover and a failback between two Mosquittos, with Qo
       door.targetPort = deadPort;
       door.cutNow();
       await until(() => gateway.connection?.broker === second.url);
-      const beforeFailover = new Set([...up.sent, ...fromFirst.sent]);
+      const beforeFailover = new Set(up.sent);
       await up.more(1); // The subscription is restored ahead of any new message.
       const fromSecond = steadyLoad(offices[1], 'commands', 'second', 2);
       const events: string[] = [];

@@ -47,7 +47,8 @@ async function gather(
     const now = context.clock.now();
     const nothingMoreAt = limit.observe(inbox.unacknowledged.size, now);
     deadline = size === 0 ? Infinity : Math.min(deadline, now + maxWaitMs);
-    if (size >= maxMessages || (size > 0 && (inbox.budget.isFull || stream.ending || now >= nothingMoreAt))) return;
+    const isEnding = stream.ending !== undefined || stream.isDraining;
+    if (size >= maxMessages || (size > 0 && (inbox.budget.isFull || isEnding || now >= nothingMoreAt))) return;
     if (now >= deadline) {
       limit.waitedInVain();
       return;

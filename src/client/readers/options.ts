@@ -11,7 +11,7 @@ export interface RetryOptions {
   /** Default 5,000. */
   maxDelayMs?: number | undefined;
   /** Whether this error may pass, as an outage does. False goes straight to `onFailure`. */
-  if?: Hook<[error: unknown], boolean> | undefined;
+  if?: Hook<[error: unknown], boolean | PromiseLike<boolean>> | undefined;
 }
 
 /**

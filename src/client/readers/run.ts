@@ -122,7 +122,11 @@ export class Run<T extends Message | Message[]> {
         for (const entry of entries) if (entry.owner.ack === 'auto') inbox.acknowledge(entry);
         return;
       } catch (thrown) {
-        if (!this.#triesAgain(entries[0], attempt, thrown)) return this.giveUp(subject, entries, thrown);
+        if (!this.#wasCutShort(thrown)) {
+          const triesAgain = attempt < this.call.retry.attempts && (await this.#mayRetry(thrown));
+          this.#noteFailure(entries[0], attempt, thrown, triesAgain);
+          if (!triesAgain) return this.giveUp(subject, entries, thrown);
+        }
         await this.#pause(attempt);
         if (this.isStopped) {
           this.#putBack(entries, thrown);
@@ -152,19 +156,15 @@ export class Run<T extends Message | Message[]> {
     }
   }
 
-  /** Logs a failed attempt, and says whether another is to follow. */
-  #triesAgain(entry: InboxEntry, attempt: number, thrown: unknown): boolean {
-    if (this.#wasCutShort(thrown)) return true;
-    const triesAgain = attempt < this.call.retry.attempts && this.#mayRetry(thrown);
+  #noteFailure(entry: InboxEntry, attempt: number, thrown: unknown, triesAgain: boolean): void {
     this.#failures ??= new FailureLog(this.host.context);
     this.#failures.add(entry.message.packet.topic, thrown, attempt, triesAgain);
     if (triesAgain) this.host.inbox.retried.add(entry);
-    return triesAgain;
   }
 
-  #mayRetry(thrown: unknown): boolean {
+  async #mayRetry(thrown: unknown): Promise<boolean> {
     try {
-      return Boolean(this.call.retry.if(thrown));
+      return Boolean(await this.call.retry.if(thrown));
     } catch (err) {
       this.host.context.log.error({ err }, `retry.if threw, which counts as true: ${messageOf(err)}`);
       return true;

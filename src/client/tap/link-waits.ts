@@ -35,13 +35,13 @@ export class LinkWaits {
   /** Resolves with whether the broker may be waiting for acknowledgements, and have more to send. */
   roundTrip(): Promise<boolean> {
     const { intake } = this;
-    const { acks, outlet } = intake;
+    const { outlet } = intake;
     const most = outlet.abilities.receiveMaximum ? this.context.settings.receiveMaximum : Infinity;
     const windows = [...USUAL_WINDOWS, outlet.info.limits.receiveMaximum];
     return new Promise((resolve) => {
       if (this.#isStopped) return;
-      intake.countUnacknowledged((count) => {
-        const mayBeFull = count >= most || (count >= acks.widest && windows.includes(count));
+      intake.askForRest((isAllHere, count) => {
+        const mayBeFull = !isAllHere && (count >= most || windows.includes(count));
         if (!this.#isStopped) resolve(mayBeFull || intake.isSkipping);
       });
     });

@@ -54,7 +54,9 @@ export class Tapping {
     const what = `reading "${filter}"`;
     if (signal?.aborted) throw context.aborted(what)(signal.reason);
     if (signal) this.#cleanUps.push(onAbort(signal, () => this.end(undefined)));
-    this.#until(inbox.clientStream.onEnd, () => this.end(context.explain('closed', `${what} ended: the client was closed`)));
+    this.#until(inbox.clientStream.onEnd, () =>
+      this.end(context.explain('closed', `${what} ended: the client was closed`)),
+    );
     this.#awaitBroker(true);
     const isReady = this.#open().then(
       () => true,

@@ -17,6 +17,13 @@ export class PendingAcks {
   /** Acknowledged QoS 2 messages, until their PUBREL: each id with the digest of its message. */
   awaitingPubrel = new Map<number, number>();
 
+  /** The next link is to the first broker, which was reached beside a working one. So the two share no session. */
+  isFailingBack = false;
+  /** What the first broker may resend at QoS 2 on this link, since the client has failed back: each message, or its digest. */
+  resumed: Map<number, InboundMessage | number> | undefined;
+  #leftAtFirst: PendingAcks['resumed'];
+  #isOnFirst = false;
+
   constructor(readonly records: Records | undefined) {}
 
   /** Whether the broker still waits for its acknowledgement, and so would send it again. */
@@ -28,12 +35,29 @@ export class PendingAcks {
     this.awaitingPubrel = new Map(awaitingPubrel);
   }
 
-  /** The session is gone, or is another broker's, so these ids may now stand for other messages. */
-  sessionLost(): void {
+  /** A link begins. If the session is gone, or is another broker's, these ids may now stand for other messages. */
+  meet(isFallback: boolean, isSameSession: boolean): void {
+    this.resumed = this.isFailingBack && !isFallback ? this.#leftAtFirst : undefined;
+    if (!isFallback) this.#leftAtFirst = undefined;
+    else if (this.#isOnFirst) {
+      this.#leftAtFirst = new Map(this.awaitingPubrel);
+      for (const one of this.byId.values()) if (one.qos === 2) this.#leftAtFirst.set(one.packetId, one);
+    }
+    this.#isOnFirst = !isFallback;
+    this.isFailingBack = false;
+    if (isSameSession) return;
     this.byId = new IdTable();
     this.expected.takeAll();
     for (const id of this.awaitingPubrel.keys()) this.records?.setReceived(id, undefined);
     this.awaitingPubrel.clear();
+  }
+
+  /** A resend has this id, so what the first broker had sent under it counts again. */
+  recall(packetId: number): void {
+    const known = this.resumed?.get(packetId);
+    this.resumed?.delete(packetId);
+    if (typeof known === 'number') this.awaitingPubrel.set(packetId, known);
+    else if (known) this.byId.set(packetId, known);
   }
 
   /** What has not been resent by now has expired, has gone to another member of its share, or comes under another id. */
@@ -111,6 +135,7 @@ export class AckOrder extends List<InboundMessage> {
    * for an equal message. So one of an earlier link counts only while it is expected, and one of this link only with DUP.
    */
   isResend(packet: PublishPacket): boolean {
+    if (packet.dup) this.pending.recall(packet.packetId);
     const message = this.equalTo(packet) ?? this.#acknowledgedAtQos2(packet);
     if (message === undefined) return false;
     if (packet.qos === 1 && (message.list === this ? !packet.dup : message.list === undefined)) return false;

@@ -3,6 +3,7 @@ import type { MqttError } from '../../base/error.js';
 import type { Context } from '../context.js';
 import type { Subscriptions } from '../subscriptions/subscriptions.js';
 import { TIMERS } from '../timers.js';
+import type { Dispatcher } from './dispatcher.js';
 import type { Intake } from './intake.js';
 import type { Stream } from './message.js';
 
@@ -21,11 +22,21 @@ interface Lull {
 export class Drain {
   #lull: Lull | undefined;
   #hasEnded = false;
+  /** Set until it may leave its filters: the last message that it was seen to have, and since when it has kept up. */
+  #backlog: { lastSeq: number; at: number; keptUpSince: number } | undefined = {
+    lastSeq: -1,
+    at: 0,
+    keptUpSince: Infinity,
+  };
   readonly #alarm: Alarm;
 
   constructor(
     private readonly context: Context,
-    private readonly session: { readonly subscriptions: Subscriptions<Stream>; readonly intake: Intake | undefined },
+    private readonly session: {
+      readonly subscriptions: Subscriptions<Stream>;
+      readonly dispatcher: Dispatcher;
+      readonly intake: Intake | undefined;
+    },
     private readonly stream: Stream,
     /** It ends with the client. */
     private readonly clientStream: Stream,
@@ -35,12 +46,21 @@ export class Drain {
     this.#alarm = new Alarm(context.clock, () => this.#look());
     stream.onEnd.add(this.#unsubscribed);
     clientStream.onEnd.add(this.#closed);
+    stream.isDraining = true;
+    for (const callback of stream.watchers ?? []) callback();
     this.#look();
   }
 
   /** Its readers end. What they have not finished waits, unacknowledged, for whoever subscribes next. */
   end(error: MqttError | undefined): void {
-    if (this.#stop(error)) this.session.subscriptions.handBack(this.stream);
+    if (!this.#stop(error)) return;
+    const filters = [...this.stream.memberships.keys()];
+    // It has not left them yet, and an UNSUBSCRIBE could discard their backlog.
+    if (this.#backlog) for (const filter of filters) filter.isInherited = filter.members.size === 1;
+    this.session.subscriptions.handBack(this.stream);
+    if (error?.code !== 'aborted') return;
+    for (const { identifier, isWanted } of filters)
+      if (!isWanted) this.session.dispatcher.unclaimed.holdForGood(identifier);
   }
 
   readonly #unsubscribed = (): void => void this.#stop(undefined);
@@ -63,9 +83,7 @@ export class Drain {
     if (!lull || lull.isBeingConfirmed || now - lull.since < TIMERS.drain.lull) return;
     if (!lull.intake.acks.hasPassed(lull.lastSeq)) return;
     lull.isBeingConfirmed = true;
-    lull.intake.countUnacknowledged((count) => {
-      // A broker has sent all that it had if it answers with fewer unacknowledged than this link has once seen.
-      const isAllHere = !lull.intake.isSkipping && count < lull.intake.acks.widest;
+    lull.intake.askForRest((isAllHere) => {
       lull.isBeingConfirmed = false;
       if (this.#hasEnded || this.#presentLull() !== lull) return;
       // Where other subscriptions have all of its filters, what the broker still holds is theirs.
@@ -73,10 +91,29 @@ export class Drain {
     });
   }
 
+  /**
+   * NATS discards a filter's backlog at the UNSUBSCRIBE. So a filter that is not shared, and has no identifier as on MQTT
+   * 3.1.1, is left only after a lull, or once its readers have kept up for a while.
+   */
+  #mustWorkOffBacklog(): boolean {
+    const backlog = this.#backlog;
+    const { intake, subscriptions } = this.session;
+    const { lastSeq, unfinished, memberships } = this.stream;
+    const now = this.context.clock.now();
+    if (!backlog) return false;
+    if (!intake || unfinished > 0 || lastSeq !== backlog.lastSeq) Object.assign(backlog, { lastSeq, at: now });
+    backlog.keptUpSince = intake && unfinished <= 1 ? Math.min(backlog.keptUpSince, now) : Infinity;
+    const isAtRisk = [...memberships.keys()].some((one) => subscriptions.table.unnamed.has(one) && !one.mayBeShared);
+    const { lull, keptUp } = TIMERS.drain;
+    if (!isAtRisk || now - backlog.at >= lull || now - backlog.keptUpSince >= keptUp) this.#backlog = undefined;
+    return this.#backlog !== undefined;
+  }
+
   #presentLull(): Lull | undefined {
     const { stream } = this;
     const { subscriptions, intake } = this.session;
     const { lastSeq } = stream;
+    if (this.#mustWorkOffBacklog()) return undefined;
     const hasLeft = subscriptions.leave(stream, (error) => this.end(error as MqttError));
     if (!intake || !hasLeft || stream.unfinished > 0) return (this.#lull = undefined);
     if (this.#lull?.intake === intake && this.#lull.lastSeq === lastSeq) return this.#lull;

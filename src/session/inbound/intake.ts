@@ -20,6 +20,8 @@ export class Intake {
   isSkipping = false;
   /** The link has brought a message. A replay that nobody wants does not count, since every link may bring that. */
   hasReceived = false;
+  /** Set while the link is about to be left: the QoS 1 and 2 messages that have come since, and stay with the broker. */
+  putOff: PublishPacket[] | undefined;
   /** Called when the link ends. */
   readonly onStop = new Set<() => void>();
   #arrival: Arrival | undefined;
@@ -43,6 +45,7 @@ export class Intake {
     const { dispatcher, acks } = this;
     const { inbox } = dispatcher;
     const { qos } = packet;
+    if (this.putOff !== undefined && qos > 0) return void this.putOff.push(packet);
     this.#catchUp?.arrived(packet, dispatcher.mayBeLive(packet));
     if (qos > 0 && !this.isSkipping && acks.isResend(packet)) {
       this.#copies.arrived(undefined);
@@ -82,11 +85,26 @@ export class Intake {
     });
   }
 
-  /** Pings, and calls back with the most messages that the broker may have had unacknowledged when it answered. */
-  countUnacknowledged(then: (count: number) => void): void {
+  /**
+   * Pings, and calls back with how many messages the broker had unacknowledged when it answered. It has sent all that it
+   * had if that is fewer than this link has once seen.
+   */
+  askForRest(then: (isAllHere: boolean, unacknowledged: number) => void): void {
     const { acks } = this;
     const answeredBefore = acks.acknowledged + acks.released;
-    this.outlet.ping(() => then(acks.size + acks.acknowledged + acks.released - answeredBefore));
+    this.outlet.ping(() => {
+      const unacknowledged = acks.size + acks.acknowledged + acks.released - answeredBefore;
+      // On a slow link the broker has far more under way than the client ever holds at once.
+      acks.widest = Math.max(acks.widest, unacknowledged);
+      then(!this.isSkipping && unacknowledged < acks.widest, unacknowledged);
+    });
+  }
+
+  /** The link stays after all. */
+  takePutOff(): void {
+    const packets = this.putOff ?? [];
+    this.putOff = undefined;
+    for (const packet of packets) this.arrive(packet);
   }
 
   /** Call after each burst of work. */

@@ -243,6 +243,7 @@ export class Stream implements Subscriber<Stream>, HeapItem {
   /** By topic, the digest of the last retained value that it has had. */
   replayed: Map<string, number> | undefined = undefined;
   onlyKeeps = false;
+  isDraining = false;
   ending: Ending | undefined = undefined;
   /** Called when the program has unsubscribed or closed the client. */
   readonly onEnd = new Set<() => void>();

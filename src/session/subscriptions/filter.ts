@@ -58,7 +58,7 @@ export class Filter<S> {
   readonly members = new List<Member<S>>();
   state: FilterState = 'new';
   granted: QoS = 0;
-  /** An earlier process has subscribed to it, and this one has only passive members. So it is neither lowered nor ended. */
+  /** The broker has it for another process, and this one has no reader of it. So it is neither lowered nor ended. */
   isInherited = false;
   /** The highest QoS at which a message that has no reader is owed to nobody. It is 2 once the program has unsubscribed. */
   spareQos: QoS = 0;

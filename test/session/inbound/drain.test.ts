@@ -90,6 +90,21 @@ test('the live messages of another subscription do not keep it waiting', async (
   expect(draining.state).toBe('resolved');
 });
 
+test('nor do they on a slow link, where some are always under way', async () => {
+  const { client, link, subscription } = await listening();
+  loop((await subscribed(client, link, 'b')).subscription);
+  loop(subscription);
+  link.answersPings = false;
+  link.onPacket = ({ type }) => type === 'pingreq' && setTimeout(() => link.write({ type: 'pingresp' }), 80);
+  const draining = track(subscription.drain());
+  await answerUnsubscribe(link);
+  for (const number of range(1, 100)) {
+    await link.send(message(number, { topic: 'b' }));
+    await advance(17);
+  }
+  expect(draining.state).toBe('resolved');
+});
+
 test('it resolves only once the broker has read the last acknowledgement', async () => {
   const { link, subscription } = await listening();
   loop(subscription);
@@ -215,6 +230,15 @@ describe('an abort', () => {
     ]);
   });
 
+  test('leaves the rest unacknowledged however long the last handler takes', async () => {
+    const { broker, client, link, held } = await aborted();
+    await advance(35_000);
+    held.finish(1);
+    await advance(1000);
+    await client.close();
+    expect([acks(link), dropped(broker)]).toEqual([[1], []]);
+  });
+
   test('before the call changes nothing', async () => {
     const { link, subscription } = await listening();
     await expect(subscription.drain({ signal: AbortSignal.abort() })).rejects.toMatchObject({ code: 'aborted' });
@@ -247,4 +271,49 @@ test('unsubscribe() ends it, and there is nothing to drain after that', async ()
   const draining = subscription.drain();
   await subscription.unsubscribe();
   await expect(Promise.all([draining, subscription.drain()])).resolves.toHaveLength(2);
+});
+
+test('a batch that is not full does not wait out its time', async () => {
+  const { link, subscription } = await listening();
+  void subscription.forEachBatch(() => {}, { maxMessages: 100, maxWaitMs: 60_000 });
+  await link.send(...messages(1, 3));
+  const draining = track(subscription.drain());
+  await answerUnsubscribe(link);
+  await advance(1000);
+  expect([acks(link), draining.state]).toEqual([[1, 2, 3], 'resolved']);
+});
+
+describe('on MQTT 3.1.1, where an UNSUBSCRIBE may discard the backlog,', () => {
+  const slowly = () => new Promise((resolve) => setTimeout(resolve, 100));
+
+  test('it works that off first', async () => {
+    const { link, subscription } = await listening({ protocolVersion: 4 });
+    const queue = messages(1, 50);
+    await serve(link, queue, 10);
+    const { onPacket } = link;
+    link.onPacket = (packet) => (packet.type === 'unsubscribe' && queue.splice(0), onPacket(packet));
+    const reader = loop(subscription, slowly);
+    const draining = track(subscription.drain());
+    await advance(7000);
+    expect([draining.state, reader.numbers, unsubscribed(link)]).toEqual(['resolved', range(1, 50), ['a']]);
+  });
+
+  test('steady traffic with which its reader keeps up does not hold it back', async () => {
+    const { link, subscription } = await listening({ protocolVersion: 4 });
+    loop(subscription);
+    track(subscription.drain());
+    for (const number of range(1, 110)) await link.send(message(number)).then(() => advance(20));
+    expect(unsubscribed(link)).toEqual(['a']);
+  });
+
+  test('an abort before then leaves the filter with the broker', async () => {
+    const { client, link, subscription } = await listening({ protocolVersion: 4 });
+    await link.send(...messages(1, 5));
+    const stop = new AbortController();
+    track(subscription.drain({ signal: stop.signal }));
+    await advance(1000);
+    stop.abort();
+    await client.close();
+    expect([unsubscribed(link), acks(link)]).toEqual([[], []]);
+  });
 });
