@@ -4,3 +4,5 @@
  * @module holdfast-mqtt
  */
 export * from './core.js';
+export * from './patterns/state/index.js';
+export * from './patterns/topics/index.js';
