@@ -396,6 +396,44 @@ function makeGateway(r, { setup, steps }) {
   }
 }
 
+/** Puts a few steps among those of a story, behind its opening. */
+function sprinkle(r, steps, most, make) {
+  for (let left = r.between(1, most); left > 0; left--)
+    steps.splice(r.between(2, steps.length), 0, { waitMs: r.maybe(0.8, 0, 1, 5, 30, 100, 600), ...make() });
+}
+
+/** Subscriptions retire, some with a backlog at the broker. */
+function addDrains(r, { steps }) {
+  const drain = () => ({ do: 'drain', which: r.between(0, 5), abortMs: r.maybe(0.35, -1, 0, 5, 100, 300, 2000) });
+  sprinkle(r, steps, 3, () => ({ ...drain(), on: r.maybe(0.06, ...EVENTS) }));
+  if (r.chance(0.5)) return;
+  const backlog = { do: 'incoming', topic: r.pick('in/a', 'in/b'), qos: r.pick(1, 2), count: r.pick(4, 20) };
+  steps.splice(r.between(2, steps.length), 0, backlog, { waitMs: r.maybe(0.5, 1, 30), ...drain() });
+}
+
+/** The first broker goes bad for a while, and the client is to return to it. */
+function addFailback(r, { setup, steps }) {
+  setup.twoBrokers = true;
+  setup.client.reconnect.failbackAfterMs = r.pick(0, 20, 300, 3000);
+  sprinkle(r, steps, 3, () => ({ do: 'refuse', ...HAPPENINGS.refuse[1](r), host: 'a', spares: undefined }));
+}
+
+/** Messages must find a subscriber, and at times there is none. */
+function requireSubscribers(r, { setup, steps }) {
+  setup.client.queue.requireSubscriber = r.maybe(0.6, true);
+  for (const step of steps) if (['publish', 'request'].includes(step.do)) step.requireSubscriber = r.maybe(0.5, true);
+  sprinkle(r, steps, 2, () => ({ do: 'desert', host: host(r), ms: r.pick(100, 2500, 20_000) }));
+}
+
+/** What a service uses in production. It has its own random numbers, and so leaves the rest of a story as it is. */
+function addOperations(seed, story) {
+  const r = new Random(seed, 9);
+  for (const { reader } of story.steps) if (reader) reader.hopelessShare = r.maybe(0.25, 0.2, 0.7);
+  if (r.chance(0.3)) addDrains(r, story);
+  if (r.chance(0.2)) addFailback(r, story);
+  if (r.chance(0.15)) requireSubscribers(r, story);
+}
+
 function oneOf(r, kinds) {
   let left = r.fraction() * kinds.reduce((sum, { weight }) => sum + weight, 0);
   return kinds.find(({ weight }) => (left -= weight) < 0) ?? kinds[0];
@@ -424,6 +462,7 @@ export function storyOf(seed) {
   if (theme) steps.splice(0, 2, ...(theme.opening?.(r) ?? [subscription(r), subscription(r)]));
   const gateway = new Random(seed, 6);
   if (!theme && gateway.chance(0.5)) makeGateway(gateway, { setup, steps });
+  addOperations(seed, { setup, steps });
   if (r.chance(0.25)) makeOld(r, { setup, steps });
   return { seed, setup, steps };
 }

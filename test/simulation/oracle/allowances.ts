@@ -57,9 +57,9 @@ export function tookAnothersAckMode({ owners }, source, matching) {
   return (!owners.includes(source) || source.causes.size > 0) && matching.some(({ ack }) => ack === 'on-arrival');
 }
 
-/** What was held for a subscription that failed, or never came, is passed on late: behind what others have had since. */
+/** What was held for a subscription that failed, was drained or never came, is passed on late: behind what others have had since. */
 export function wasPassedOn({ owners, isStray }) {
-  return isStray || owners.some(({ state, handle }) => state === 'ended' && !handle);
+  return isStray || owners.some(({ state, handle, isHandedBack }) => isHandedBack || (state === 'ended' && !handle));
 }
 
 /** A retained value that the broker drops for lack of room cannot be had before the next connection. */

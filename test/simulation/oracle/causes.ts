@@ -18,6 +18,8 @@ export function hadCauseToFail(world, message, { code, reasonCode, delivery }) {
     case 'rejected':
       if (message.kind === 'request' && message.program.replyRefusals.has(reasonCode)) return true;
       return reasonCode >= 0x80 && [message.answers.puback, message.answers.pubrec].includes(reasonCode);
+    case 'no-subscribers':
+      return reasonCode === 0x10 && message.sent?.isRefused && Object.values(message.answers).includes(reasonCode);
     case 'unsupported':
       if ((message.tagged || message.kind === 'request') && isOld) return true;
       return message.qos > limits.maximumQoS || (message.retain && limits.retainAvailable === false);

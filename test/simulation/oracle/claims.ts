@@ -24,7 +24,8 @@ export class Claims {
   /** Gives the arrival its `owners`, `heirs`, `keptFor` and `unsubscribed`. */
   assign(arrival) {
     const { delivery, message, named } = arrival;
-    const isOwner = (one) => isMeantFor(one, delivery) && !hidesItsFilter(arrival, one);
+    const isOwner = (one) => 
+      isMeantFor(one, delivery) && delivery.filters.some((filter) => has(one, filter)) && !hidesItsFilter(arrival, one);
     arrival.owners = message.odd === 'topic' ? [] : this.program.subscriptions.filter(isOwner);
     arrival.filterChanges = this.changes;
     arrival.unsubscribed = new Set(this.#ended);
@@ -56,6 +57,22 @@ export class Claims {
       for (const filter of source.asked) keptFor.delete(filter);
     }
     for (const filter of source.asked) this.#ended.delete(filter);
+    this.#cede();
+  }
+
+  draining(source) {
+    this.changes++;
+    Object.assign(source, { isDraining: true, drainedFromTurn: this.world.loop.turn });
+    this.#cede();
+  }
+
+  /** Its drain is over. That discards nothing, so what is left waits like any early backlog. */
+  handedBack(source) {
+    const filters = [...source.filters];
+    this.changes++;
+    Object.assign(source, { state: 'ended', isHandedBack: true });
+    source.filters.clear();
+    for (const filter of filters) if (!this.#isHeld(filter)) this.#startHold(filter);
   }
 
   subscribed({ asked }) {
@@ -126,18 +143,26 @@ export class Claims {
     return this.program.inbound.arrivals;
   }
 
+  /** A subscription that drains leaves to others the filters that they want. */
+  #cede() {
+    const { subscriptions } = this.program;
+    const staying = subscriptions.filter(({ state, isDraining }) => state !== 'ended' && !isDraining);
+    for (const { filters, ceded } of subscriptions.filter(({ isDraining }) => isDraining))
+      for (const filter of filters) if (staying.some((other) => other.filters.has(filter))) ceded.add(filter);
+  }
+
   #isHeld(filter) {
-    return this.program.subscriptions.some((one) => one.filters.has(filter) && (one.handle || one.state !== 'ended'));
+    return this.program.subscriptions.some((one) => has(one, filter) && (one.handle || one.state !== 'ended'));
   }
 
   #isWanted(filter) {
-    const wants = ({ filters, state, causes }) => filters.has(filter) && state !== 'ended' && causes.size === 0;
+    const wants = (one) => has(one, filter) && one.state !== 'ended' && one.causes.size === 0;
     return this.program.subscriptions.some(wants);
   }
 
   /** The program may not have heard yet that the subscriptions which have it are over. */
   #isInDoubt(filter) {
-    const isSound = ({ filters, state, causes }) => filters.has(filter) && state === 'live' && causes.size === 0;
+    const isSound = (one) => has(one, filter) && one.state === 'live' && one.causes.size === 0;
     return !this.program.subscriptions.some(isSound);
   }
 
@@ -153,13 +178,17 @@ export class Claims {
   }
 }
 
+function has({ filters, ceded }, filter) {
+  return filters.has(filter) && !ceded.has(filter);
+}
+
 function isMeantFor(source, delivery) {
   return source.causes.size === 0 && isStillOwed(source, delivery);
 }
 
-/** Its `subscribe()` has rejected. */
-export function hasFailed({ state, handle }) {
-  return state === 'ended' && !handle;
+/** Its `subscribe()` has rejected, or its drain is over. Either way it has handed back what it held. */
+export function hasFailed({ state, handle, isHandedBack }) {
+  return state === 'ended' && (!handle || isHandedBack);
 }
 
 /** One that the broker revokes is still owed what came before. */

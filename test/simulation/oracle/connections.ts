@@ -1,3 +1,4 @@
+import { hadOtherCauseToLeave, isFailbackDue } from './failback.js';
 import { MOST_ACK_TIMEOUTS } from './manual.js';
 
 const TOPIC_ALIAS_INVALID = 0x94;
@@ -6,6 +7,8 @@ const TOPIC_ALIAS_INVALID = 0x94;
 export class Connections {
   /** The referee of the link that was accepted last. */
   latest = undefined;
+  /** That of a link which the first broker has accepted beside the one in use, and which the client has yet to take up. */
+  parked = undefined;
   /** The brokers that have complained of an alias, and those on which MQTT 3.1.1 has worked. */
   withoutAliases = new Set();
   #oldBrokers = new Set();
@@ -23,7 +26,8 @@ export class Connections {
   connecting({ link, isErrand }, { cleanStart, properties }) {
     const { world, program } = this;
     const { broker, version } = link;
-    if (this.present) world.fail('one connection', 'a CONNECT was sent beside a link in use, which it would end');
+    if (this.present && isFailbackDue(world, link, this.present)) world.count('attempts to fail back');
+    else if (this.present) world.fail('one connection', 'a CONNECT was sent beside a link in use, which it would end');
     const rivals = this.#attempts.filter((other) => other !== link && other.referee.connect);
     if (rivals.some((other) => other.broker === broker))
       world.fail('one connection', 'two CONNECTs race to one broker');
@@ -56,12 +60,22 @@ export class Connections {
     });
   }
 
+  /** The program has heard `connected`. */
+  takenUp() {
+    const { parked, latest } = this;
+    this.parked = undefined;
+    if (this.present || !parked) return;
+    parked.takenUp();
+    if (latest.isLeftByChoice) latest.leftByFailback();
+  }
+
   /** The program has heard `disconnected`. */
   left(error) {
     const referee = this.latest;
     if (referee.sawGarbage) referee.endedByPeer();
     referee.left();
     if (error?.reasonCode === TOPIC_ALIAS_INVALID) this.withoutAliases.add(referee.link.broker);
+    if (!error) this.#leftByChoice(referee);
     if (!error || referee.isEndedByPeer || referee.sawGarbage) return;
     if (this.#hasTimedOut(referee)) return referee.timedOut();
     const silentMs = this.world.loop.now - referee.link.readAt;
@@ -69,6 +83,12 @@ export class Connections {
       !other.connect && !other.isEndedByPeer && openedAt > referee.link.readAt;
     if (silentMs >= this.suspectAfterMs && this.#attempts.some(isUp)) this.world.count('moves');
     else this.world.fail('no false alarms', `a link was given up after ${silentMs} ms of silence: ${error.message}`);
+  }
+
+  #leftByChoice(referee) {
+    referee.isLeftByChoice = true;
+    if (!this.#attempts.includes(this.parked?.link) && !hadOtherCauseToLeave(referee))
+      this.world.fail('failback', 'a working link was left, and the first broker had accepted no other');
   }
 
   /** The program has not heard of these, and they are still open. */

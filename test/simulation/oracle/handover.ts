@@ -69,6 +69,7 @@ export function checkHandover(inbound, handover, received, progress) {
   const { arrival, source } = handover;
   const isRepeat = arrival.handovers.some((one) => one.source === source);
   if (!isRepeat) inbound.program.afterTurn.push(() => checkRoute(inbound, arrival, source));
+  if (arrival.isLeftByFailback) inbound.fail('failback', arrival, 'was handed over at QoS 2, and can have no PUBREC');
   checkOnce(inbound, arrival, source);
   checkLeftMessage(inbound, arrival, source);
   if (!isRepeat) checkReplay(inbound, arrival, source);

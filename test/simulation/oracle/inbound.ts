@@ -132,6 +132,14 @@ export class Inbound {
     );
   }
 
+  /** Whether the client has surely let it in, and this subscription has yet to finish with it. */
+  isUnfinishedBy(source, arrival) {
+    const standIns = this.#standIns(arrival);
+    if (arrival.delivery.isReplay || !this.#isOursAlone(arrival)) return false;
+    if (standIns.some((one) => one.droppedAs || one.delivery.wasFinishedBefore)) return false;
+    return !this.handoversTo(source, standIns).some(({ isDone }) => isDone);
+  }
+
   fail(rule, { message }, what) {
     this.world.fail(rule, `${message.label} ${what}`);
   }
@@ -179,6 +187,9 @@ export class Inbound {
     if (standIns.some(isGone)) return undefined;
     for (const source of [...owed, ...takers]) {
       if (mayStopWaiting(arrival, source, this.program) || isRepeatForOthers(arrival, source)) continue;
+      // A handler that outlives the drain of its subscription still has its message.
+      const isAtWork = (one) => one.source === source && !one.isDone && !one.isPutBack;
+      if (source.isHandedBack && taken.some(isAtWork)) return source.name;
       if (source.state === 'ended' || this.#mayFinishOnArrival(arrival, source)) continue;
       if (source.causes.size > 0 && standIns.some(({ droppedAs }) => droppedAs)) continue;
       // What the client's stream has put back may go to the subscription that it was reading for, or end with that.

@@ -13,12 +13,14 @@ import {
   wentUnheard,
 } from './allowances.js';
 import { hadCauseToFail } from './causes.js';
+import { isDoubledByFailback } from './failback.js';
 import { NOT_NOW } from './manual.js';
 import { orderFault, replaces } from './order.js';
 import { Refusals } from './refusals.js';
 import { mayBeQueued, queueIsOverfull, queueMayBeFull } from './room.js';
 import { Strikes } from './strikes.js';
 
+const NO_SUBSCRIBERS = 0x10;
 const ID_IN_USE = 0x91;
 
 /** Follows every message that a program sends, across processes, from the call to the broker. */
@@ -47,7 +49,8 @@ export class Outbound {
     return [...this.#messages.values()];
   }
 
-  make(program, { kind, topic, qos, retain, size, tagged, expirySeconds, timeoutMs, urgent = false, replace }) {
+  make(program, step) {
+    const { kind, topic, qos, retain, size, tagged, expirySeconds, timeoutMs, urgent = false, replace } = step;
     const number = this.count + 1;
     const label = `o${number}`;
     const { now } = this.world.loop;
@@ -65,6 +68,7 @@ export class Outbound {
       tagged,
       urgent,
       replace,
+      requireSubscriber: step.requireSubscriber,
       lifeSeconds,
       expiresAt: now + lifeSeconds * 1000,
       timesOutAt: now + timeoutMs,
@@ -106,6 +110,8 @@ export class Outbound {
     }
     if (message.kind === 'request' && referee.link.version === 4)
       this.#fail('versions', message, 'went without its reply topic');
+    if (isDoubledByFailback(message, referee) && !message.isRewound && !isSentAsNew(this.refusals, message))
+      this.#fail('failback', message, 'went to both brokers at QoS 2');
     // A PUBREC is worth no more than its session.
     if (message.sent?.era !== era) message.isReleased = false;
     // A link that was left may finish a large packet that it had begun.
@@ -163,6 +169,15 @@ export class Outbound {
     if (reasonCode === ID_IN_USE) message.hadIdRefused = true;
     else if (reasonCode >= 0x80) message.wasRefused = message.sent.isRefused = true;
     else this.#passed(message);
+    if (reasonCode !== NO_SUBSCRIBERS || !this.#needsSubscriber(message, program)) return;
+    this.world.count(`messages that found no subscriber: ${message.kind}`);
+    message.wasRefused = message.sent.isRefused = true;
+  }
+
+  /** A message that a later process finds in the store belongs to its queue. */
+  #needsSubscriber({ kind, requireSubscriber, program, mayStay }, sender) {
+    const isQueued = kind === 'enqueue' || mayStay || program !== sender;
+    return (requireSubscriber && program === sender) || (isQueued && this.world.settings.queue.requireSubscriber);
   }
 
   #passed({ topic }) {
@@ -172,9 +187,9 @@ export class Outbound {
   }
 
   /** A broker has taken the message. */
-  taken({ label, properties }, { referee }, session) {
+  taken({ label, properties, isUnheard }, { referee }, session) {
     const message = this.#messages.get(label);
-    if (!message) return;
+    if (!message || (isUnheard && this.#needsSubscriber(message, referee.program))) return;
     const isDouble = message.takenBy.some((other) => other.session === session && other.era === referee.era);
     if (
       message.qos === 2 &&
@@ -198,9 +213,9 @@ export class Outbound {
   }
 
   /** A broker passes it on to its subscribers. */
-  forwarded({ label }, { broker }) {
+  forwarded({ label, isUnheard }, { broker, referee }) {
     const message = this.#messages.get(label);
-    if (!message) return;
+    if (!message || (isUnheard && this.#needsSubscriber(message, referee.program))) return;
     message.isForwarded = true;
     if (message.replace) broker.values.push(message);
   }

@@ -1,4 +1,5 @@
 import { BIRTH, labelOf } from '../labels.js';
+import { checkLeftBehind } from './failback.js';
 import { FILTER_NOT_NOW, MOST_FILTERS_IN_A_PACKET, NOT_NOW, REPLY_TOPICS } from './manual.js';
 
 /** Judges one link from the client's end, where it knows just what the client can know: what it has written and read. */
@@ -10,6 +11,10 @@ export class Referee {
   keepAliveMs = 0;
   /** The client has said that it is done with this link. */
   isLeft = false;
+  isLeftByChoice = false;
+  isLeftByFailback = false;
+  /** The program has called `reconnect()` on it. */
+  wasToldToLeave = false;
   /** The client's packets that await an answer, by packet id. */
   unanswered = new Map();
   unansweredPings = [];
@@ -34,6 +39,7 @@ export class Referee {
   hasPinged = false;
   /** It has carried a message at QoS 0, and no answer has come since. */
   #hasUnconfirmedMessage = false;
+  #connack = undefined;
   #birthId = undefined;
   #wroteAt = 0;
   #inflight = new Set();
@@ -78,7 +84,7 @@ export class Referee {
     if (type === 'connack') {
       // After an errand the client knows that the session has ended, whichever CONNACK it reads next.
       if (packet.reasonCode === 0 && this.isErrand) this.world.era++;
-      else if (packet.reasonCode === 0) this.#accepted(packet);
+      else if (packet.reasonCode === 0) this.#admitted(packet);
     } else if (type === 'publish') {
       this.lastArrival = this.program.inbound.arrived(packet, payload, this);
       if (delivery.qos > 0) this.#toAcknowledge.push(this.lastArrival);
@@ -96,6 +102,17 @@ export class Referee {
 
   left() {
     this.isLeft = true;
+  }
+
+  takenUp() {
+    this.#accepted(this.#connack);
+  }
+
+  /** A socket that is backed up writes its last acknowledgements, and DISCONNECT, after the client has moved. */
+  leftByFailback() {
+    this.world.count('failbacks');
+    this.isLeftByFailback = true;
+    if (this.saidGoodbye) checkLeftBehind(this, this.#toAcknowledge);
   }
 
   turnEnded() {
@@ -175,6 +192,13 @@ export class Referee {
     this.connect = packet;
     this.isErrand = link.version === 4 && packet.cleanStart && program.options.sessionExpirySeconds !== 0;
     program.connections.connecting(this, packet);
+  }
+
+  #admitted(connack) {
+    const { connections } = this.program;
+    this.#connack = connack;
+    if (connections.present) connections.parked = this;
+    else this.takenUp();
   }
 
   #accepted({ sessionPresent, properties }) {
@@ -265,6 +289,7 @@ export class Referee {
 
   #disconnect({ reasonCode, properties }) {
     this.saidGoodbye = true;
+    if (this.isLeftByFailback) checkLeftBehind(this, this.#toAcknowledge);
     if (reasonCode > 0x80 && !this.sawGarbage) this.#illegal(`DISCONNECT ${reasonCode} blames a blameless broker`);
     if (properties.sessionExpiryInterval > 0 && !this.connect.properties.sessionExpiryInterval) {
       this.#illegal('DISCONNECT lengthens a session that was to end');

@@ -54,8 +54,9 @@ export class Refusals {
   }
 
   dropped({ label, topic, wasPassed }, { code, reasonCode }) {
-    if (!DELETING.includes(code)) return;
     const { world } = this;
+    if (code === 'no-subscribers') world.fail('refusals', `${label} was deleted for want of a subscriber`);
+    if (!DELETING.includes(code)) return;
     const { now } = world.loop;
     this.#deletedAt = [...this.#deletedAt.filter(({ at }) => at > now - HOUR_MS), { at: now, program: world.program }];
     if (this.#deletedAt.length > this.mostPerHour) world.fail('refusals', `${label} is one deletion too many`);

@@ -1,4 +1,5 @@
 /** What must come true once the faults have ended. */
+import { failbackLeft } from './failback.js';
 import { REPLY_TOPICS } from './manual.js';
 import { staleValue } from './retained.js';
 
@@ -27,7 +28,7 @@ export function unfinishedBusiness(world) {
     if (type !== 'pubrel' && !isRepeat) return `a ${type} is not answered`;
   }
   if (world.disk?.messages.size > 0) return 'the store still holds a message that is done with';
-  return world.disk?.isBehind ? 'the store is busy' : subscriptionMismatch(world);
+  return world.disk?.isBehind ? 'the store is busy' : (failbackLeft(world) ?? subscriptionMismatch(world));
 }
 
 /** The rule that is broken if things stay as they are, and how. */

@@ -53,7 +53,7 @@ export function mayBeQueued({ program, loop, link }, message) {
   if (message.isRewound || message.mayStay || message.changedInTurn === loop.turn) return true;
   if (qos === 0 && sent) return sent.turn === loop.turn || link?.wasBackedUp;
   return !(
-    answers.puback < 0x80 ||
+    (answers.puback < 0x80 && !sent.isRefused) ||
     answers.pubcomp !== undefined ||
     (error && (error.delivery === 'not-sent' || sent?.isRefused))
   );

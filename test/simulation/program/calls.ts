@@ -1,4 +1,5 @@
 /** The steps of a story that the program takes. */
+import { checkDrained } from '../oracle/drain.js';
 import { Source, startListening, startReader } from './readers.js';
 import { send } from './sending.js';
 
@@ -36,6 +37,8 @@ export const CALLS = {
       /** Those that no SUBACK has granted since, and those for which its own SUBSCRIBE may still be refused. */
       ungranted: new Set(filters),
       unconfirmed: new Set(filters),
+      /** Those that it may have left to another subscription, as it drains. */
+      ceded: new Set(),
       qos,
       ack: ack ?? world.settings.ack,
       retainHandling,
@@ -93,6 +96,36 @@ export const CALLS = {
     });
   },
 
+  drain(program, { which = 0, abortMs }) {
+    const { world, inbound } = program;
+    const source = choose(program, which);
+    // The program has no handle on the subscription of a `listen()`.
+    if (!source || source.step.reader?.style === 'listen') return;
+    const signal = program.signal(abortMs);
+    if (signal) source.drainSignals.push(signal);
+    const isDraining = () => source.isDraining && source.state === 'live' && program.state === 'open';
+    const handBack = () => isDraining() && inbound.claims.handedBack(source);
+    if (signal?.aborted) handBack();
+    else if (program.state === 'open' && !source.isDraining) inbound.claims.draining(source);
+    program.track(source.handle.drain({ signal }), {
+      name: `drain() ${source.name}`,
+      // Calls on one subscription share their outcome.
+      get signal() {
+        return source.drainSignals.find(({ aborted }) => aborted);
+      },
+      excuses: ({ code }) => code === 'poison' && world.outbound.strikes.condemn('unsubscribe'),
+      resolved() {
+        if (isDraining()) checkDrained(program, source);
+        handBack();
+      },
+      rejected() {
+        if (abortMs === -1) return;
+        if (isDraining()) world.count('drains cut short');
+        handBack();
+      },
+    });
+  },
+
   read(program, { which, reader = {} }) {
     const source = which === undefined ? program.rest : choose(program, which);
     if (source) startReader(program, source, reader);
@@ -102,7 +135,8 @@ export const CALLS = {
     if (owedAcks.length > 0) owedAcks.splice(which % owedAcks.length, 1)[0]();
   },
 
-  reconnect({ client }) {
+  reconnect({ client, connections }) {
+    if (connections.present) connections.present.wasToldToLeave = true;
     client.reconnect();
   },
 
@@ -121,8 +155,11 @@ function unsubscribing(program, one, filter) {
   const filters = one ? [...one.filters] : [filter];
   for (const source of one ? [one] : program.subscriptions) {
     if (one) source.filters.clear();
-    else source.filters.delete(filter);
-    if (source.filters.size === 0) source.state = 'ended';
+    else if (!source.filters.delete(filter)) continue;
+    if ([...source.filters].some((left) => !source.ceded.has(left))) continue;
+    source.state = 'ended';
+    filters.push(...source.filters);
+    source.filters.clear();
   }
   program.inbound.claims.unsubscribing(filters);
 }

@@ -1,6 +1,7 @@
 import { MqttClient, MqttError } from '../../../src/index.js';
 import { labelOf } from '../labels.js';
 import { Connections } from '../oracle/connections.js';
+import { Health } from '../oracle/health.js';
 import { Inbound } from '../oracle/inbound.js';
 import { Pace } from '../oracle/pace.js';
 import { checkClosed } from '../oracle/resources.js';
@@ -8,7 +9,7 @@ import { Random } from '../random.js';
 import { CALLS } from './calls.js';
 import { Source, startReader } from './readers.js';
 
-const EVENTS = ['connected', 'disconnected', 'connectFailed', 'reconnecting', 'sessionLost', 'dropped'];
+const EVENTS = ['connected', 'disconnected', 'connectFailed', 'reconnecting', 'sessionLost', 'dropped', 'state'];
 
 /** One process: a client, and the code that uses it. It touches the client through its public API only. */
 export class Program {
@@ -46,6 +47,7 @@ export class Program {
       random: new Random(world.seed, 4, number),
     });
     this.connections = new Connections(world, this);
+    this.health = new Health(world, this);
     this.pace = new Pace(world);
     this.inbound = new Inbound(world, this);
   }
@@ -170,6 +172,7 @@ export class Program {
     if (this.afterTurn.length > 0) for (const check of this.afterTurn.splice(0)) check();
     if (this.#lossesToAnnounce > 0) this.world.fail('losses are reported', 'the session is gone, with no sessionLost');
     if (this.state === 'closed') return;
+    this.health.turnEnded();
     this.world.link?.referee.turnEnded();
   }
 
@@ -197,6 +200,8 @@ export class Program {
   #heard(event, value) {
     const { world } = this;
     if (event === 'connected' && this.#connections++ > 0 && !value.sessionPresent) this.#lossesToAnnounce++;
+    this.health.heard(event, value);
+    if (event === 'connected') this.connections.takenUp();
     if (event === 'sessionLost') this.#lossesToAnnounce = 0;
     if (event === 'disconnected') this.connections.left(value);
     if (event === 'dropped') {

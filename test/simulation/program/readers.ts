@@ -15,6 +15,10 @@ export class Source {
   /** Those of them that take a handler. */
   workers = 0;
   handovers = [];
+  /** `drain()` was called, with these signals. It has ended, so what is not finished goes to whoever comes next. */
+  isDraining = false;
+  drainSignals = [];
+  isHandedBack = false;
   /** The hand-over at which its only reader, a loop, was left. The next reader must get that message first. */
   leftAt = undefined;
   /** How far in the order of arrival the latest reader has come. */
@@ -26,7 +30,7 @@ export class Source {
 
   hadCauseToFail({ code }) {
     if (code === 'rejected' && this.causes.has('not now')) return true;
-    return this.causes.has(code) || (code === 'closed' && this.state === 'ended');
+    return this.causes.has(code) || (code === 'closed' && (this.state === 'ended' || this.isDraining));
   }
 }
 
@@ -36,7 +40,7 @@ export function startReader(program, source, habits) {
   const isServed = source.workers > 0 && source.workers === source.readers;
   if (world.isHealed && isServed) return;
   let style = habits.style === 'listen' ? 'forEach' : (habits.style ?? 'loop');
-  if (source === rest && style !== 'receive') style = 'loop';
+  if (source === rest && style === 'batches') style = 'loop';
   const signal = style === 'loop' ? undefined : program.signal(habits.abortMs);
   const reader = new Reader(program, source, { ...habits, style }, signal);
   const call = reader.begin();
@@ -82,11 +86,17 @@ class Reader {
     if (source.readers > 1) source.leftAt = undefined;
     source.firstReadTurn = Math.min(source.firstReadTurn, world.loop.turn);
     if (this.isWorker) source.workers++;
+    if (this.isWorker && source === program.rest) world.count('forEach() calls on the client');
     const leave = () => {
       source.readers--;
       if (this.isWorker) source.workers--;
     };
     const name = `${habits.style} on ${source.name}`;
+    // A reader may hear that a drain is over before its caller does.
+    const checkEnded = () =>
+      program.afterTurn.push(() => {
+        if (source.state !== 'ended' && program.state === 'open') world.fail('readers go on', `${name} ended for no reason`);
+      });
     return {
       name,
       source,
@@ -95,15 +105,14 @@ class Reader {
       resolved: () => {
         leave();
         if (program.state !== 'open') return;
-        if (!this.hasQuit && !signal?.aborted && source.state !== 'ended') {
-          world.fail('readers go on', `${name} ended for no reason`);
-        }
+        if (!this.hasQuit && !signal?.aborted) checkEnded();
         if (this.isWorker && world.isHealed) startReader(program, source, {});
       },
       rejected({ code }) {
         leave();
         if (code === 'aborted' || program.state !== 'open') return;
-        if (source !== program.rest) source.state = 'ended';
+        if (code === 'closed' && source.isDraining) checkEnded();
+        else if (source !== program.rest) source.state = 'ended';
         else if (world.isHealed) startReader(program, source, {});
       },
     };

@@ -5,8 +5,9 @@ export function send(program, kind, step, call) {
   const { outbound } = program.world;
   const { topic = 'o', qos = 1, retain = false, tagged, expirySeconds, signal, urgent, replace } = step;
   const timeoutMs = kind === 'request' ? (step.timeoutMs ?? 1000) : undefined;
-  const message = outbound.make(program, { ...step, kind, topic, qos, retain, timeoutMs });
-  const options = { qos, retain, signal, messageExpirySeconds: expirySeconds };
+  const requireSubscriber = kind !== 'enqueue' && qos > 0 ? step.requireSubscriber : undefined;
+  const message = outbound.make(program, { ...step, kind, topic, qos, retain, timeoutMs, requireSubscriber });
+  const options = { qos, retain, signal, requireSubscriber, messageExpirySeconds: expirySeconds };
   if (tagged) options.userProperties = { tag: message.label };
   if (kind !== 'request') Object.assign(options, { urgent, replace });
   if (timeoutMs) options.timeoutMs = timeoutMs;

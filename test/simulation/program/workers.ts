@@ -2,6 +2,7 @@
 import { StreamSubscription } from '../../../src/client/subscription.js';
 
 const HANDLER_FAILED = new Error('the handler failed');
+const HOPELESS = new Error('the handler failed, and would again');
 
 /** One call of `forEach()`, `forEachBatch()` or `listen()`. A *job* is the message or the batch that a handler gets. */
 export class Worker {
@@ -39,10 +40,11 @@ export class Worker {
   }
 
   get #handling() {
-    const { attempts, retryMs, deadLetterMs } = this.habits;
+    const { attempts, retryMs, deadLetterMs, hopelessShare } = this.habits;
+    const mayRetry = hopelessShare && ((error) => error !== HOPELESS);
     return {
       signal: this.signal,
-      retry: attempts && { attempts, minDelayMs: retryMs },
+      retry: (attempts ?? mayRetry) && { attempts, minDelayMs: retryMs, if: mayRetry },
       onFailure: deadLetterMs === undefined ? undefined : (_error, failed) => this.#deadLetter([failed].flat()),
     };
   }
@@ -56,7 +58,7 @@ export class Worker {
     try {
       await reading;
     } catch (thrown) {
-      if (thrown !== HANDLER_FAILED) throw thrown;
+      if (thrown !== HANDLER_FAILED && thrown !== HOPELESS) throw thrown;
     }
   }
 
@@ -65,18 +67,21 @@ export class Worker {
     const job = this.#jobs.get(messages[0]) ?? this.#begin(messages);
     // A retry leaves out the messages that have expired.
     const handovers = (job.handovers = messages.map((message) => job.byMessage.get(message)));
-    const most = habits.attempts ?? 1;
+    const most = habits.attempts ?? (habits.hopelessShare ? Infinity : 1);
     if (++job.attempts > 1) {
       world.count('retries');
       for (const handover of handovers) handover.checkFresh();
-      this.#resume(job, job.attempts <= most, `attempt ${job.attempts} of ${most}`);
+      this.#resume(job, !job.isSpent, `attempt ${job.attempts} of ${most}`);
     }
     const fails = job.isDoomed || (habits.failShare && program.random.chance(habits.failShare));
     if (fails) await program.sleep(habits.workMs ?? 0);
     if (fails) this.#heedSignal(job);
     if (fails && !world.isHealed) {
-      if (job.attempts === most && habits.deadLetterMs === undefined) this.#giveUp(job);
-      this.#fail(job);
+      const isHopeless = habits.hopelessShare && program.random.chance(habits.hopelessShare);
+      if (isHopeless && job.attempts < most) world.count('errors that retry.if turned down');
+      job.isSpent = isHopeless || job.attempts === most;
+      if (job.isSpent && habits.deadLetterMs === undefined) this.#giveUp(job);
+      this.#fail(job, isHopeless ? HOPELESS : HANDLER_FAILED);
     }
     await Promise.all(messages.map((message, index) => reader.work(message, handovers[index])));
     for (const handover of handovers) if (handover.modes.has('auto')) handover.finish();
@@ -102,10 +107,10 @@ export class Worker {
   }
 
   /** The call may stop at any moment from now on, and would then put the job back. */
-  #fail(job) {
+  #fail(job, error = HANDLER_FAILED) {
     job.hasFailed = true;
     for (const handover of job.handovers) handover.putBack();
-    throw HANDLER_FAILED;
+    throw error;
   }
 
   /** Some work is given the call's signal, and is cut short by it. Nothing more may be done with that job. */
@@ -134,7 +139,7 @@ export class Worker {
   async #deadLetter(messages) {
     const { habits, world } = this;
     const job = this.#jobs.get(messages[0]);
-    this.#resume(job, job.attempts === (habits.attempts ?? 1), `onFailure after ${job.attempts} attempts`);
+    this.#resume(job, job.isSpent, `onFailure after ${job.attempts} attempts`);
     await this.program.sleep(habits.deadLetterMs);
     this.#heedSignal(job);
     if (job.isDoomed && habits.style !== 'listen' && this.reader.quit()) this.#fail(job);

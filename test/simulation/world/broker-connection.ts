@@ -100,8 +100,9 @@ export class BrokerConnection {
       this.link.wasOverQuota = true;
       return this.hangUp();
     }
-    let reasonCode = this.habits.saysNoSubscribers ? NO_SUBSCRIBERS : 0;
     const isDuplicate = qos === 2 && held.has(packetId);
+    packet.isUnheard = isDuplicate ? held.get(packetId).packet.isUnheard : qos > 0 && this.broker.saysNoSubscribers;
+    let reasonCode = packet.isUnheard ? NO_SUBSCRIBERS : 0;
     const isUnderstood = this.#followAlias(packet, isDuplicate);
     const objection = isDuplicate || this.isOld ? undefined : this.#objectionTo(packet);
     if (
@@ -116,7 +117,7 @@ export class BrokerConnection {
     }
     if (isDuplicate) {
       outbound.takenForResend(label, held.get(packetId).packet.label);
-      if (this.habits.saysIdInUse) reasonCode = ID_IN_USE;
+      if (this.habits.saysIdInUse && !packet.isUnheard) reasonCode = ID_IN_USE;
     } else if (objection) {
       this.world.count(`messages refused with 0x${objection.toString(16)}`);
       reasonCode = objection;

@@ -22,6 +22,8 @@ export class Broker {
   rateLimit = undefined;
   /** Until then it hangs up on every message. */
   overQuotaUntil = 0;
+  /** Until then nobody subscribes to what the client publishes. */
+  desertedUntil = 0;
   /** Its rules now allow every topic. */
   isMended = false;
   /** It has one for the topic `quota`, too. */
@@ -45,6 +47,12 @@ export class Broker {
   get atQos2() {
     const { atQos2 } = this.habits;
     return this.version === 4 && !(this.isMended && atQos2 === 'silence') ? atQos2 : undefined;
+  }
+
+  /** Whether it answers a message with "no matching subscribers". MQTT 3.1.1 has no such code. */
+  get saysNoSubscribers() {
+    if (this.version === 4) return false;
+    return this.desertedUntil > this.world.loop.now || (this.habits.saysNoSubscribers && !this.isMended);
   }
 
   get refuses() {

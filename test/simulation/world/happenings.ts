@@ -108,6 +108,10 @@ export const HAPPENINGS = {
     world.brokerAt(host).overQuotaUntil = world.loop.now + ms;
   },
 
+  desert(world, { host, ms = 100 }) {
+    world.brokerAt(host).desertedUntil = world.loop.now + ms;
+  },
+
   /** The link stays up, and every message on it is "not authorized". */
   expireToken(world) {
     const { connection } = world.brokerAt();

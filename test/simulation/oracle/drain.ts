@@ -1,0 +1,22 @@
+/** Judges a `drain()` that has just resolved. */
+export function checkDrained(program, source) {
+  const { world, inbound } = program;
+  const fail = (what) => world.fail('drain', `${source.name} is drained, and ${what}`);
+  const referee = world.presentReferee;
+  world.count('drains');
+  for (const arrival of inbound.arrivals.filter((one) => inbound.claims.owed(one).includes(source))) {
+    const { label } = arrival.message;
+    if (inbound.isUnfinishedBy(source, arrival)) fail(`has not finished with ${label}`);
+    if (arrival.qos > 0 && arrival.referee === referee && !arrival.isAcknowledged) fail(`${label} is not acknowledged`);
+    if (arrival.turn > source.drainedFromTurn) world.count('messages that came during a drain');
+  }
+  // The broker may have lost the link since its last answer, or have ended the subscription itself.
+  const link = referee?.link;
+  if (!link || link.broker.connection !== link.connection || source.causes.size > 0) return;
+  const { subscriptions, unacknowledged, queued } = link.broker.session;
+  const isItsOwn = (filter) => source.filters.has(filter) && !source.ceded.has(filter);
+  const filter = [...subscriptions.keys()].find(isItsOwn);
+  if (filter) fail(`the broker still has ${filter}`);
+  const left = [...unacknowledged.values(), ...queued].find((one) => !one.isReleased && one.filters.some(isItsOwn));
+  if (left) fail(`${left.message.label} is left in the broker's session`);
+}
