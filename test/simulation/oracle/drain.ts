@@ -7,7 +7,8 @@ export function checkDrained(program, source) {
   for (const arrival of inbound.arrivals.filter((one) => inbound.claims.owed(one).includes(source))) {
     const { label } = arrival.message;
     if (inbound.isUnfinishedBy(source, arrival)) fail(`has not finished with ${label}`);
-    if (arrival.qos > 0 && arrival.referee === referee && !arrival.isAcknowledged) fail(`${label} is not acknowledged`);
+    const isAwaited = arrival.qos > 0 && arrival.referee === referee && arrival.owners.includes(source);
+    if (isAwaited && !arrival.isAcknowledged) fail(`${label} is not acknowledged`);
     if (arrival.turn > source.drainedFromTurn) world.count('messages that came during a drain');
   }
   // The broker may have lost the link since its last answer, or have ended the subscription itself.
