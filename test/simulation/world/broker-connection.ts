@@ -101,7 +101,7 @@ export class BrokerConnection {
       return this.hangUp();
     }
     const isDuplicate = qos === 2 && held.has(packetId);
-    packet.isUnheard = isDuplicate ? held.get(packetId).packet.isUnheard : qos > 0 && this.broker.saysNoSubscribers;
+    packet.isUnheard = isDuplicate ? held.get(packetId).packet.isUnheard : qos > 0 && this.broker.isUnheard(topic);
     let reasonCode = packet.isUnheard ? NO_SUBSCRIBERS : 0;
     const isUnderstood = this.#followAlias(packet, isDuplicate);
     const objection = isDuplicate || this.isOld ? undefined : this.#objectionTo(packet);
@@ -197,7 +197,7 @@ export class BrokerConnection {
 
   #forward(packet, link) {
     this.world.outbound.forwarded(packet, link);
-    if (packet.topic === 'service') this.broker.serve(packet);
+    if (packet.topic === 'service' && !packet.isUnheard) this.broker.serve(packet);
   }
 
   #objectionTo({ topic }) {

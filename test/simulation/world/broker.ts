@@ -50,9 +50,10 @@ export class Broker {
   }
 
   /** Whether it answers a message with "no matching subscribers". MQTT 3.1.1 has no such code. */
-  get saysNoSubscribers() {
+  isUnheard(topic) {
     if (this.version === 4) return false;
-    return this.desertedUntil > this.world.loop.now || (this.habits.saysNoSubscribers && !this.isMended);
+    if (this.desertedUntil > this.world.loop.now) return true;
+    return this.habits.saysNoSubscribers && !this.isMended && topic !== 'service';
   }
 
   get refuses() {
