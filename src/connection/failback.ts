@@ -18,7 +18,6 @@ export interface FailbackOwner {
 
 /** The way back to the first broker, for one link to a later one. That link works on until the first has accepted CONNECT. */
 export class Failback {
-  #tries = 0;
   /** The connection to the first broker. Nothing is read from it while the link finishes its exchanges. */
   #accepted: Accepted | undefined;
   readonly #alarm: Alarm;
@@ -28,12 +27,14 @@ export class Failback {
     settings: ReconnectSettings,
     private readonly session: LinkSession,
     private readonly owner: FailbackOwner,
+    /** How many links in a row to the first broker were soon lost. Each counts as a failed try. */
+    tries: number,
   ) {
     this.#alarm = new Alarm(context.clock, () => {
-      this.#alarm.within(backoffMs(settings, this.#tries++));
+      this.#alarm.within(backoffMs(settings, tries++));
       owner.dial();
     });
-    this.#alarm.within(settings.failbackAfterMs);
+    this.#alarm.within(Math.max(settings.failbackAfterMs, tries > 0 ? backoffMs(settings, tries - 1) : 0));
   }
 
   accepted(connection: Accepted): void {

@@ -12,7 +12,7 @@ import { Attempt, type Accepted, type Precedents } from './attempt/attempt.js';
 import { endSession } from './attempt/end-session.js';
 import { Race } from './attempt/race.js';
 import { MOST_REMEMBERED_BROKERS, Versions } from './attempt/versions.js';
-import { discard, Failback } from './failback.js';
+import { discard, Failback, type FailbackOwner } from './failback.js';
 import type { Failure } from './failure.js';
 import { FailureLog } from './failure-log.js';
 import { Link } from './link/link.js';
@@ -83,6 +83,8 @@ export class ConnectionManager {
   #standby: Standby | undefined;
   /** Set while the present link is to a later broker, if the client is to return to the first. */
   #failback: Failback | undefined;
+  /** How many links in a row to the first broker were lost before they were stable. */
+  #briefStays = 0;
   #offlineSince: number;
   readonly #rotation: Rotation;
   readonly #race: Race;
@@ -298,7 +300,7 @@ export class ConnectionManager {
 
   #planFailback(phase: Connected): void {
     const { session } = phase.link;
-    this.#failback = new Failback(this.context, this.settings.reconnect, session, {
+    const owner: FailbackOwner = {
       dial: () => {
         if (!this.#standby && !session.finishing) this.#race.dialNext();
       },
@@ -309,7 +311,8 @@ export class ConnectionManager {
         this.#adopt(connection);
       },
       track: (closed) => this.#track(closed),
-    });
+    };
+    this.#failback = new Failback(this.context, this.settings.reconnect, session, owner, this.#briefStays);
   }
 
   #callOffFailback(): void {
@@ -389,6 +392,7 @@ export class ConnectionManager {
     const wasUseful = outcome.hasDelivered && error.code === 'connection-lost' && !BACKS_OFF.includes(error.reasonCode);
     const isGood = isStable || wasUseful || outcome.hasVerdict || this.#race.isOn;
     this.#failures.linkLost(error, rotation.attempt, !isStable && outcome.hasHungUp);
+    if (!this.#failback) this.#briefStays = isStable ? 0 : this.#briefStays + 1;
     if (isGood) rotation.reset();
     const { attempt } = rotation;
     let stayMs: number | undefined;

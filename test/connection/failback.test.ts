@@ -71,6 +71,22 @@ test.each([
   );
 });
 
+test('a first broker that accepts, and soon hangs up, is tried with backoff too', async () => {
+  const { broker, link } = await onFallback({ birth: { topic: 'state', payload: 'up', qos: 0 } }, 100);
+  link.acknowledgeAll();
+  broker.down.clear();
+  broker.onLink = (next) => {
+    const isFirst = hosts(broker).endsWith('a');
+    next.onPacket = (packet) => {
+      if (packet.type === 'connect') next.write({ type: 'connack', reasonCode: 0 });
+      else if (packet.type === 'pingreq') next.write({ type: 'pingresp' });
+      else if (isFirst) void next.hangUp();
+    };
+  };
+  await advance(60_000);
+  expect(hosts(broker)).toMatch(/^(ab){5,14}$/);
+});
+
 function answerWith(broker, answer) {
   broker.down.clear();
   broker.onLink = (link) => (link.onPacket = ({ type }) => type === 'connect' && answer(link));
