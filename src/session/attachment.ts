@@ -171,6 +171,8 @@ export class Attachment implements LinkSession {
     const awaited: Awaited[] = [];
     const message = this.#window.oldest;
     const sent = this.#grants.oldest(this.session.poison.isIsolating);
+    const unheard = this.#window.unheard.entries().next().value;
+    if (unheard?.[1] === State.Released) awaited.push({ packet: 'PUBREL', subject: '', packetId: unheard[0] });
     if (message) {
       const { state, seq, packetId, qos } = message;
       awaited.push({ packet: state === State.Released ? 'PUBREL' : 'PUBLISH', subject: seq, packetId, qos });
@@ -301,7 +303,8 @@ export class Attachment implements LinkSession {
   /** Whether something that is waited for can only come by reading on. */
   get #awaitsBroker(): boolean {
     const { awaitedReplies, poison } = this.session;
-    if (this.#window.sent.size > 0 || this.#grants.inflight > 0 || awaitedReplies > 0) return true;
+    const { sent, unheard } = this.#window;
+    if (sent.size + unheard.size > 0 || this.#grants.inflight > 0 || awaitedReplies > 0) return true;
     return this.#trial?.awaitsPingresp === true || (poison.isIsolating && this.#grants.checksInFlight > 0);
   }
 }

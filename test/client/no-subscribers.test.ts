@@ -1,6 +1,8 @@
 /** What a broker's acknowledgement can say beside "success". */
 import { describe, expect, test } from '@jest/globals';
+import { MemoryLevel } from 'memory-level';
 import { generate } from 'mqtt-packet';
+import { levelStore } from '../../src/store/index.js';
 import { publishAll, texts } from '../connection/script.js';
 import { acks, dropped, sent } from '../session/inbound/support.js';
 import { advance, connected, settle, track, usualAnswer, useVirtualTime } from '../support/scripted-broker.js';
@@ -60,6 +62,39 @@ describe.each([1, 2])('at QoS %i', (qos) => {
     isBack = true;
     await advance(30_000);
     expect([heard, client.stats().queued]).toEqual([['other', '1', '2', '3'], 0]);
+  });
+});
+
+describe('a message at QoS 2 that nobody hears', () => {
+  async function awaitingPubcomp() {
+    const { broker, client, link } = await connected({ ackTimeoutMs: 2000 }, { receiveMaximum: 1 });
+    await publishAll(client, ['unheard', 'next'], { qos: 2, requireSubscriber: true });
+    await link.send({ ...usualAnswer(link.take()[0]), reasonCode: NOBODY });
+    return { broker, link };
+  }
+
+  test('counts towards Receive Maximum until its PUBCOMP', async () => {
+    const { link } = await awaitingPubcomp();
+    expect(texts(sent(link, 'publish'))).toEqual(['unheard']);
+    await link.acknowledge(...link.take());
+    expect(texts(sent(link, 'publish'))).toEqual(['unheard', 'next']);
+  });
+
+  test('has its PUBREL behind that of an earlier one, which waits for the store', async () => {
+    const { client, link } = await connected({ store: levelStore(new MemoryLevel()) });
+    await publishAll(client, ['heard', 'unheard'], { qos: 2, requireSubscriber: true });
+    await advance(10);
+    const [heard, unheard] = link.take('publish');
+    await link.send(usualAnswer(heard), { ...usualAnswer(unheard), reasonCode: NOBODY });
+    await advance(10);
+    expect(sent(link, 'pubrel').map(({ packetId }) => packetId)).toEqual([heard.packetId, unheard.packetId]);
+  });
+
+  test('does not hold up the next for good if that PUBCOMP never comes', async () => {
+    const { broker, link } = await awaitingPubcomp();
+    await advance(2500);
+    expect(link.closed).toBe(true);
+    expect(texts(sent(await broker.accept({ sessionPresent: true }), 'publish'))).toEqual(['next']);
   });
 });
 

@@ -95,6 +95,12 @@ export class Numbering {
     if (qos === 2 && state >= State.Sent && packetId !== 0) this.abandoned.add(packetId, this.broker);
   }
 
+  /** Calls back once what has become of this abandoned id, and every earlier step, is on disk. */
+  afterStored(packetId: number, then: () => void): void {
+    if (this.records) this.records.afterSync(`id ${packetId}`, then);
+    else then();
+  }
+
   /** Takes its packet id away, if it has one. It is as good as unsent. */
   forget(message: OutboundMessage): void {
     message.state = State.Queued;

@@ -35,6 +35,8 @@ export class Window {
   #writingEnds: number[] = [];
   /** Abandoned packet ids for which a PUBREL awaits its answer. */
   readonly releasing: Set<number>;
+  /** The ids of QoS 2 messages that went to nobody. Each keeps its place in the window until its PUBCOMP [MQTT-3.3.4-7]. */
+  readonly unheard = new Map<number, State>();
   /** Ids of no message for which a PUBREC has come. Each gets one PUBREL, even from a broker that answers that with PUBREC. */
   #strays: Set<number> | undefined;
   /** How many answers have come for its messages. */
@@ -106,7 +108,7 @@ export class Window {
       if (isPublish && !this.#canGo(message)) continue;
       if (message.qos > 0) {
         const most = this.#aside === 0 && (message.qos === 2 || sent.first?.qos === 2) ? withQos2 : this.#places;
-        if (sent.size >= most || this.#mustWaitForSuspect(message)) return;
+        if (sent.size + this.unheard.size >= most || this.#mustWaitForSuspect(message)) return;
         if (message.state === State.Queued) {
           if (!numbering.number(message)) return;
           if (isStored) continue;
@@ -168,6 +170,7 @@ export class Window {
   /** The link is gone, after the socket took `writtenBytes`. Returns whether that left a QoS 0 message unwritten. */
   end(writtenBytes: number): boolean {
     const { unsent, numbering } = this.host;
+    this.unheard.clear();
     this.#throttle?.stop();
     this.host.rateLimit?.stop();
     this.written(writtenBytes);
@@ -308,7 +311,13 @@ export class Window {
     if (type === 'pubrec') {
       host.numbering.abandon(message);
       this.releasing.add(packetId);
-      outlet.ack('pubrel', packetId);
+      this.unheard.set(packetId, State.Releasing);
+      // The PUBRELs of earlier messages may be waiting for the store [MQTT-4.6.0-4].
+      host.numbering.afterStored(packetId, () => {
+        if (!this.unheard.has(packetId)) return;
+        this.unheard.set(packetId, State.Released);
+        outlet.ack('pubrel', packetId);
+      });
     }
     host.passed(message);
     host.refused(message, {
@@ -323,7 +332,7 @@ export class Window {
   #answerToNoMessage({ type, packetId, reasonCode }: AckPacket): void {
     const { numbering } = this.host;
     if (type === 'pubcomp' && this.releasing.delete(packetId)) numbering.abandoned.released(packetId, numbering.broker);
-    if (type === 'pubcomp') this.#strays?.delete(packetId);
+    if (type === 'pubcomp') for (const ids of [this.#strays, this.unheard]) ids?.delete(packetId);
     if (type !== 'pubrec' || isFailure(reasonCode) || this.#strays?.has(packetId)) return;
     // The broker holds this id, perhaps for an earlier process, until it hears PUBREL.
     (this.#strays ??= new Set()).add(packetId);
