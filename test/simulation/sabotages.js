@@ -396,4 +396,52 @@ export const SABOTAGES = [
     from: '(isSafe || older.seq > latest.seq)',
     to: 'true',
   },
+  {
+    name: 'a drain that does not wait for its handlers',
+    file: 'src/session/inbound/drain.ts',
+    from: ' || stream.unfinished > 0',
+    to: '',
+  },
+  {
+    name: 'a drain that does not ask the broker for the rest',
+    file: 'src/session/inbound/drain.ts',
+    from: 'lull.intake.askForRest(',
+    to: '((then) => then(true))(',
+  },
+  {
+    name: 'a drain that is aborted, and discards the rest',
+    file: 'src/session/inbound/drain.ts',
+    from: 'subscriptions.handBack(this.stream)',
+    to: 'subscriptions.end(this.stream).catch(() => {})',
+  },
+  {
+    name: 'a failback in the midst of QoS 2',
+    file: 'src/connection/failback.ts',
+    from: 'else if (isSafe)',
+    to: 'else if (true)',
+  },
+  {
+    name: 'a failback that leaves before the first broker has accepted',
+    file: 'src/connection/manager.ts',
+    from: '!session.finishing) this.#race.dialNext();',
+    to: '!session.finishing) this.reconnect();',
+  },
+  {
+    name: 'a failback that is tried only once',
+    file: 'src/connection/failback.ts',
+    from: 'this.#alarm.within(backoffMs(settings, tries++));',
+    to: '',
+  },
+  {
+    name: 'a queue that takes "no subscribers" for a delivery',
+    file: 'src/session/outbound/window.ts',
+    from: "(owner === 'queue' && this.context.settings.queue.requireSubscriber)",
+    to: 'false',
+  },
+  {
+    name: 'a retry.if that is not asked',
+    file: 'src/client/readers/run.ts',
+    from: ' && this.#mayRetry(thrown)',
+    to: '',
+  },
 ];

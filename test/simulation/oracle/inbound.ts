@@ -137,7 +137,9 @@ export class Inbound {
     const standIns = this.#standIns(arrival);
     if (arrival.delivery.isReplay || !this.#isOursAlone(arrival)) return false;
     if (standIns.some((one) => one.droppedAs || one.delivery.wasFinishedBefore)) return false;
-    return !this.handoversTo(source, standIns).some(({ isDone }) => isDone);
+    // At QoS 0, `ack()` has nothing to acknowledge.
+    const isOver = ({ isDone, modes, isPutBack }) => isDone || (arrival.qos === 0 && modes.has('manual') && !isPutBack);
+    return !this.handoversTo(source, standIns).some(isOver);
   }
 
   fail(rule, { message }, what) {
