@@ -154,7 +154,7 @@ export class Claims {
   }
 
   #isHeld(filter) {
-    return this.program.subscriptions.some((one) => has(one, filter) && (one.handle || one.state !== 'ended'));
+    return this.program.subscriptions.some((one) => one.filters.has(filter) && (one.handle || one.state !== 'ended'));
   }
 
   #isWanted(filter) {

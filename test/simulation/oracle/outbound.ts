@@ -169,7 +169,12 @@ export class Outbound {
     if (reasonCode === ID_IN_USE) message.hadIdRefused = true;
     else if (reasonCode >= 0x80) message.wasRefused = message.sent.isRefused = true;
     else this.#passed(message);
-    if (reasonCode !== NO_SUBSCRIBERS || !this.#needsSubscriber(message, program)) return;
+    if (reasonCode !== NO_SUBSCRIBERS) return;
+    if (!this.#needsSubscriber(message, program)) {
+      // The broker may have taken it from an earlier process, which did need one.
+      message.isForwarded ||= message.requireSubscriber;
+      return;
+    }
     this.world.count(`messages that found no subscriber: ${message.kind}`);
     message.wasRefused = message.sent.isRefused = true;
   }
