@@ -182,9 +182,14 @@ export class Referee {
     const [{ type, label, filters }] = outstanding;
     // A filter is not to blame for "not now", nor for a close that a message at QoS 0 may have drawn.
     if (label === undefined && (isNotNow || this.#hasUnconfirmedMessage)) return;
-    const suspect = type === 'subscribe' ? filters[0].filter : (label ?? type);
-    this.world.outbound.strikes.add(suspect, this.hasPinged);
-    if (type === 'subscribe' && this.world.outbound.strikes.condemn(suspect)) this.#giveCause('poison', suspect);
+    if (type === 'subscribe') this.#strike(filters[0].filter);
+    else this.world.outbound.strikes.add(label ?? type, this.hasPinged);
+  }
+
+  #strike(filter) {
+    const { strikes } = this.world.outbound;
+    strikes.add(filter, this.hasPinged);
+    if (strikes.condemn(filter)) this.#giveCause('poison', filter);
   }
 
   #connecting(packet) {
@@ -272,6 +277,8 @@ export class Referee {
   #subscribe(packet) {
     const { limits } = this;
     this.#takeId(packet);
+    // A client that has paused its socket hears late that the link has ended.
+    if (this.isEndedByPeer && this.unanswered.size === 1) this.#strike(packet.filters[0].filter);
     const tag = packet.properties.userProperties?.[0][1];
     packet.askers = [...this.program.subscriptions];
     packet.newcomer = this.program.subscriptions.find(({ name, state }) => name === tag && state === 'pending');
