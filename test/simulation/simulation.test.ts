@@ -35,6 +35,14 @@ test(
       'poor links',
       'handlers that block',
     );
+    hardCases.push(
+      'during a drain',
+      'drains cut short',
+      'failbacks',
+      'no subscriber',
+      'retry.if',
+      'calls on the client',
+    );
     for (const what of hardCases) expect(stdout).toContain(what);
   },
   TIMEOUT_MS,

@@ -403,12 +403,21 @@ function sprinkle(r, steps, most, make) {
 }
 
 /** Subscriptions retire, some with a backlog at the broker. */
-function addDrains(r, { steps }) {
+function addDrains(r, { setup, steps }) {
   const drain = () => ({ do: 'drain', which: r.between(0, 5), abortMs: r.maybe(0.35, -1, 0, 5, 100, 300, 2000) });
   sprinkle(r, steps, 3, () => ({ ...drain(), on: r.maybe(0.06, ...EVENTS) }));
   if (r.chance(0.5)) return;
-  const backlog = { do: 'incoming', topic: r.pick('in/a', 'in/b'), qos: r.pick(1, 2), count: r.pick(4, 20) };
-  steps.splice(r.between(2, steps.length), 0, backlog, { waitMs: r.maybe(0.5, 1, 30), ...drain() });
+  setup.client.receiveMaximum ??= r.maybe(0.7, 1, 2, 5);
+  const [filter, topic] = r.pick(['$share/g/jobs', 'jobs'], ['jobs', 'jobs'], ['in/b', 'in/b']);
+  const trouble = r.pick('silence', 'silence', 'cut', 'incoming');
+  steps.splice(
+    r.between(2, steps.length),
+    0,
+    { ...subscription(r), filters: [filter], reader: { ...reader(r), workMs: r.pick(5, 40) } },
+    { waitMs: 100, do: 'incoming', topic, qos: r.pick(1, 2), count: r.pick(4, 20) },
+    { waitMs: r.maybe(0.5, 1, 30), ...drain(), which: -1 },
+    { waitMs: r.pick(5, 30, 100), do: trouble, ...HAPPENINGS[trouble][1](r) },
+  );
 }
 
 /** The first broker goes bad for a while, and the client is to return to it. */

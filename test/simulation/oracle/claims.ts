@@ -24,7 +24,7 @@ export class Claims {
   /** Gives the arrival its `owners`, `heirs`, `keptFor` and `unsubscribed`. */
   assign(arrival) {
     const { delivery, message, named } = arrival;
-    const isOwner = (one) => 
+    const isOwner = (one) =>
       isMeantFor(one, delivery) && delivery.filters.some((filter) => has(one, filter)) && !hidesItsFilter(arrival, one);
     arrival.owners = message.odd === 'topic' ? [] : this.program.subscriptions.filter(isOwner);
     arrival.filterChanges = this.changes;

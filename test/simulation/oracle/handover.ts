@@ -96,7 +96,9 @@ function checkRoute(inbound, arrival, source) {
   const wereAllMade = (named.length > 0 ? owners : matching).every(isMade);
   // What a drain hands back is routed anew too, and one that has ceded the filter is no longer its owner.
   const hasCeded = ({ ceded }) => owners.some(hasFailed) && delivery.filters.some((filter) => ceded.has(filter));
-  const isOwned = owners.some((one) => isStillOwed(one, delivery) && !hasCeded(one) && (one.causes.size === 0 || wereAllMade));
+  const isOwned = owners.some(
+    (one) => isStillOwed(one, delivery) && !hasCeded(one) && (one.causes.size === 0 || wereAllMade),
+  );
   // A subscription may be refused just as it is made, before its reader has started.
   const wasUnread = ({ isReadAtOnce, causes, firstReadTurn }) =>
     (!isReadAtOnce || causes.size > 0) && firstReadTurn >= world.loop.turn;

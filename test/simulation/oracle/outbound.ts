@@ -179,9 +179,9 @@ export class Outbound {
     message.wasRefused = message.sent.isRefused = true;
   }
 
-  /** A message that a later process finds in the store belongs to its queue. */
-  #needsSubscriber({ kind, requireSubscriber, program, mayStay }, sender) {
-    const isQueued = kind === 'enqueue' || mayStay || program !== sender;
+  /** A message that has outlived its call belongs to the queue. */
+  #needsSubscriber({ kind, requireSubscriber, program, mayStay, isStored }, sender) {
+    const isQueued = kind === 'enqueue' || mayStay || isStored || program !== sender;
     return (requireSubscriber && program === sender) || (isQueued && this.world.settings.queue.requireSubscriber);
   }
 

@@ -176,5 +176,5 @@ function sendMany(program, kind, step) {
 
 function choose({ subscriptions }, which) {
   const made = subscriptions.filter(({ handle }) => handle);
-  return made[which % made.length];
+  return made.at(which % made.length);
 }

@@ -95,7 +95,8 @@ class Reader {
     // A reader may hear that a drain is over before its caller does.
     const checkEnded = () =>
       program.afterTurn.push(() => {
-        if (source.state !== 'ended' && program.state === 'open') world.fail('readers go on', `${name} ended for no reason`);
+        if (source.state !== 'ended' && program.state === 'open')
+          world.fail('readers go on', `${name} ended for no reason`);
       });
     return {
       name,
