@@ -45,8 +45,8 @@ export const SABOTAGES = [
   {
     name: 'one message past Receive Maximum',
     file: 'src/session/outbound/window.ts',
-    from: 'sent.size >= most',
-    to: 'sent.size > most',
+    from: 'sent.size + this.unheard.size >= most',
+    to: 'sent.size + this.unheard.size > most',
   },
   {
     name: 'PUBREL before the store knows of it',
