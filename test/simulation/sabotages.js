@@ -267,8 +267,8 @@ export const SABOTAGES = [
   {
     name: 'a resend that is expected from another broker',
     file: 'src/session/attachment.ts',
-    from: 'if (!sessionPresent || hasMoved) dispatcher',
-    to: 'if (!sessionPresent) dispatcher',
+    from: 'sessionPresent && !hasMoved);',
+    to: 'sessionPresent);',
   },
   {
     name: 'a resend that is never recognised',
@@ -441,7 +441,7 @@ export const SABOTAGES = [
   {
     name: 'a retry.if that is not asked',
     file: 'src/client/readers/run.ts',
-    from: ' && this.#mayRetry(thrown)',
+    from: ' && (await this.#mayRetry(thrown))',
     to: '',
   },
 ];

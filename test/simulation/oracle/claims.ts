@@ -145,12 +145,15 @@ export class Claims {
     return this.program.inbound.arrivals;
   }
 
-  /** A subscription that drains leaves to others the filters that they want. */
+  /** A subscription that drains leaves to others the filters that they want. With no identifier, one that drains stays a while. */
   #cede() {
     const { subscriptions } = this.program;
-    const staying = subscriptions.filter(({ state, isDraining }) => state !== 'ended' && !isDraining);
-    for (const { filters, ceded } of subscriptions.filter(({ isDraining }) => isDraining))
-      for (const filter of filters) if (staying.some((other) => other.filters.has(filter))) ceded.add(filter);
+    const mayStay = ({ state, isDraining, asked }) =>
+      state !== 'ended' && (!isDraining || asked.some((filter) => this.unnamed.has(filter)));
+    for (const one of subscriptions.filter(({ isDraining }) => isDraining)) {
+      const staying = subscriptions.filter((other) => other !== one && mayStay(other));
+      for (const filter of one.filters) if (staying.some((other) => other.filters.has(filter))) one.ceded.add(filter);
+    }
   }
 
   #isHeld(filter) {

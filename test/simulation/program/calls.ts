@@ -105,7 +105,11 @@ export const CALLS = {
     if (signal) source.drainSignals.push(signal);
     const isDraining = () => source.isDraining && source.state === 'live' && program.state === 'open';
     const handBack = () => isDraining() && inbound.claims.handedBack(source);
-    if (signal?.aborted) handBack();
+    const cutShort = () => {
+      if (isDraining()) program.cutShort(source);
+      handBack();
+    };
+    if (signal?.aborted) cutShort();
     else if (program.state === 'open' && !source.isDraining) inbound.claims.draining(source);
     program.track(source.handle.drain({ signal }), {
       name: `drain() ${source.name}`,
@@ -119,9 +123,7 @@ export const CALLS = {
         handBack();
       },
       rejected() {
-        if (abortMs === -1) return;
-        if (isDraining()) world.count('drains cut short');
-        handBack();
+        if (abortMs !== -1) cutShort();
       },
     });
   },

@@ -34,6 +34,8 @@ export class Program {
   owedAcks = [];
   /** Checks that need the present turn to be over, since the program hears of things a promise reaction late. */
   afterTurn = [];
+  /** The filters of drains that were cut short. Their messages hold up all others until it subscribes again. */
+  #leftBehind = new Set();
   #pending = new Set();
   #deferredSteps = [];
   #connections = 0;
@@ -108,9 +110,17 @@ export class Program {
     this.#deferredSteps = [];
     if (this.state === 'dead') return;
     for (const ack of this.owedAcks.splice(0)) ack();
+    for (const filter of this.#leftBehind) this.take({ do: 'subscribe', filters: [filter] });
+    this.#leftBehind.clear();
     for (const source of this.subscriptions) if (source.handle) startReader(this, source, {});
     // The client's stream would take the backlog of the subscriptions to come.
     if (this.toResubscribe.length === 0) startReader(this, this.rest, {});
+  }
+
+  cutShort({ filters }) {
+    this.world.count('drains cut short');
+    for (const filter of filters) this.#leftBehind.add(filter);
+    if (this.world.isHealed) this.after(0, () => this.catchUp());
   }
 
   after(delayMs, callback) {
