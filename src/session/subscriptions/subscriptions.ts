@@ -170,7 +170,7 @@ export class Subscriptions<S extends Subscriber<S>> {
     }
     if (!info.sessionPresent) table.unnamed.clear();
     // This broker may have an older session of ours, which never heard that these have ended.
-    else if (isOtherBroker) for (const filter of table.ended) this.#owe(filter, { kind: 'unsubscribe', filter });
+    else if (isOtherBroker) for (const filter of table.ended) if (!filter.isInherited) this.#owe(filter, { kind: 'unsubscribe', filter });
   }
 
   /** Whether a change still has its point. Behind a later SUBSCRIBE that has been answered, an UNSUBSCRIBE would undo that. */
@@ -351,8 +351,8 @@ export class Subscriptions<S extends Subscriber<S>> {
     if (filter.isWanted) return undefined;
     const { state } = filter;
     filter.state = how;
-    if (state === 'new' || filter.isInherited) this.table.forget(filter);
-    else if (state === 'unsubscribed' || state === 'abandoned') this.table.end(filter);
+    if (state === 'new' || (filter.isInherited && how === 'unsubscribed')) this.table.forget(filter);
+    else if (filter.isInherited || state === 'unsubscribed' || state === 'abandoned') this.table.end(filter);
     else this.#owe(filter, { kind: 'unsubscribe', filter });
     this.listener.filtersChanged([filter]);
     return state === 'unsubscribed' || state === 'abandoned' ? undefined : this.owed.get(filter);

@@ -306,6 +306,20 @@ describe('on MQTT 3.1.1, where an UNSUBSCRIBE may discard the backlog,', () => {
     expect(unsubscribed(link)).toEqual(['a']);
   });
 
+  test('an abort before then acknowledges nothing, however long the subscription has been read', async () => {
+    const { client, link, subscription } = await listening({ protocolVersion: 4 });
+    await link.send(...messages(1, 5));
+    await subscription.receive();
+    const stop = new AbortController();
+    track(subscription.drain({ signal: stop.signal }));
+    await advance(120_000);
+    const before = acks(link);
+    stop.abort();
+    await advance(1000);
+    await client.close();
+    expect([unsubscribed(link), acks(link)]).toEqual([[], before]);
+  });
+
   test('an abort before then leaves the filter with the broker', async () => {
     const { client, link, subscription } = await listening({ protocolVersion: 4 });
     await link.send(...messages(1, 5));
