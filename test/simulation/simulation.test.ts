@@ -42,6 +42,7 @@ test(
       'no subscriber',
       'retry.if',
       'calls on the client',
+      'a tap heard',
     );
     for (const what of hardCases) expect(stdout).toContain(what);
   },

@@ -434,6 +434,23 @@ function requireSubscribers(r, { setup, steps }) {
   sprinkle(r, steps, 2, () => ({ do: 'desert', host: host(r), ms: r.pick(100, 2500, 20_000) }));
 }
 
+/** Taps come and go, on the filters of subscriptions and on others. Some are the first thing that a new process does. */
+function addTaps(r, { steps }) {
+  const subscribed = steps.flatMap(({ filters = [] }) => filters).filter((filter) => !filter.startsWith('$'));
+  const tap = () => ({
+    do: 'tap',
+    filter: r.maybe(0.6, ...subscribed) ?? r.pick(...USUAL_FILTERS, '+/a'),
+    retained: r.maybe(0.66, 'first', 'only'),
+    qos: r.maybe(0.3, 1),
+    quietMs: r.maybe(0.5, 5),
+    abortMs: r.maybe(0.3, 0, 5, 100, 2000),
+  });
+  sprinkle(r, steps, 3, () => ({ ...tap(), on: r.maybe(0.06, ...EVENTS) }));
+  sprinkle(r, steps, 2, () => ({ do: 'closeTap', which: r.between(0, 3) }));
+  const restart = steps.findIndex((step) => ['close', 'crash'].includes(step.do));
+  if (restart >= 0) steps.splice(restart + 1, 0, { waitMs: r.pick(1, 30, 100), ...tap() });
+}
+
 /** What a service uses in production. It has its own random numbers, and so leaves the rest of a story as it is. */
 function addOperations(seed, story) {
   const r = new Random(seed, 9);
@@ -441,6 +458,7 @@ function addOperations(seed, story) {
   if (r.chance(0.3)) addDrains(r, story);
   if (r.chance(0.2)) addFailback(r, story);
   if (r.chance(0.15)) requireSubscribers(r, story);
+  if (r.chance(0.2)) addTaps(r, story);
 }
 
 function oneOf(r, kinds) {

@@ -12,6 +12,8 @@ export class Arrival {
   /** The subscriptions that had one of its filters when it came, and those that were made while it had to be kept. */
   owners = [];
   heirs = [];
+  /** A tap may have drawn it. So it needs no reader but its owners and heirs. */
+  isForTap = false;
   /** The arrivals of which the client may take it for a resend, and for a copy. */
   mayResend = [];
   mayCopy = [];

@@ -30,7 +30,8 @@ export class Claims {
     arrival.filterChanges = this.changes;
     arrival.unsubscribed = new Set(this.#ended);
     arrival.keptFor = new Map();
-    const unheld = delivery.filters.filter((filter) => !this.#isHeld(filter));
+    const unheld = delivery.filters.filter((filter) => !this.#isHeld(filter) && !this.#isTapsAlone(arrival, filter));
+    arrival.isForTap = this.program.taps.some((tap) => mayHaveDrawn(tap, arrival));
     arrival.isStray = !delivery.filters.every((filter) => this.#isWanted(filter));
     for (const filter of message.odd === 'topic' ? [] : unheld) {
       if (named.includes(filter)) this.#keep(arrival, filter);
@@ -160,6 +161,17 @@ export class Claims {
     return this.program.subscriptions.some((one) => one.filters.has(filter) && (one.handle || one.state !== 'ended'));
   }
 
+  /** What comes for a tap is kept only for the subscription of an earlier process, and for one hold from the tap's start. */
+  #isTapsAlone(arrival, filter) {
+    const { world, program } = this;
+    const taps = program.taps.filter((tap) => tap.filter === filter);
+    if (!taps.some((tap) => mayHaveDrawn(tap, arrival))) return false;
+    const hasHad = ({ subscriptions }) => subscriptions.some(({ asked }) => asked.includes(filter));
+    const before = world.programs.at(-2)?.subscriptions ?? [];
+    const isInherited = arrival.referee.isInherited && before.some((one) => one.state === 'live' && has(one, filter));
+    return !isInherited || hasHad(program) || arrival.retain || world.loop.now >= taps[0].madeAt + this.holdMs;
+  }
+
   #isWanted(filter) {
     const wants = (one) => has(one, filter) && one.state !== 'ended' && one.causes.size === 0;
     return this.program.subscriptions.some(wants);
@@ -172,7 +184,9 @@ export class Claims {
   }
 
   #keep(arrival, filter) {
-    if (!arrival.unsubscribed.has(filter)) arrival.keptFor.set(filter, this.#startHold(filter));
+    const tap = this.program.taps.find((one) => one.filter === filter && mayHaveDrawn(one, arrival));
+    const end = () => Math.min(this.#startHold(filter), (tap?.madeAt ?? Infinity) + this.holdMs);
+    if (!arrival.unsubscribed.has(filter)) arrival.keptFor.set(filter, end());
   }
 
   #startHold(filter) {
@@ -185,6 +199,13 @@ export class Claims {
 
 function has({ filters, ceded }, filter) {
   return filters.has(filter) && !ceded.has(filter);
+}
+
+/** Whether the broker may have sent it because of this tap. A higher QoS than the tap's shows that it was for another. */
+function mayHaveDrawn({ filter, qos }, arrival) {
+  const { named, delivery, message, retain } = arrival;
+  const isItsFilter = named.length > 0 ? delivery.filters.includes(filter) : matches(filter, message.topic);
+  return isItsFilter && (retain || arrival.qos <= qos);
 }
 
 function isMeantFor(source, delivery) {

@@ -210,7 +210,7 @@ export class Inbound {
   #isAccountedFor(arrival, standIns) {
     if (arrival.delivery.isReplay || standIns.some(({ handovers, droppedAs }) => handovers.length > 0 || droppedAs))
       return true;
-    return standIns.some((one) => this.claims.mayBeDiscarded(one));
+    return standIns.some((one) => one.isForTap || this.claims.mayBeDiscarded(one));
   }
 
   #mayFinishOnArrival(arrival, source) {

@@ -7,6 +7,8 @@ export class Referee {
   /** The properties of the CONNACK, once the client has read one that accepts it. */
   limits = undefined;
   sessionPresent = false;
+  /** Every link of this process has found a session, which an earlier process may have begun. */
+  isInherited = false;
   era = undefined;
   keepAliveMs = 0;
   /** The client has said that it is done with this link. */
@@ -214,10 +216,11 @@ export class Referee {
     world.lastBroker = link.broker;
     Object.assign(this, { limits: properties, sessionPresent, era: world.era, acceptedAt: world.loop.now });
     this.acceptedInTurn = world.loop.turn;
+    this.isInherited = sessionPresent && (this.predecessor?.isInherited ?? true);
     this.keepAliveMs = 1000 * (properties.serverKeepAlive ?? this.connect.keepAlive);
     this.#wroteAt = world.loop.now;
     Object.assign(world.outbound, { limits: properties, version: link.version });
-    for (const source of this.program.subscriptions) this.checkSupport(source);
+    for (const source of [...this.program.subscriptions, ...this.program.taps]) this.checkSupport(source);
   }
 
   #publish(packet) {
@@ -345,6 +348,7 @@ export class Referee {
   /** A refusal that passes may end a subscription only until the broker has granted it that filter. */
   #giveCause(code, filter, isPassing) {
     if (!isPassing) this.program.inbound.claims.refused(filter);
+    for (const tap of this.program.taps) if (tap.filter === filter) tap.causes.add(code);
     for (const source of this.program.subscriptions) {
       if (source.filters.has(filter) && !(isPassing && source.handle && !source.unconfirmed.has(filter)))
         source.causes.add(isPassing ? 'not now' : code);

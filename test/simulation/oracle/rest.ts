@@ -42,7 +42,7 @@ export function outstanding(world) {
 }
 
 /** The broker must come to have the filters of the live subscriptions, and none that this process has ended. */
-function subscriptionMismatch({ program, link, outbound }) {
+function subscriptionMismatch({ program, programs, link, outbound }) {
   const atBroker = link.broker.session.subscriptions;
   const live = program.subscriptions.filter(({ state }) => state === 'live');
   for (const { name, filters, qos } of live) {
@@ -56,11 +56,17 @@ function subscriptionMismatch({ program, link, outbound }) {
       if (found.qos < Math.min(qos, found.maximumQoS)) return `the broker has ${filter} of ${name} at QoS ${found.qos}`;
     }
   }
+  const unheard = program.taps.find(({ isOver, filter, causes }) => !isOver && !atBroker.has(filter) && !causes.size);
+  if (unheard && link.referee.keepAliveMs === 0 && link.referee.unanswered.size > 0) link.cut('reset');
+  if (unheard) return `the broker lacks ${unheard.filter} of ${unheard.name}`;
   for (const [filter, { link: madeOn, isRevived }] of atBroker) {
     // What an earlier process subscribed to stays until the program itself ends it.
     const isOurs = madeOn.referee.program === program || program.unsubscribed.has(filter);
     if (REPLY_TOPICS.includes(filter) || isRevived || !isOurs || live.some(({ filters }) => filters.has(filter)))
       continue;
+    // A tap leaves in place what it takes for the filter of an earlier process.
+    const taps = program.taps.filter((tap) => tap.filter === filter);
+    if (taps.some(({ isOver, causes }) => !isOver || causes.size > 0 || programs.length > 1)) continue;
     // A broker that refuses a filter does not say whether it has it from before. Its messages then match nothing.
     const wasRefused = program.subscriptions.some(({ asked, causes }) => causes.size > 0 && asked.includes(filter));
     if (!wasRefused && !outbound.strikes.condemn('unsubscribe')) return `the broker still has ${filter}`;

@@ -2,6 +2,7 @@
 import { checkDrained } from '../oracle/drain.js';
 import { Source, startListening, startReader } from './readers.js';
 import { send } from './sending.js';
+import { openTap } from './taps.js';
 
 export const CALLS = {
   publish: (program, step) => sendMany(program, 'publish', step),
@@ -126,6 +127,12 @@ export const CALLS = {
         if (abortMs !== -1) cutShort();
       },
     });
+  },
+
+  tap: openTap,
+
+  closeTap({ taps }, { which = 0 }) {
+    taps.at(which % taps.length)?.close();
   },
 
   read(program, { which, reader = {} }) {

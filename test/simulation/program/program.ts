@@ -23,6 +23,7 @@ export class Program {
   /** Whether it may have given up a QoS 2 message as ignored, and has had none acknowledged since. */
   isQos2Ignored = false;
   subscriptions = [];
+  taps = [];
   /** The steps by which it has yet to make the subscriptions of the process before it. */
   toResubscribe = [];
   /** The filters that were given to `client.unsubscribe()`. */
