@@ -43,7 +43,8 @@ export class Departure {
       this.#isAsking = false;
       if (this.#hasEnded) return;
       this.hasCaughtUp = isAllHere || intake.putOff !== undefined;
-      if (this.hasCaughtUp && wasDone && this.isDone()) this.#finish();
+      // A link that skips messages never catches up, so there is no point in asking again.
+      if ((this.hasCaughtUp || intake.isSkipping) && wasDone && this.isDone()) this.#finish();
       else if (isAllHere && this.clock.now() >= this.#cutOffAt) intake.putOff ??= [];
     });
   }

@@ -267,3 +267,54 @@ describe('in a session that an earlier process began', () => {
     expect([acks(link), asked(link)]).toEqual([[], ['2/0']]);
   });
 });
+
+describe('beside a drain', () => {
+  async function tappedSubscription() {
+    const { broker, client, link } = await connected();
+    const { subscription } = await subscribed(client, link, 'a');
+    serve(link);
+    tapped(client, { qos: 1 });
+    await settle();
+    return { broker, client, link, subscription };
+  }
+
+  async function abortDrain(subscription) {
+    const stop = new AbortController();
+    track(subscription.drain({ signal: stop.signal }));
+    await settle();
+    stop.abort();
+    await settle();
+  }
+
+  test('the subscription still gets what the broker had queued for it', async () => {
+    const { link, subscription } = await tappedSubscription();
+    const reader = loop(subscription);
+    const draining = track(subscription.drain());
+    await link.send(...messages(1, 2));
+    await advance(1000);
+    expect([reader.numbers, acks(link), draining.state]).toEqual([[1, 2], [1, 2], 'resolved']);
+    expect(asked(link)).not.toContain('end');
+  });
+
+  test('a tap acknowledges none of the backlog of one that was aborted', async () => {
+    const { link, subscription } = await tappedSubscription();
+    await abortDrain(subscription);
+    await link.send(...messages(1, 2));
+    expect(acks(link)).toEqual([]);
+  });
+
+  test.each([0, 1])('a tap that comes and goes leaves what an aborted one has left at QoS %i', async (qos) => {
+    const { client, link } = await connected();
+    const { subscription } = await subscribed(client, link, 'a');
+    serve(link);
+    await link.send(message(1, { qos }));
+    await abortDrain(subscription);
+    const { call } = tapped(client, { qos: 1 });
+    await settle();
+    call.value.close();
+    await settle();
+    const reader = loop(await client.subscribe('a'));
+    await settle();
+    expect(reader.numbers).toEqual([1]);
+  });
+});

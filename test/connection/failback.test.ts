@@ -1,5 +1,6 @@
 import { describe, expect, jest, test } from '@jest/globals';
-import { acks, heldHandler, message, sent } from '../session/inbound/support.js';
+import { tap } from '../../src/index.js';
+import { acks, heldHandler, message, messages, sent } from '../session/inbound/support.js';
 import { advance, ScriptedBroker, settle, subscribed, track, useVirtualTime } from '../support/scripted-broker.js';
 import { hosts, publishAll, runUntil, texts, types } from './script.js';
 
@@ -49,6 +50,15 @@ test('after its time on a later broker, it moves to the first, and stays', async
   await first.acknowledge(...first.take());
   await advance(600_000);
   expect(hosts(broker)).toBe('aba');
+});
+
+test('an open tap does not keep it on the later broker', async () => {
+  const { broker, client, link } = await onFallback();
+  track(tap(client, 'a', () => {}));
+  await settle();
+  await link.acknowledge(...link.take());
+  await firstAccepts(broker);
+  expect(client.connection.broker).toBe('mqtt://a:1883');
 });
 
 test.each([
@@ -254,6 +264,18 @@ test.each([
   link.acknowledgeAll();
   const first = await firstAccepts(broker, () => (begin(client, link), settle()));
   await advance(2000);
+  expect([client.connection.broker, first.packets.at(-1).type]).toEqual(['mqtt://b:1883', 'disconnect']);
+});
+
+test('a link that skips messages is not pinged without pause', async () => {
+  const { broker, client, link } = await onFallback({ inbox: { maxMessages: 1 } });
+  await subscribed(client, link, 'a', { ack: 'on-arrival' });
+  track(client.publish('b', 'keeps the link from pausing'));
+  await link.send(...messages(1, 20));
+  await link.acknowledge(...link.take('publish'));
+  const first = await firstAccepts(broker);
+  await advance(2000);
+  expect(sent(link, 'pingreq').length).toBeLessThan(10);
   expect([client.connection.broker, first.packets.at(-1).type]).toEqual(['mqtt://b:1883', 'disconnect']);
 });
 

@@ -399,7 +399,7 @@ export const SABOTAGES = [
   {
     name: 'a drain that does not wait for its handlers',
     file: 'src/session/inbound/drain.ts',
-    from: ' || stream.unfinished > 0',
+    from: ' || stream.unfinished + stream.handlers > 0',
     to: '',
   },
   {
@@ -443,5 +443,17 @@ export const SABOTAGES = [
     file: 'src/client/readers/run.ts',
     from: ' && (await this.#mayRetry(thrown))',
     to: '',
+  },
+  {
+    name: 'a tap that takes its filter from a drain',
+    file: 'src/session/subscriptions/subscriptions.ts',
+    from: '!isLeaving && !isPassive',
+    to: '!isLeaving',
+  },
+  {
+    name: 'a tap that swallows the backlog of an earlier process',
+    file: 'src/client/tap/presence.ts',
+    from: "if (retain) return 'nobody';",
+    to: "return 'nobody';",
   },
 ];

@@ -114,29 +114,34 @@ export class Run<T extends Message | Message[]> {
     const { handler } = this.call;
     const { inbox } = this.host;
     const { observer } = this.host.context;
-    for (let attempt = 1; ; attempt++) {
-      try {
-        // A handler may change its array.
-        const own = Array.isArray(subject) ? ([...subject] as T) : subject;
-        await (observer ? observer.process(subject, filterOf(entries[0].owner), () => handler(own)) : handler(own));
-        for (const entry of entries) if (entry.owner.ack === 'auto') inbox.acknowledge(entry);
-        return;
-      } catch (thrown) {
-        if (!this.#wasCutShort(thrown)) {
-          const triesAgain = attempt < this.call.retry.attempts && (await this.#mayRetry(thrown));
-          this.#noteFailure(entries[0], attempt, thrown, triesAgain);
-          if (!triesAgain) return this.giveUp(subject, entries, thrown);
-        }
-        await this.#pause(attempt);
-        if (this.isStopped) {
-          this.#putBack(entries, thrown);
+    this.stream.handlers++;
+    try {
+      for (let attempt = 1; ; attempt++) {
+        try {
+          // A handler may change its array.
+          const own = Array.isArray(subject) ? ([...subject] as T) : subject;
+          await (observer ? observer.process(subject, filterOf(entries[0].owner), () => handler(own)) : handler(own));
+          for (const entry of entries) if (entry.owner.ack === 'auto') inbox.acknowledge(entry);
           return;
+        } catch (thrown) {
+          if (!this.#wasCutShort(thrown)) {
+            const triesAgain = attempt < this.call.retry.attempts && (await this.#mayRetry(thrown));
+            this.#noteFailure(entries[0], attempt, thrown, triesAgain);
+            if (!triesAgain) return await this.giveUp(subject, entries, thrown);
+          }
+          await this.#pause(attempt);
+          if (this.isStopped) {
+            this.#putBack(entries, thrown);
+            return;
+          }
+          const isFresh = entries.map((entry) => !inbox.dropIfExpired(entry));
+          entries = entries.filter((_, index) => isFresh[index]);
+          if (entries.length === 0) return;
+          if (Array.isArray(subject)) subject = subject.filter((_, index) => isFresh[index]) as T;
         }
-        const isFresh = entries.map((entry) => !inbox.dropIfExpired(entry));
-        entries = entries.filter((_, index) => isFresh[index]);
-        if (entries.length === 0) return;
-        if (Array.isArray(subject)) subject = subject.filter((_, index) => isFresh[index]) as T;
       }
+    } finally {
+      this.stream.handlers--;
     }
   }
 

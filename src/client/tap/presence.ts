@@ -112,7 +112,7 @@ export class Presence {
     if (isNew && !this.#hasLeft) this.owner.heard(message);
     if (retain) return 'nobody';
     if (filter.isInherited) return 'anybody';
-    if (qos <= Math.max(filter.spareQos, isNew ? this.qos : 0) || message.isSpare)
+    if (message.isSpareFor(filter.spareQos) || (isNew && qos <= this.qos))
       return this.#doubt && filter.spareQos < 2 ? 'same-filter' : 'nobody';
     // No tap has drawn this QoS, so it is of a backlog that was slow to come.
     if (isNew && this.#doubt && !filter.reader && isBacklogOf(filter, message)) this.#lateBacklog(message);

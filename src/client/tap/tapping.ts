@@ -66,7 +66,7 @@ export class Tapping {
       throw (await this.ended) ?? context.aborted(what)(signal?.reason);
     }
     if (retained === 'only') this.end(undefined);
-    if (retained !== 'first' || this.#hasEnded) return;
+    if (this.#hasEnded) return;
     this.#awaitBroker(false);
     // It reads on, so a backlog that nobody claims must not hold it up for ever.
     this.session.dispatcher.unclaimed.startWait();

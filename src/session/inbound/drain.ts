@@ -55,8 +55,11 @@ export class Drain {
   end(error: MqttError | undefined): void {
     if (!this.#stop(error)) return;
     const filters = [...this.stream.memberships.keys()];
-    // It has not left them yet, and an UNSUBSCRIBE could discard their backlog.
-    if (this.#backlog) for (const filter of filters) filter.isInherited = filter.members.size === 1;
+    // Where it has not left them yet, an UNSUBSCRIBE could discard their backlog, and so could a tap.
+    for (const filter of error ? filters : []) {
+      const isOnlyReader = !filter.some(({ subscriber, isPassive }) => !isPassive && subscriber !== this.stream);
+      filter.isInherited = isOnlyReader && (this.#backlog !== undefined || filter.members.size > 1);
+    }
     this.session.subscriptions.handBack(this.stream);
     if (error?.code !== 'aborted') return;
     for (const { identifier, isWanted } of filters)
@@ -115,7 +118,7 @@ export class Drain {
     const { lastSeq } = stream;
     if (this.#mustWorkOffBacklog()) return undefined;
     const hasLeft = subscriptions.leave(stream, (error) => this.end(error as MqttError));
-    if (!intake || !hasLeft || stream.unfinished > 0) return (this.#lull = undefined);
+    if (!intake || !hasLeft || stream.unfinished + stream.handlers > 0) return (this.#lull = undefined);
     if (this.#lull?.intake === intake && this.#lull.lastSeq === lastSeq) return this.#lull;
     return (this.#lull = { intake, lastSeq, since: this.context.clock.now(), isBeingConfirmed: false });
   }

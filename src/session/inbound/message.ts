@@ -100,6 +100,11 @@ export class InboundMessage implements Linked<InboundMessage> {
     this.packetId = packet.packetId;
   }
 
+  /** Whether it is owed to nobody, by a filter's `spareQos`. One that was waiting before a tap came is not the tap's. */
+  isSpareFor(spareQos: QoS): boolean {
+    return this.isSpare ?? (spareQos === 2 || (this.firstEntry === undefined && this.qos <= spareQos));
+  }
+
   /** Whether the broker's acknowledgement waits for the program. */
   get awaitsProgram(): boolean {
     return this.qos > 0 && this.ack === 'pending';
@@ -234,6 +239,8 @@ export class Stream implements Subscriber<Stream>, HeapItem {
   hasBeenRead = false;
   /** How many of its entries are unfinished. */
   unfinished = 0;
+  /** How many handlers are running or wait to retry. Their messages may need no acknowledgement. */
+  handlers = 0;
   /** The latest place in the order of arrival among those that it has handed over. */
   lastSeq = 0;
   /** It has never been read, or has stood still for long in a full inbox. */

@@ -64,7 +64,9 @@ export class Router {
     const members = filters.flatMap((filter) => filter.members.toArray());
     const readers = members.filter(({ isPassive }) => !isPassive);
     let keptFor: number[] | undefined;
-    let isSpare = filters.some((one) => one.hasEnded('unsubscribed') && (packet.retain || packet.qos <= one.spareQos));
+    let isSpare = filters.some(
+      (one) => one.hasEnded('unsubscribed') && (packet.retain || message.isSpareFor(one.spareQos)),
+    );
     for (const { subscriber, filter } of members) {
       const need = subscriber.overhear?.(message, isNew) ?? 'anybody';
       isSpare ||= need !== 'anybody';

@@ -128,7 +128,8 @@ export class Subscriptions<S extends Subscriber<S>> {
 
   /**
    * Has the broker end this subscriber's filters, while it goes on getting their messages. A filter that others want, it just
-   * leaves. Call it until it returns true: then this link's broker has answered for all.
+   * leaves. A tap would take no backlog over, so beside one it stays. Call it until it returns true: then this link's broker
+   * has answered for all.
    */
   leave(subscriber: S, refused: (error: Error) => void): boolean {
     const members = [...subscriber.memberships.values()];
@@ -138,9 +139,9 @@ export class Subscriptions<S extends Subscriber<S>> {
         filter.startLeaving(member);
         if (this.owed.delete(member)) this.#answered(subscriber);
       }
-      if (filter.some(({ isLeaving }) => !isLeaving)) {
+      if (filter.some(({ isLeaving, isPassive }) => !isLeaving && !isPassive)) {
         this.#remove(filter, [member], 'abandoned');
-      } else if (filter.state !== 'abandoned' && this.link) {
+      } else if (filter.state !== 'abandoned' && this.link && !filter.some(({ isPassive }) => isPassive)) {
         const change = { kind: 'unsubscribe', filter } as const;
         filter.state = 'abandoned';
         this.#owe(filter, change);
@@ -170,7 +171,8 @@ export class Subscriptions<S extends Subscriber<S>> {
     }
     if (!info.sessionPresent) table.unnamed.clear();
     // This broker may have an older session of ours, which never heard that these have ended.
-    else if (isOtherBroker) for (const filter of table.ended) if (!filter.isInherited) this.#owe(filter, { kind: 'unsubscribe', filter });
+    else if (isOtherBroker)
+      for (const filter of table.ended) if (!filter.isInherited) this.#owe(filter, { kind: 'unsubscribe', filter });
   }
 
   /** Whether a change still has its point. Behind a later SUBSCRIBE that has been answered, an UNSUBSCRIBE would undo that. */

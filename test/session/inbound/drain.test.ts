@@ -35,6 +35,23 @@ test('it leaves at the broker, hands over what has come and what still comes, an
   expect([draining.state, reader.outcome.state]).toEqual(['resolved', 'resolved']);
 });
 
+test.each(['manual', 'on-arrival'])(
+  'it waits for retries with ack: %s, though nothing awaits an answer',
+  async (ack) => {
+    const { broker, link, subscription } = await listening({ ack });
+    let attempts = 0;
+    const handler = () => {
+      if (++attempts < 3) throw new Error('not yet');
+    };
+    track(subscription.forEach(handler, { retry: { attempts: 3, minDelayMs: 2000 } }));
+    await link.send(message(1, { qos: 0 }));
+    const draining = track(subscription.drain());
+    await answerUnsubscribe(link);
+    await advance(20_000);
+    expect([attempts, draining.state, dropped(broker)]).toEqual([3, 'resolved', []]);
+  },
+);
+
 test.each([0, 1, 2])('it waits for a handler that is running, and for its retries, at QoS %i', async (qos) => {
   const { link, subscription } = await listening();
   const held = heldHandler();

@@ -63,7 +63,8 @@ export class Claims {
 
   draining(source) {
     this.changes++;
-    Object.assign(source, { isDraining: true, drainedFromTurn: this.world.loop.turn });
+    const { loop, incomingCount } = this.world;
+    Object.assign(source, { isDraining: true, drainedFromTurn: loop.turn, incomingBeforeDrain: incomingCount });
     this.#cede();
   }
 

@@ -16,8 +16,12 @@ export function checkDrained(program, source) {
   if (!link || link.broker.connection !== link.connection || source.causes.size > 0) return;
   const { subscriptions, unacknowledged, queued } = link.broker.session;
   const isItsOwn = (filter) => source.filters.has(filter) && !source.ceded.has(filter);
-  const filter = [...subscriptions.keys()].find(isItsOwn);
+  // Beside a tap the filter stays, and messages go on coming.
+  const isTapped = (filter) => program.taps.some((tap) => tap.filter === filter);
+  const filter = [...subscriptions.keys()].find((one) => isItsOwn(one) && !isTapped(one));
   if (filter) fail(`the broker still has ${filter}`);
-  const left = [...unacknowledged.values(), ...queued].find((one) => !one.isReleased && one.filters.some(isItsOwn));
+  const isDue = ({ filters, message }) =>
+    filters.some((one) => isItsOwn(one) && !(isTapped(one) && message.number > source.incomingBeforeDrain));
+  const left = [...unacknowledged.values(), ...queued].find((one) => !one.isReleased && isDue(one));
   if (left) fail(`${left.message.label} is left in the broker's session`);
 }
