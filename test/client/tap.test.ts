@@ -297,10 +297,17 @@ describe('beside a drain', () => {
   });
 
   test('a tap acknowledges none of the backlog of one that was aborted', async () => {
-    const { link, subscription } = await tappedSubscription();
+    const { client, link, subscription } = await tappedSubscription();
+    void loop(await client.subscribe('b'));
+    await advance(120_000);
+    await link.send(message(1));
     await abortDrain(subscription);
-    await link.send(...messages(1, 2));
+    await link.send(message(2));
+    await advance(120_000);
     expect(acks(link)).toEqual([]);
+    const reader = loop(await client.subscribe('a'));
+    await settle();
+    expect([reader.numbers, acks(link)]).toEqual([range(1, 2), range(1, 2)]);
   });
 
   test.each([0, 1])('a tap that comes and goes leaves what an aborted one has left at QoS %i', async (qos) => {

@@ -60,10 +60,15 @@ export class Drain {
       const isOnlyReader = !filter.some(({ subscriber, isPassive }) => !isPassive && subscriber !== this.stream);
       filter.isInherited = isOnlyReader && (this.#backlog !== undefined || filter.members.size > 1);
     }
+    const hold = (): void => {
+      if (error?.code !== 'aborted') return;
+      for (const { identifier, isWanted, isInherited } of filters)
+        if (isInherited || !isWanted) this.session.dispatcher.unclaimed.heldForGood.add(identifier);
+    };
+    // What is handed back is routed at once, and a filter that ends with that starts a hold of the usual length.
+    hold();
     this.session.subscriptions.handBack(this.stream);
-    if (error?.code !== 'aborted') return;
-    for (const { identifier, isWanted } of filters)
-      if (!isWanted) this.session.dispatcher.unclaimed.holdForGood(identifier);
+    hold();
   }
 
   readonly #unsubscribed = (): void => void this.#stop(undefined);

@@ -70,6 +70,7 @@ export class Router {
     for (const { subscriber, filter } of members) {
       const need = subscriber.overhear?.(message, isNew) ?? 'anybody';
       isSpare ||= need !== 'anybody';
+      if (filter.isInherited && unclaimed.heldForGood.has(filter.identifier)) awaited.push(filter.identifier);
       if (need === 'same-filter' && readers.length + awaited.length === 0) {
         message.isSpare = true;
         keptFor = [filter.identifier];

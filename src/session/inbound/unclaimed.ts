@@ -23,8 +23,8 @@ export class Unclaimed {
   /** When the hold of each identifier ends, in that order. */
   readonly #holdEnds = new Map<number, number>();
   readonly #expired = new RecentSet<number>(MOST_IDENTIFIERS);
-  /** The identifiers whose hold has no end. */
-  readonly #heldForGood = new RecentSet<number>(MOST_IDENTIFIERS);
+  /** Those of a drain that was cut short. Its messages are for the next subscription or process, however long that takes. */
+  readonly heldForGood = new RecentSet<number>(MOST_IDENTIFIERS);
   readonly #awaited = new Map<InboundMessage, readonly number[]>();
   readonly #byIdentifier = new Map<number, Set<InboundMessage>>();
   readonly #byTopic = new TopicTree<InboundMessage>();
@@ -83,7 +83,7 @@ export class Unclaimed {
 
   /** Whether messages are held for the subscription with this identifier. The hold starts when this is first asked. */
   isHeld(identifier: number): boolean {
-    if (this.#holdEnds.has(identifier) || this.#heldForGood.has(identifier)) return true;
+    if (this.#holdEnds.has(identifier) || this.heldForGood.has(identifier)) return true;
     if (this.#expired.has(identifier) || this.#holdEnds.size >= MOST_IDENTIFIERS || this.inbox.isClosed) return false;
     this.#holdEnds.set(identifier, this.#deadline(this.#timers.hold));
     return true;
@@ -92,13 +92,8 @@ export class Unclaimed {
   /** The program may try this subscription again. A hold that is running is not lengthened, or it might never end. */
   holdAgain(identifier: number): void {
     this.#expired.delete(identifier);
-    this.#heldForGood.delete(identifier);
+    this.heldForGood.delete(identifier);
     this.isHeld(identifier);
-  }
-
-  /** A drain was cut short, so its messages are for the next subscription or the next process, however long that takes. */
-  holdForGood(identifier: number): void {
-    this.#heldForGood.add(identifier);
   }
 
   add(message: InboundMessage, awaited: readonly number[]): void {
