@@ -268,8 +268,10 @@ test.each([
 });
 
 test('a link that skips messages is not pinged without pause', async () => {
-  const { broker, client, link } = await onFallback({ inbox: { maxMessages: 1 } });
+  const { broker, client, link } = await onFallback({ inbox: { maxMessages: 1, holdUnclaimedMs: 50 } });
   await subscribed(client, link, 'a', { ack: 'on-arrival' });
+  track((await subscribed(client, link, 'idle')).subscription.receive());
+  link.onPacket = () => (link.answersPings = sent(link, 'pingreq').length < 100);
   track(client.publish('b', 'keeps the link from pausing'));
   await link.send(...messages(1, 20));
   await link.acknowledge(...link.take('publish'));

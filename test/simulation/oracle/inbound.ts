@@ -215,6 +215,9 @@ export class Inbound {
 
   #mayFinishOnArrival(arrival, source) {
     const matching = this.claims.matching(arrival.message.topic);
-    return source.ack === 'on-arrival' || tookAnothersAckMode(arrival, source, matching);
+    return (
+      source.ack === 'on-arrival' ||
+      [arrival, ...arrival.repeats].some((one) => tookAnothersAckMode(one, source, matching))
+    );
   }
 }
