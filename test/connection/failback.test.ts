@@ -268,13 +268,19 @@ test.each([
 });
 
 test('a link that skips messages is not pinged without pause', async () => {
-  const { broker, client, link } = await onFallback({ inbox: { maxMessages: 1, holdUnclaimedMs: 50 } });
-  await subscribed(client, link, 'a', { ack: 'on-arrival' });
-  track((await subscribed(client, link, 'idle')).subscription.receive());
+  const { broker, client, link: old } = await onFallback({ inbox: { maxMessages: 1, holdUnclaimedMs: 50 } });
+  await subscribed(client, old, 'a');
+  track((await subscribed(client, old, 'idle')).subscription.receive());
+  await old.send(...messages(1, 20));
+  await advance(100);
+  // The inbox stays full of what the old link brought, and is read past for the reader that waits.
+  client.reconnect();
+  await runUntil(() => broker.link !== old);
+  const { link } = broker;
+  await link.accept({ sessionPresent: false });
+  await link.acknowledge(...link.take('subscribe'));
+  await link.send(message(21));
   link.onPacket = () => (link.answersPings = sent(link, 'pingreq').length < 100);
-  track(client.publish('b', 'keeps the link from pausing'));
-  await link.send(...messages(1, 20));
-  await link.acknowledge(...link.take('publish'));
   const first = await firstAccepts(broker);
   await advance(2000);
   expect(sent(link, 'pingreq').length).toBeLessThan(10);
