@@ -27,7 +27,7 @@ export const SABOTAGES = [
   {
     name: 'a reader that forgets a message between two attempts',
     file: 'src/client/readers/run.ts',
-    from: 'this.#putBack(entries, thrown);\n          return;',
+    from: 'this.#putBack(entries, thrown);\n            return;',
     to: 'return;',
   },
   {

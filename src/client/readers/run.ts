@@ -127,7 +127,10 @@ export class Run<T extends Message | Message[]> {
           if (!this.#wasCutShort(thrown)) {
             const triesAgain = attempt < this.call.retry.attempts && (await this.#mayRetry(thrown));
             this.#noteFailure(entries[0], attempt, thrown, triesAgain);
-            if (!triesAgain) return await this.giveUp(subject, entries, thrown);
+            if (!triesAgain) {
+              await this.giveUp(subject, entries, thrown);
+              return;
+            }
           }
           await this.#pause(attempt);
           if (this.isStopped) {
