@@ -280,6 +280,8 @@ export class Referee {
   #subscribe(packet) {
     const { limits } = this;
     this.#takeId(packet);
+    // The client also subscribes by itself: to its reply topic, and to filters that the broker may have lost.
+    this.program.inbound.claims.changes++;
     // A client that has paused its socket hears late that the link has ended.
     if (this.isEndedByPeer && this.unanswered.size === 1) this.#strike(packet.filters[0].filter);
     const tag = packet.properties.userProperties?.[0][1];
@@ -291,8 +293,6 @@ export class Referee {
     }
     for (const { filter } of packet.filters) {
       if (!supports(limits, filter)) this.#pastLimit(`the filter ${filter}`);
-      // The client subscribes to its reply topic by itself.
-      if (REPLY_TOPICS.includes(filter)) this.program.inbound.claims.changes++;
       for (const source of this.program.subscriptions) source.unsent.delete(filter);
     }
   }
