@@ -15,7 +15,9 @@ export type Stat =
   | 'published'
   | 'received'
   | 'dropped'
-  | 'reconnects';
+  | 'reconnects'
+  | 'offlineMs'
+  | 'oldestUnackedMs';
 
 /** What an observer may ask of its client. */
 export interface Observed {

@@ -27,6 +27,8 @@ const STATS: Record<Stat, [name: string, kind: 'Gauge' | 'Counter', unit: string
   received: ['received', 'Counter', MESSAGES, 'Messages that came in, not counting resends'],
   dropped: ['dropped', 'Counter', MESSAGES, 'Messages reported as dropped'],
   reconnects: ['reconnects', 'Counter', '{connection}', 'Connections after the first'],
+  offlineMs: ['offline.duration', 'Gauge', 'ms', 'For how long there has been no connection'],
+  oldestUnackedMs: ['inbox.age', 'Gauge', 'ms', 'The age of the oldest message that waits to be read or acknowledged'],
 };
 const STATES: readonly Observed['state'][] = ['connecting', 'connected', 'waiting', 'closing'];
 

@@ -420,7 +420,11 @@ describe('a fault in telemetry does not disturb the client', () => {
     await client.close();
     await reading;
     expect(seen).toEqual([['bad', ['own']], 'own', ['good', []]]);
-    expect([client.warnings, client.mishaps, client.stats().reconnects]).toEqual([[], [], 0]);
+    expect([client.warnings, client.mishaps, client.stats().reconnects]).toEqual([
+      ['a handler failed on "a/1": own'],
+      [],
+      0,
+    ]);
     expect(error).toHaveBeenCalledWith(expect.stringContaining('holdfast-mqtt'), new RangeError('boom'));
   });
 });

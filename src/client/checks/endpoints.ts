@@ -4,7 +4,7 @@ import type { ConnectAttempt, Endpoint } from '../../connection/settings.js';
 import { systemClock } from '../../connection/system-clock.js';
 import { birthOf, willOf } from './message.js';
 import { fields, type Fields } from './names.js';
-import { headersOf, tlsOf } from './node-options.js';
+import { headersOf, refuseUnusedTls, tlsOf } from './node-options.js';
 import * as check from './values.js';
 
 export const CREDENTIALS = ['username', 'password', 'tls', 'headers'] as const;
@@ -69,15 +69,8 @@ function stack(below: Layer, address: BrokerAddress, above: Layer): Endpoint {
   return { ...merge(merge(below, layerOf({ username, password })), above), address };
 }
 
-/** Whoever gives `tls` believes that the link is encrypted. */
 function finish(endpoint: Endpoint): Endpoint {
-  const { address, tls = {}, isTlsForOthers } = endpoint;
-  if (!isSecure(address) && !isTlsForOthers && Object.values(tls).some((value) => value !== undefined)) {
-    throw invalidArgument(
-      `the tls option would not be used, since ${address.label} is not encrypted. ` +
-        'Start the URL with mqtts:// or wss://, or leave tls out',
-    );
-  }
+  refuseUnusedTls(endpoint);
   return withoutBlankLogin(endpoint);
 }
 

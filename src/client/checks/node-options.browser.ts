@@ -1,10 +1,13 @@
 /** The browser's platform refuses these options whatever they hold, so their contents need no check. */
+import { ignore } from '../../base/abort.js';
 import { invalidArgument } from '../../base/error.js';
 import * as check from './values.js';
 
 export function tlsOf(value: unknown): object {
   return objectOf(value, 'tls');
 }
+
+export const refuseUnusedTls: (endpoint: unknown) => void = ignore;
 
 export function headersOf(value: unknown): Record<string, string> {
   return objectOf(value, 'headers');

@@ -1,4 +1,5 @@
 /** The checks of the options that only Node can use. */
+import { isSecure } from '../../base/broker-url.js';
 import { invalidArgument } from '../../base/error.js';
 import { TLS_OPTION_NAMES, type TlsOptions } from '../../base/network-options.js';
 import { NO_PROXY_FOR_UNIX, parseProxyUrl, type ProxyAddress } from '../../base/proxy-url.js';
@@ -13,6 +14,15 @@ export function tlsOf(value: unknown): TlsOptions {
   check.flag(options.rejectUnauthorized, 'tls.rejectUnauthorized');
   check.text(options.servername, 'tls.servername');
   return Object.fromEntries(Object.entries(options).filter(([, each]) => each !== undefined));
+}
+
+/** Whoever gives `tls` believes that the link is encrypted. */
+export function refuseUnusedTls({ address, tls = {}, isTlsForOthers }: Endpoint): void {
+  if (isSecure(address) || isTlsForOthers || Object.values(tls).every((value) => value === undefined)) return;
+  throw invalidArgument(
+    `the tls option would not be used, since ${address.label} is not encrypted. ` +
+      'Start the URL with mqtts:// or wss://, or leave tls out',
+  );
 }
 
 export function proxyOf(value: unknown, dial: unknown, endpoints: readonly Endpoint[]): ProxyAddress | undefined {
