@@ -14,6 +14,7 @@ export type MqttErrorCode =
   | 'unsupported'
   | 'rejected'
   | 'no-subscribers'
+  | 'remote-error'
   | 'poison'
   | 'connect-failed'
   | 'connection-lost'

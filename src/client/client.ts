@@ -14,15 +14,7 @@ import { ConnectionEvents } from './connection-events.js';
 import './disposal.js';
 import { ClientEmitter, type ClientState } from './events.js';
 import type { Message } from './message.js';
-import type {
-  Abortable,
-  ClientOptions,
-  CloseOptions,
-  Payload,
-  PublishOptions,
-  RequestOptions,
-  SubscribeOptions,
-} from './options.js';
+import type { Abortable, ClientOptions, CloseOptions, Payload, PublishOptions, SubscribeOptions } from './options.js';
 import { Publishing } from './publishing.js';
 import { forEach } from './readers/for-each.js';
 import type { ReaderHost } from './readers/host.js';
@@ -32,6 +24,7 @@ import { MessageLoop } from './readers/loop.js';
 import type { ForEachOptions } from './readers/options.js';
 import { receive } from './readers/receive.js';
 import { Reporter } from './reporter.js';
+import type { RequestOptions } from './request-options.js';
 import { Requests } from './requests.js';
 import { Shutdown } from './shutdown.js';
 import { Subscribing } from './subscribing.js';
@@ -153,6 +146,11 @@ export class MqttClient extends ClientEmitter implements AsyncIterable<Message>,
   /** The present connection, if there is one. */
   get connection(): ConnectionInfo | undefined {
     return this.#manager.link?.info;
+  }
+
+  /** Whether it has a `store`, so that `enqueue()` resolves only when its message is on disk. */
+  get hasStore(): boolean {
+    return this.#session.outbox.store !== undefined;
   }
 
   /** Why the client is offline, or has closed by itself. Undefined while it is connected, and until an attempt has failed. */

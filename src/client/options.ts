@@ -73,14 +73,11 @@ export interface PublishOptions extends MessageOptions, Abortable {
    * subscribed. Not every broker says so. Default false.
    */
   requireSubscriber?: boolean | undefined;
-}
-
-/** The options of `request()`. */
-export interface RequestOptions extends Omit<PublishOptions, 'replace'> {
-  /** Counts from the call, and is the request's expiry unless it has its own. Default 30,000. */
-  timeoutMs?: number | undefined;
-  /** Default 0. With 1 a reply survives a cut, but may wait behind messages that the program has not acknowledged. */
-  replyQos?: 0 | 1 | undefined;
+  /**
+   * For a message that is passed on for another sender, as by `bridge()`. It goes without what the broker lacks: at a lower
+   * QoS, not retained, or with no properties. If it is enqueued and refused, it is held and never deleted, unless it is too large.
+   */
+  forwarded?: boolean | undefined;
 }
 
 /** The message that the broker publishes if this client vanishes. */

@@ -1,8 +1,7 @@
-import { abortable, ignore, type Settler } from '../base/abort.js';
+import { abortable, type Settler } from '../base/abort.js';
 import { Alarm } from '../base/clock.js';
 import { invalidArgument, MqttError, type Delivery } from '../base/error.js';
 import type { ConnectionInfo } from '../session/context.js';
-import { Stream } from '../session/inbound/message.js';
 import type { OutboundMessage, PublishResult } from '../session/outbound/message.js';
 import type { Session } from '../session/session.js';
 import { asBuffer } from '../wire/bytes.js';
@@ -17,10 +16,16 @@ import * as check from './checks/values.js';
 import { ReceivedMessage, type Message } from './message.js';
 import type { Publishing } from './publishing.js';
 import type { ReaderHost } from './readers/host.js';
+import { ReplyTopics } from './reply-topics.js';
 
-const REQUEST_OPTIONS = [...PUBLISH_OPTIONS.filter((name) => name !== 'replace'), 'timeoutMs', 'replyQos'] as const;
-/** Beyond this many reply topics, those that no request is using are unsubscribed. */
-const MOST_REPLY_TOPICS = 32;
+const REQUEST_OPTIONS = [
+  ...PUBLISH_OPTIONS.filter((name) => name !== 'replace' && name !== 'forwarded'),
+  'timeoutMs',
+  'replyQos',
+  'match',
+] as const;
+/** The user property that marks a reply as an error. `respond()` writes it. */
+const ERROR_PROPERTY = 'holdfast-error';
 
 /** What the default reply topic is made from. */
 export interface Identity {
@@ -34,24 +39,30 @@ interface Pending extends Settler<Message> {
   /** The caller's choice of reply topic. */
   readonly chosenTopic: string | undefined;
   readonly replyQos: 0 | 1;
+  readonly match: ((reply: Message) => unknown) | undefined;
   /** The one that it was sent with, or will be. */
   replyTopic: string | undefined;
 }
 
-/** Matches replies to requests by their correlation data, and keeps the reply topics subscribed. */
+/** Matches replies to requests by their correlation data. */
 export class Requests {
   readonly #pending = new Map<string, Pending>();
-  readonly #replyTopics = new Map<string, { stream: Stream; qos: 0 | 1; users: number }>();
+  readonly #topics: ReplyTopics;
   /** Keeps a late reply to an earlier process from being taken for one of ours. */
   readonly #prefix = randomId(8);
   #count = 0;
 
   constructor(
     private readonly readers: ReaderHost,
-    private readonly session: Pick<Session, 'outbox' | 'subscriptions' | 'awaitedReplies' | 'abilities'>,
+    private readonly session: Session,
     private readonly publishing: Publishing,
     private readonly identity: Identity,
-  ) {}
+  ) {
+    this.#topics = new ReplyTopics(session, {
+      heard: (topic, packet) => this.#heard(topic, packet),
+      refused: (topic, error) => this.#refused(topic, error),
+    });
+  }
 
   request(topic: unknown, payload: unknown, value: unknown): Promise<Message> {
     const { session, publishing } = this;
@@ -62,6 +73,7 @@ export class Requests {
     const timeoutMs = check.milliseconds(options.timeoutMs, 'timeoutMs', 1) ?? 30_000;
     const signal = check.signal(options.signal);
     const replyQos = check.choice(options.replyQos, 'replyQos', [0, 1] as const) ?? 0;
+    check.callback(options.match, 'match');
     const defaultExpiry = timeoutMs === Infinity ? undefined : Math.min(Math.ceil(timeoutMs / 1000), NEVER_EXPIRES);
     const messageExpirySeconds = options.messageExpirySeconds ?? defaultExpiry;
     const message = publishing.messages.make(topic, payload, { ...options, messageExpirySeconds }, 'caller');
@@ -83,6 +95,7 @@ export class Requests {
         timeout,
         chosenTopic: properties.responseTopic,
         replyQos,
+        match: options.match as Pending['match'],
         replyTopic: undefined,
       };
       this.#pending.set(key, pending);
@@ -91,7 +104,7 @@ export class Requests {
 
       message.ensureExtras().request = {
         properties: () => encodeMessageProperties({ ...properties, responseTopic: pending.replyTopic }),
-        mustWait: () => this.#pending.get(key) === pending && this.#awaitsSuback(pending.replyTopic),
+        mustWait: () => this.#pending.get(key) === pending && !this.#topics.isGranted(pending.replyTopic ?? ''),
       };
       this.#address(key, pending);
       if (this.#pending.get(key) !== pending) return undefined;
@@ -110,7 +123,8 @@ export class Requests {
 
   /** The reply topic depends on the connection, and is subscribed before a request leaves. */
   connected(): void {
-    for (const [key, pending] of this.#pending) if (!pending.message.wasSent) this.#address(key, pending);
+    this.#topics.connected();
+    for (const [key, pending] of this.#pending) this.#address(key, pending);
   }
 
   close(errorFor: (delivery: Delivery) => MqttError): void {
@@ -118,76 +132,59 @@ export class Requests {
   }
 
   #address(key: string, pending: Pending): void {
+    const { connection } = this.identity;
+    const { message, chosenTopic, replyTopic } = pending;
     if (!this.session.abilities.properties) {
-      const words = 'MQTT 3.1.1 has no request(), since it has no response topic: that needs a broker with MQTT 5';
-      this.#end(key, pending, new MqttError('unsupported', words, { delivery: 'not-sent' }));
-      return;
-    }
-    const topic = pending.chosenTopic ?? this.#defaultTopic();
-    if (topic === undefined || (topic === pending.replyTopic && !this.#replyTopics.get(topic)?.stream.ending)) return;
-    this.#release(pending.replyTopic);
-    pending.replyTopic = undefined;
-    try {
-      this.#use(topic, pending.replyQos);
+      const words = 'MQTT 3.1.1 has no request(), since it has no response topic: use ask(), or a broker with MQTT 5';
+      this.#end(key, pending, new MqttError('unsupported', words, { delivery: message.delivery }));
+    } else if (connection) {
+      const topic = (message.wasSent ? replyTopic : chosenTopic) ?? this.#defaultTopic(connection);
       pending.replyTopic = topic;
-    } catch (error) {
-      this.#end(key, pending, error as MqttError);
+      this.#topics.use(topic, pending.replyQos, chosenTopic !== undefined);
+      if (replyTopic !== undefined) this.#topics.release(replyTopic);
+      this.#topics.ask(topic, connection);
     }
   }
 
-  #awaitsSuback(topic: string | undefined): boolean {
-    const known = topic === undefined ? undefined : this.#replyTopics.get(topic);
-    return known !== undefined && this.session.subscriptions.awaitsSuback(known.stream);
-  }
-
-  #defaultTopic(): string | undefined {
-    const { connection, clientId } = this.identity;
-    if (!connection) return undefined;
-    const name = clientId.replace(/[+#]/g, '_');
-    const base = connection.responseInformation?.replace(/\/?#?$/, '');
+  #defaultTopic({ responseInformation }: ConnectionInfo): string {
+    const name = this.identity.clientId.replace(/[+#]/g, '_');
+    const base = responseInformation?.replace(/\/?#?$/, '');
     return base && topicProblem(base) === undefined ? `${base}/${name}` : `replies/${name}`;
   }
 
-  #use(topic: string, qos: 0 | 1): void {
-    let known = this.#replyTopics.get(topic);
-    if (!known || known.stream.ending || known.qos < qos) {
-      const isPrivate = topic === this.#defaultTopic();
-      const stream = new Stream(`"${topic}"`, 'on-arrival', ({ packet }, isNew) => {
-        // On a topic that the caller chose, a message that the broker would keep, or with no correlation data, may be another's.
-        const mayBeReply = packet.qos === 0 && packet.properties.correlationData !== undefined;
-        return (isNew && this.#reply(packet)) || isPrivate || mayBeReply ? 'nobody' : 'anybody';
-      });
-      // At QoS 0, a reply does not count against the Receive Maximum, so most brokers send it at once.
-      const request = { filter: topic, qos, noLocal: false, retainAsPublished: false, retainHandling: 2 } as const;
-      const reject = (error: Error): void => {
-        for (const [key, pending] of this.#pending) if (pending.replyTopic === topic) this.#end(key, pending, error);
-      };
-      this.session.subscriptions.subscribe(stream, [request], undefined, { resolve: ignore, reject });
-      if (known) this.session.subscriptions.end(known.stream).catch(ignore);
-      known = { stream, qos, users: known?.users ?? 0 };
-      this.#replyTopics.set(topic, known);
+  #refused(topic: string, { code, message: words, reasonCode, reasonString, broker }: MqttError): void {
+    for (const [key, pending] of this.#pending) {
+      const details = { reasonCode, reasonString, broker, delivery: pending.message.delivery };
+      if (pending.replyTopic === topic) this.#end(key, pending, new MqttError(code, words, details));
     }
-    known.users++;
   }
 
-  #release(topic: string | undefined): void {
-    const known = topic === undefined ? undefined : this.#replyTopics.get(topic);
-    if (topic === undefined || !known || --known.users > 0 || this.#replyTopics.size <= MOST_REPLY_TOPICS) return;
-    this.#replyTopics.delete(topic);
-    this.session.subscriptions.end(known.stream).catch(ignore);
-  }
-
-  /** Returns whether it answered a request. */
-  #reply(packet: PublishPacket): boolean {
+  #heard(topic: string, packet: PublishPacket): boolean {
     const { correlationData, responseTopic } = packet.properties;
     // A request that was published to its own reply topic is not its own answer.
     if (!correlationData || responseTopic === packet.topic) return false;
     const key = keyOf(correlationData);
     const pending = this.#pending.get(key);
-    if (!pending?.message.wasSent) return false;
-    pending.resolve(new ReceivedMessage(this.readers, packet, undefined));
-    this.#end(key, pending, undefined);
+    if (!pending?.message.wasSent || pending.replyTopic !== topic) return key.startsWith(this.#prefix);
+    const answer = (): void => this.#answer(key, pending, new ReceivedMessage(this.readers, packet, undefined));
+    // The program's `match` must not run in the midst of the client's work.
+    if (pending.match) void Promise.resolve().then(answer);
+    else answer();
     return true;
+  }
+
+  #answer(key: string, pending: Pending, reply: Message): void {
+    const { match } = pending;
+    try {
+      if (this.#pending.get(key) !== pending || (match && !match(reply))) return;
+      const words = reply.userProperty(ERROR_PROPERTY);
+      if (words !== undefined) throw new MqttError('remote-error', words || 'the responder failed', { cause: reply });
+      pending.resolve(reply);
+      this.#end(key, pending, undefined);
+    } catch (error) {
+      pending.reject(error as Error);
+      this.#end(key, pending, undefined);
+    }
   }
 
   #end(key: string, pending: Pending, error: Error | undefined): void {
@@ -197,7 +194,7 @@ export class Requests {
     pending.timeout.clear();
     if (error) pending.reject(error);
     if (pending.message.hasCaller) this.session.outbox.withdraw(pending.message, 'aborted', 'the request is over');
-    this.#release(pending.replyTopic);
+    if (pending.replyTopic !== undefined) this.#topics.release(pending.replyTopic);
   }
 }
 

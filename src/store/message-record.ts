@@ -14,6 +14,7 @@ const URGENT = 0b1;
 const REPLACE = 0b10;
 const HAS_SECONDS = 0b100;
 const LATE = 0b1000;
+const FORWARDED = 0b1_0000;
 
 /** The sequence number, the flags and the length of the topic. */
 const FIXED_BYTES = 11;
@@ -52,10 +53,11 @@ function encodeTopics(messages: readonly StoredMessage[]): Uint8Array[] {
   });
 }
 
-function extrasOf({ seq, urgent, replace, expirySeconds }: StoredMessage, lastAdded: number): number {
+function extrasOf({ seq, urgent, replace, forwarded, expirySeconds }: StoredMessage, lastAdded: number): number {
   return (
     (urgent ? URGENT : 0) |
     (replace ? REPLACE : 0) |
+    (forwarded ? FORWARDED : 0) |
     (expirySeconds === undefined ? 0 : HAS_SECONDS) |
     (seq <= lastAdded ? LATE : 0)
   );
@@ -143,6 +145,7 @@ export function readMessage({ kind, body }: StoreRecord): StoredMessage {
     transient: (flags & TRANSIENT) !== 0,
     urgent: extras & URGENT ? true : undefined,
     replace: extras & REPLACE ? true : undefined,
+    forwarded: extras & FORWARDED ? true : undefined,
     expirySeconds,
   };
 }

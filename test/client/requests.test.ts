@@ -129,7 +129,101 @@ describe('the reply topic', () => {
   });
 });
 
+describe('a reply topic that the caller chose', () => {
+  const qosAsked = (link) => sent(link, 'subscribe').map(({ filters }) => filters[0].qos);
+
+  test.each(['a', 'replies/tester'])(
+    '%s is not lowered or ended in the session of an earlier process',
+    async (topic) => {
+      const { client, link, call, request } = await asked({ responseTopic: topic }, {}, { sessionPresent: true });
+      await link.send(
+        replyTo(request, 'answer', { qos: 1, packetId: 1 }),
+        replyTo(request, 'again', { qos: 1, packetId: 2 }),
+      );
+      await link.send(message(3, { topic }));
+      expect([call.value.text(), qosAsked(link), acks(link).length]).toEqual(['answer', [2], 2]);
+      expect((await client.receive()).text()).toBe('3');
+
+      for (const number of range(1, 40)) track(client.request('service', '', { responseTopic: `back/${number}` }));
+      track(client.request('service', '', { responseTopic: topic }));
+      await advance(30_000);
+      expect(sent(link, 'unsubscribe')).toEqual([]);
+    },
+  );
+
+  test('is not lowered by a request that was made before the connection', async () => {
+    const broker = new ScriptedBroker();
+    track(broker.client().request('service', '', { responseTopic: 'a' }));
+    expect(qosAsked(await broker.accept({ sessionPresent: true }))).toEqual([2]);
+  });
+
+  test("does not let strangers' messages hold up the acknowledgements for ever", async () => {
+    const { link } = await asked({ responseTopic: 'a' }, {}, { sessionPresent: true });
+    await link.send(message(1));
+    await advance(29_000);
+    expect(acks(link)).toHaveLength(0);
+    await advance(1_000);
+    expect(acks(link)).toHaveLength(1);
+  });
+
+  test('takes no reply that comes on the topic of another request', async () => {
+    const { client, link, call } = await asked({ responseTopic: 'a', correlationData: '1' });
+    track(client.request('service', '', { responseTopic: 'b', correlationData: '2' }));
+    await settle();
+    await link.send({
+      type: 'publish',
+      topic: 'b',
+      payload: 'other',
+      properties: { correlationData: Buffer.from('1') },
+    });
+    expect(call.state).toBe('pending');
+  });
+});
+
+describe.each([
+  ['for good', 0x87],
+  ['for now', 0x97],
+])('a broker that refuses to restore the reply topic %s', (_, reasonCode) => {
+  test.each([true, false])(
+    'fails the requests that wait, and they do not leave (session kept: %s)',
+    async (sessionPresent) => {
+      const { broker, client, link, call: left } = await asked();
+      link.cut();
+      const queued = track(client.request('service', 'queued'));
+      const next = await broker.reconnect({ sessionPresent });
+      for (const { packetId } of next.take('subscribe'))
+        await next.send({ type: 'suback', packetId, reasonCodes: [reasonCode] });
+
+      expect(queued.error).toMatchObject({ code: 'rejected', reasonCode, delivery: 'not-sent' });
+      expect(left.error).toMatchObject({ code: 'rejected', reasonCode, delivery: 'unknown' });
+      expect(sent(next, 'publish')).toEqual([]);
+    },
+  );
+});
+
 describe('replies', () => {
+  test('that `match` passes over leave the request waiting', async () => {
+    const { link, call, request } = await asked({ match: (reply) => reply.text() === 'done' });
+    await link.send(replyTo(request, '50%'));
+    expect(call.state).toBe('pending');
+    await link.send(replyTo(request, 'done'), replyTo(request, 'late'));
+    expect(call.value.text()).toBe('done');
+  });
+
+  test('for which `match` throws reject the request with that error', async () => {
+    const { link, call, request } = await asked({ match: (reply) => reply.json() });
+    await link.send(replyTo(request, '{'));
+    expect(call.error).toMatchObject({ code: 'invalid-argument', message: expect.stringContaining('is not JSON') });
+  });
+
+  test("that are marked as errors reject with the responder's words, on one line", async () => {
+    const { link, call, request } = await asked();
+    const properties = { ...replyTo(request).properties, userProperties: [['holdfast-error', 'no pump\u2028seven']] };
+    await link.send(replyTo(request, 'details', { properties }));
+    expect(call.error).toMatchObject({ code: 'remote-error', message: 'no pump\\u2028seven' });
+    expect(call.error.cause.text()).toBe('details');
+  });
+
   test('each find their own request, in any order, over one subscription', async () => {
     const { client, link } = await connected();
     link.acknowledgeAll();
@@ -348,17 +442,19 @@ test('a request that the store fails is not said to be stored, since no later pr
   expect(link.take('pubrel')).toEqual([]);
 });
 
-test('a request that has not left has its reply topic subscribed again, if the broker has ended that', async () => {
+test('a reply topic that the broker has ended is subscribed again for the next request', async () => {
   const { broker, client, link } = await connected({}, { receiveMaximum: 1 });
   track(client.publish('t', 'fills the window'));
-  track(client.request('q', ''));
+  const first = track(client.request('q', ''));
   await settle();
   await link.acknowledge(...link.take('subscribe'));
   const refusing = await broker.reconnect({ sessionPresent: true, receiveMaximum: 1 });
   await refusing.send({ type: 'suback', packetId: refusing.take('subscribe')[0].packetId, reasonCodes: [0x87] });
 
+  track(client.request('q', ''));
   const next = await broker.reconnect({ sessionPresent: true });
 
+  expect(first.error).toMatchObject({ code: 'rejected', delivery: 'not-sent' });
   expect(next.take('subscribe').map(({ filters }) => filters[0].filter)).toEqual([`replies/${client.clientId}`]);
 });
 

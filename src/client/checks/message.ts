@@ -17,14 +17,21 @@ const MESSAGE_OPTIONS = [
   'correlationData',
   'userProperties',
 ] as const;
-export const PUBLISH_OPTIONS = [...MESSAGE_OPTIONS, 'urgent', 'replace', 'requireSubscriber', 'signal'] as const;
+export const PUBLISH_OPTIONS = [
+  ...MESSAGE_OPTIONS,
+  'urgent',
+  'replace',
+  'requireSubscriber',
+  'forwarded',
+  'signal',
+] as const;
 const BIRTH_OPTIONS = ['topic', 'payload', ...MESSAGE_OPTIONS] as const;
 const WILL_OPTIONS = ['topic', 'payload', 'delaySeconds', ...MESSAGE_OPTIONS] as const;
 const QOS_LEVELS = [0, 1, 2] as const;
 /** An expiry of 0 means now or never. This is how long "now" lasts. */
 const NOW_MS = 100;
 
-export type MessageFields = Fields<(typeof MESSAGE_OPTIONS)[number] | 'urgent' | 'replace' | 'requireSubscriber'>;
+export type MessageFields = Fields<(typeof PUBLISH_OPTIONS)[number]>;
 
 export function qosOf(value: unknown, name: string): QoS {
   return value === 0 || value === 1 || value === 2 ? value : (check.choice(value, name, QOS_LEVELS) ?? 1);
@@ -63,6 +70,7 @@ export class MessageMaker {
     }
     if (check.flag(options.urgent, 'urgent')) message.ensureExtras().isUrgent = true;
     if (check.flag(options.replace, 'replace')) message.ensureExtras().replaces = true;
+    if (check.flag(options.forwarded, 'forwarded')) message.ensureExtras().isForwarded = true;
     if (options.requireSubscriber !== undefined) requireSubscriber(message, options.requireSubscriber);
     return message;
   }

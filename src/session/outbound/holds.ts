@@ -3,7 +3,7 @@ import type { Context } from '../context.js';
 import { TIMERS } from '../timers.js';
 import { seqOf, type OutboundMessage } from './message.js';
 import type { Ending, HeldMessages, Queue } from './queue.js';
-import { remedyFor } from './refusals.js';
+import { mayBeDeleted, remedyFor } from './refusals.js';
 import type { Refusal } from './settlement.js';
 
 /** Past this many topics, refused messages share one hold. It has the empty topic, and keeps no later message back. */
@@ -22,8 +22,8 @@ interface Hold {
   dueAt: number;
   /** The messages up to this one have been let out. */
   letOutSeq: number;
-  /** Whether the broker has refused one of them for good. Only then do they give way in a full queue. */
-  isFinal: boolean;
+  /** Whether they give way in a full queue: the broker has refused one for good, which may be deleted. */
+  givesWay: boolean;
   /** Which message is tried: 0 for the oldest. */
   place: number;
   rounds: number;
@@ -90,10 +90,10 @@ export class Holds {
       const { code, reasonCode, broker } = refusal;
       const words = `messages on "${message.topic}" are held in the queue, and will be tried again: ${refusal.message}`;
       this.context.log.error({ code, reasonCode, broker, topic: message.topic }, words);
-      Object.assign(hold, { since: this.context.clock.now(), isFinal, place: 0, rounds: 0 });
+      Object.assign(hold, { since: this.context.clock.now(), givesWay: false, place: 0, rounds: 0 });
     }
     hold.refusal = refusal;
-    hold.isFinal ||= isFinal;
+    hold.givesWay ||= isFinal && mayBeDeleted(message, refusal);
     hold.messages.add(message);
     const lacksProof = !isFinal && isPoison(refusal);
     if (lacksProof) this.#unproven.add(hold);
@@ -117,7 +117,7 @@ export class Holds {
     const wasOldest = hold.place === 0;
     hold.place = 0;
     if (ending === 'refused') {
-      hold.isFinal = true;
+      hold.givesWay ||= !message.extras?.isForwarded;
       // The next message needs proof of its own.
       if (isPoison(hold.refusal)) this.#unproven.add(Object.assign(hold, { since: this.context.clock.now() }));
       this.#wait(hold, false);
@@ -142,8 +142,8 @@ export class Holds {
 
   /** The held message that gives way in a full queue, or `'reading'` while that is being fetched. */
   victim(ofAnyHold: boolean): OutboundMessage | 'reading' | undefined {
-    const mayGiveWay = ({ messages, isFinal, state }: Hold): boolean =>
-      messages.size > 0 && state !== 'released' && (isFinal || ofAnyHold);
+    const mayGiveWay = ({ messages, givesWay, state }: Hold): boolean =>
+      messages.size > 0 && state !== 'released' && (givesWay || ofAnyHold);
     if (!this.#givingWay || !mayGiveWay(this.#givingWay)) {
       const holds = this.#kept().filter(mayGiveWay);
       this.#givingWay = holds.sort((a, b) => a.messages.firstSeq - b.messages.firstSeq).at(0);
@@ -183,7 +183,7 @@ export class Holds {
   }
 
   #open(topic: string, refusal: Refusal): Hold {
-    const blank = { since: 0, dueAt: Infinity, letOutSeq: 0, isFinal: false, place: 0, rounds: 0 };
+    const blank = { since: 0, dueAt: Infinity, letOutSeq: 0, givesWay: false, place: 0, rounds: 0 };
     const hold: Hold = { ...blank, topic, refusal, state: 'released', messages: this.queue.hold(topic) };
     this.#byTopic.set(topic, hold);
     return hold;

@@ -93,6 +93,7 @@ export class Extras {
   /** For telemetry. It is called once. */
   onSettled: ((error?: MqttError) => void) | undefined;
   isUrgent = false;
+  isForwarded = false;
   requiresSubscriber = false;
   replaces = false;
 
@@ -130,8 +131,8 @@ export class OutboundMessage implements OutgoingMessage, Linked<OutboundMessage>
     readonly topic: string,
     readonly topicBytes: number,
     public payload: Uint8Array,
-    readonly qos: QoS,
-    readonly retain: boolean,
+    public qos: QoS,
+    public retain: boolean,
     public properties: Uint8Array | undefined,
     public owner: Owner,
   ) {

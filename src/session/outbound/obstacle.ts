@@ -28,7 +28,7 @@ export function needsProperties(
   abilities: Abilities,
   { observer }: Context,
 ): Obstacle | undefined {
-  if (message.properties === undefined || abilities.properties) return undefined;
+  if (message.properties === undefined || abilities.properties || message.extras?.isForwarded) return undefined;
   const properties = decodeMessageProperties(message.properties);
   const traceFields = observer?.traceFields() ?? (message.hasCaller ? [] : ['traceparent', 'tracestate']);
   const userProperties = properties.userProperties?.filter(([name]) => !traceFields.includes(name));

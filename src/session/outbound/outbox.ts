@@ -16,7 +16,7 @@ import { Numbering } from './numbering.js';
 import { impossibility } from './obstacle.js';
 import type { Ending } from './queue.js';
 import { RateLimit } from './rate-limit.js';
-import { RefusalBudget, remedyFor } from './refusals.js';
+import { mayBeDeleted, RefusalBudget, remedyFor } from './refusals.js';
 import { Renewal } from './renewal.js';
 import { EXPIRED, type Refusal } from './settlement.js';
 import { hasUpTo, Unsent } from './unsent.js';
@@ -235,7 +235,7 @@ export class Outbox implements StoreHost, WindowHost {
     } else if (this.latest.isSuperseded(message)) {
       this.numbering.forget(message);
       this.latest.replace(message);
-    } else if (isFinal && this.#budget.take(refusal)) {
+    } else if (isFinal && mayBeDeleted(message, refusal) && this.#budget.take(refusal)) {
       this.#giveUp(message, error(), 'refused');
     } else {
       this.unsent.takeBack(message);

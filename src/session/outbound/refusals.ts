@@ -2,6 +2,7 @@ import { SlidingWindow } from '../../base/sliding-window.js';
 import { ReasonCode } from '../../wire/reason-codes.js';
 import type { Context } from '../context.js';
 import type { Records, SessionNote } from '../records.js';
+import type { OutboundMessage } from './message.js';
 import type { Refusal } from './settlement.js';
 
 /**
@@ -26,6 +27,11 @@ const HOUR_MS = 3_600_000;
 
 export function remedyFor(reasonCode: number | undefined): Remedy {
   return REMEDIES[reasonCode ?? 0] ?? 'give-up';
+}
+
+/** A forwarded message has no sender to tell, so it stays in the queue for as long as a change of the broker's rules can help. */
+export function mayBeDeleted({ extras }: OutboundMessage, { code, reasonCode }: Refusal): boolean {
+  return !extras?.isForwarded || code === 'too-large' || reasonCode === ReasonCode.PacketTooLarge;
 }
 
 /** How many more messages refusals may delete. A store keeps the count, so that a crash loop cannot start it afresh. */

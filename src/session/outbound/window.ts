@@ -232,11 +232,20 @@ export class Window {
       }
       if (extras.request) message.properties = extras.request.properties();
     }
+    if (extras?.isForwarded) this.#adapt(message);
     const found = obstacle(message, outlet.info.limits) ?? needsProperties(message, outlet.abilities, context);
     if (found === undefined) return true;
     host.numbering.abandon(message);
     host.refused(message, { code: found[0], message: found[1], broker: outlet.info.broker });
     return false;
+  }
+
+  #adapt(message: OutboundMessage): void {
+    const { maximumQos, retainAvailable } = this.outlet.info.limits;
+    message.retain &&= retainAvailable;
+    if (message.qos <= maximumQos) return;
+    message.qos = maximumQos;
+    if (maximumQos === 0) this.host.numbering.forget(message);
   }
 
   #transmit(message: OutboundMessage): void {

@@ -34,7 +34,7 @@ export class Grants<S extends Subscriber<S>> {
   /** The filters whose last replay may still be in the session. Another would pile up behind it. */
   readonly deferred = new Set<Filter<S>>();
   /** The filters that were refused for now, in the order in which they will be tried again. */
-  readonly refused = new Set<Filter<S>>();
+  readonly #refusedForNow = new Set<Filter<S>>();
   /** By packet id, oldest first. */
   readonly sent = new Map<number, Change<S>[]>();
   /** What had no answer when a ping got one, so no backlog explains the wait. */
@@ -192,12 +192,12 @@ export class Grants<S extends Subscriber<S>> {
     const words = `${message}. The client will try again; until then, its messages may be missed`;
     if (!this.#retry.warned.has(filter)) this.context.log.warn({ filter: filter.text, reasonCode, broker }, words);
     this.#retry.warned.add(filter);
-    this.refused.add(filter);
+    this.#refusedForNow.add(filter);
   }
 
   #scheduleRetry(): void {
     const retry = this.#retry;
-    if (this.refused.size === 0) return;
+    if (this.#refusedForNow.size === 0) return;
     if (retry.granted > 0) retry.failed = 0;
     const delayMs = Math.min(TIMERS.restore.shortest * 2 ** retry.failed, TIMERS.restore.longest);
     retry.alarm.within(delayMs * (1 + Math.random() / 4));
@@ -205,10 +205,10 @@ export class Grants<S extends Subscriber<S>> {
 
   /** Tries somewhat more filters than the broker took last time. */
   #tryAgain(): void {
-    const filters = [...this.refused].slice(0, Math.max(FEWEST_IN_RETRY, 2 * this.#retry.granted));
+    const filters = [...this.#refusedForNow].slice(0, Math.max(FEWEST_IN_RETRY, 2 * this.#retry.granted));
     this.#retry.granted = 0;
     this.#retry.failed++;
-    for (const filter of filters) if (this.refused.delete(filter)) this.#restore(filter);
+    for (const filter of filters) if (this.#refusedForNow.delete(filter)) this.#restore(filter);
     this.#scheduleRetry();
     this.context.wake();
   }

@@ -41,8 +41,8 @@ interface Call<S> extends Settler<void> {
 export class Subscriptions<S extends Subscriber<S>> {
   /** What no broker has answered yet, in the order of the calls: a member's SUBSCRIBE, or a filter's UNSUBSCRIBE. */
   readonly owed = new Map<Member<S> | Filter<S>, Change<S>>();
-  /** What the present link has yet to send, and what its broker has refused for now. */
-  link: { readonly unsent: Set<Change<S>>; readonly refused: ReadonlySet<Filter<S>> } | undefined;
+  /** What the present link has yet to send. */
+  link: { readonly unsent: Set<Change<S>> } | undefined;
   /** The program's calls that have not resolved. */
   readonly #pending = new List<Slot<Call<S>>>();
   readonly #justResolved = new List<Slot<Call<S>>>();
@@ -64,12 +64,6 @@ export class Subscriptions<S extends Subscriber<S>> {
 
   isSubscribed(text: string): boolean {
     return this.table.withText(text)?.reader !== undefined;
-  }
-
-  /** Whether a SUBACK is on its way, before which the broker may not yet send this subscriber anything. */
-  awaitsSuback(subscriber: S): boolean {
-    const isRestoring = (filter: Filter<S>): boolean => filter.state === 'missing' && !this.link?.refused.has(filter);
-    return this.#callOf.has(subscriber) || [...subscriber.memberships.keys()].some(isRestoring);
   }
 
   /** Returns a function that undoes it, for use before it has settled. */

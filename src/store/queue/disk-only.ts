@@ -58,11 +58,12 @@ export class DiskOnly {
     return message;
   }
 
-  revive({ seq, topic, payload, qos, retain, properties, urgent = false }: StoredMessage): OutboundMessage {
+  revive({ seq, topic, payload, qos, retain, properties, urgent, forwarded }: StoredMessage): OutboundMessage {
     const message = new this.shared.host.Message(topic, utf8Length(topic), payload, qos, retain, properties, 'queue');
     message.seq = seq;
     message.state = State.Queued;
     if (urgent) message.ensureExtras().isUrgent = true;
+    if (forwarded) message.ensureExtras().isForwarded = true;
     return message;
   }
 

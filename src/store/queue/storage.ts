@@ -18,6 +18,7 @@ export interface StoredMessage {
   readonly transient: boolean;
   /** It goes before the others. A store gives it back as true or undefined, and so `replace`. */
   readonly urgent?: boolean;
+  readonly forwarded?: boolean;
   /** A later message of its topic may take its place. */
   readonly replace?: boolean;
   /** The expiry that the caller asked for. Messages from format 1 have only `expiresAt`. */

@@ -99,6 +99,7 @@ export class StoredQueue implements Queue {
       transient: extras?.request !== undefined,
       urgent: extras?.isUrgent,
       replace: extras?.replaces,
+      forwarded: extras?.isForwarded,
       expirySeconds: expiresAt === 0 ? undefined : extras?.expirySeconds,
     });
   }
