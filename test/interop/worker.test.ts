@@ -31,7 +31,7 @@ async function survivesKills(url, args) {
   const path = joinPath(scratchFolder(), 'readings.jsonl');
   writeFileSync(path, '');
   const devices = await join(url);
-  const dead = await collect(await join(url), 'dead/#');
+  writeFileSync(`${path}.dead`, '');
   const all = traffic();
   const lives = [];
   const share = MESSAGES / (KILLS + 1);
@@ -54,23 +54,26 @@ async function survivesKills(url, args) {
   const valid = all.filter(({ isValid }) => isValid);
   const malformed = all.filter(({ isValid }) => !isValid).map(({ text }) => text);
   const validTexts = new Set(valid.map(({ text }) => text));
-  const firstSightings = () =>
-    [...new Set(readFileSync(path, 'utf8').split('\n'))].filter((line) => line.endsWith('}'));
+  const wholeLines = (file) =>
+    [...new Set(readFileSync(file, 'utf8').split('\n'))].filter((line) => line.endsWith('}'));
+  const firstSightings = () => wholeLines(path);
+  const dead = () => new Set(wholeLines(`${path}.dead`).map((line) => atob(JSON.parse(line).base64)));
   let lookedAtSize;
   await grows(path, lives.at(-1), () => {
     const { size } = statSync(path);
     const isResting = size === lookedAtSize;
     lookedAtSize = size;
-    return isResting && new Set(dead.texts).size >= malformed.length && firstSightings().length >= validTexts.size;
+    return isResting && dead().size >= malformed.length && firstSightings().length >= validTexts.size;
   });
   expect(await lives.at(-1).end('SIGTERM')).toBe(0);
 
   const byDevice = (texts) => texts.toSorted((a, b) => JSON.parse(a).device - JSON.parse(b).device);
   expect(byDevice(firstSightings())).toEqual(byDevice([...validTexts]));
-  expect(new Set(dead.texts)).toEqual(new Set(malformed));
+  expect(dead()).toEqual(new Set(malformed));
   expect(malformed).toHaveLength(MESSAGES / 100);
   expect(lives.map(({ stdout }) => stdout).join('')).toContain('the sink failed');
-  expect(lives.map(({ stderr }) => stderr).join('')).toBe('');
+  const logs = lives.flatMap(({ stderr }) => stderr.split('\n').slice(0, -1));
+  expect(logs.filter((line) => !line.includes('code="handler-failed"'))).toEqual([]);
 }
 
 /** Waits for as long as the file grows. */

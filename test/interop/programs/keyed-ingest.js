@@ -31,7 +31,7 @@ await readings.forEach(save, {
   concurrency: 64,
   key: (message) => message.topic,
   retry: { attempts: 3, minDelayMs: 2 },
-  onFailure: (_error, { topic, payload }) => client.publish(`dead/${topic}`, payload),
+  onFailure: (_error, { payload }) => appendFileSync(`${path}.dead`, `{"base64":"${payload.toString('base64')}"}\n`),
   signal: stop.signal,
 });
 await client.close();
