@@ -28,9 +28,11 @@ const allowed = {
     'transport/advice.js',
   ],
 };
+/** The embedded broker shares no code with the client. `testMessage()` makes the client's own messages. */
+const testMessageMayImport = [...allowed.testing, 'client/message.js', 'client/options.js', 'client/checks/'];
 const mayUseNode = ['transport', 'store', 'testing', 'cli'];
 
-function importRule(folder, targets) {
+function importRule(folder, targets, files = `src/${folder}/**`) {
   const others = [...Object.keys(allowed), 'index\\.js', 'core\\.js'].filter((name) => name !== folder).join('|');
   const exceptions = targets.length > 0 ? `(?!${targets.join('|')})` : '';
   const patterns = [
@@ -42,13 +44,19 @@ function importRule(folder, targets) {
   if (folder === 'connection') {
     patterns.push({ regex: '/session/.+/', message: 'A connection sees the session only through session/session.ts.' });
   }
+  if (folder === 'patterns') {
+    patterns.push(
+      { regex: '^(?!\\.\\.?/|@standard-schema/spec$)', message: 'A pattern imports no package.' },
+      { regex: '^@standard-schema/spec$', allowTypeImports: true, message: 'A pattern imports only its types.' },
+    );
+  }
   if (folder !== 'otel') {
     patterns.push({ regex: '^@opentelemetry/', message: 'It is an optional peer, which only otel may load.' });
   }
   if (!mayUseNode.includes(folder)) {
     patterns.push({ regex: `^(node:.*|${builtinModules.join('|')})$`, message: `${folder} also runs in browsers.` });
   }
-  return { files: [`src/${folder}/**`], rules: { 'no-restricted-imports': ['error', { patterns }] } };
+  return { files: [files], rules: { 'no-restricted-imports': ['error', { patterns }] } };
 }
 
 export default defineConfig(
@@ -74,4 +82,30 @@ export default defineConfig(
     },
   },
   Object.entries(allowed).map(([folder, targets]) => importRule(folder, targets)),
+  importRule('testing', testMessageMayImport, 'src/testing/test-message.ts'),
+  {
+    // The rules above read a path as it is spelt. This one goes by the file that it leads to.
+    files: ['src/patterns/**'],
+    plugins: { 'import-x': importX },
+    rules: {
+      'import-x/no-restricted-paths': [
+        'error',
+        {
+          basePath: import.meta.dirname,
+          zones: [
+            {
+              target: 'src/patterns',
+              from: '.',
+              except: ['src/patterns', 'src/core.ts', 'node_modules/@standard-schema/spec'],
+              message: 'A pattern sees only the public API, in core.ts.',
+            },
+          ],
+        },
+      ],
+      'no-restricted-syntax': [
+        'error',
+        { selector: 'ImportExpression, TSImportType', message: 'Use an import statement, which the lint can follow.' },
+      ],
+    },
+  },
 );
