@@ -28,7 +28,7 @@ const allowed = {
     'transport/advice.js',
   ],
 };
-/** The embedded broker shares no code with the client. `testMessage()` makes the client's own messages. */
+/** The embedded broker may not import the client, but `testMessage()` makes the client's own messages. */
 const testMessageMayImport = [...allowed.testing, 'client/message.js', 'client/options.js', 'client/checks/'];
 const mayUseNode = ['transport', 'store', 'testing', 'cli'];
 

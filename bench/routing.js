@@ -4,10 +4,9 @@
  */
 import { connect, router, topic } from 'holdfast-mqtt';
 import { testMessage } from 'holdfast-mqtt/testing';
-import { countFlood, floodOrder, timed } from './speed/measures.js';
+import { countFlood, floodOrder } from './speed/measures.js';
 import { startServers } from './speed/servers.js';
 
-const ROUNDS = 7;
 const TOPICS = 1000;
 
 /** The routes differ in a level that comes after a parameter, so each is a candidate until then. The last is `temperature`. */
@@ -29,12 +28,14 @@ function finding(count, used) {
     const name = `plant/line-${index}/${sensor((index % used) * (count / used))}`;
     return testMessage(Buffer.from(name).toString(), 'x'); // In one piece, as a topic from the network is.
   });
-  const batch = () => {
+  // A round is short and counts the time on a core, so that other work on the machine bears on both sides alike.
+  return () => {
     handled = 0;
-    for (const message of messages) handle(message);
-    return handled;
+    const start = process.cpuUsage();
+    for (let pass = 0; pass < 100; pass++) for (const message of messages) handle(message);
+    const { user, system } = process.cpuUsage(start);
+    return (handled / (user + system)) * 1e6;
   };
-  return async () => (await timed(batch)).rate;
 }
 
 /** A flood of 64-byte messages on 1,000 topics, from the sink of the speed benchmark. */
@@ -55,22 +56,28 @@ function reading(qos, routes) {
 
 /** `need` is the least that the first must reach, as a multiple of the second. "The same cost" leaves a fifth for noise. */
 const COMPARISONS = [
-  { name: '`handle` with 10,000 routes, against 10', runs: [finding(10_000, 10), finding(10, 10)], need: 0.8 },
-  { name: 'The same, with 1,000 of the routes in use', runs: [finding(10_000, 1000), finding(10, 10)] },
+  {
+    name: '`handle` with 10,000 routes, against 10',
+    runs: [finding(10_000, 10), finding(10, 10)],
+    count: 41,
+    need: 0.8,
+  },
+  { name: 'The same, with 1,000 of the routes in use', runs: [finding(10_000, 1000), finding(10, 10)], count: 41 },
   {
     name: '`forEach` with 10,000 routes, against a bare one, QoS 0',
     runs: [reading(0, 10_000), reading(0)],
+    count: 7,
     need: 0.5,
   },
-  { name: 'The same at QoS 1', runs: [reading(1, 10_000), reading(1)], need: 0.5 },
+  { name: 'The same at QoS 1', runs: [reading(1, 10_000), reading(1)], count: 7, need: 0.5 },
 ];
 
 const servers = await startServers();
 try {
   console.log('| Measure | Result | Against | Ratio | Target |\n| --- | --: | --: | --: | --- |');
-  for (const { name, runs, need } of COMPARISONS) {
+  for (const { name, runs, count, need } of COMPARISONS) {
     const rounds = [];
-    for (let round = 0; round < ROUNDS; round++) rounds.push([await runs[0](), await runs[1]()]);
+    for (let round = 0; round < count; round++) rounds.push([await runs[0](), await runs[1]()]);
     const [ours, other] = [0, 1].map((side) => perSecond(median(rounds.map((rates) => rates[side]))));
     const ratio = median(rounds.map(([one, another]) => one / another));
     const isMet = !need || ratio >= need;

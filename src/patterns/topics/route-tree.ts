@@ -18,7 +18,7 @@ export class RouteTree<Route extends { readonly filter: string; readonly order: 
 
   /** Routes are added in their order, and no two have one filter. */
   add(route: Route): void {
-    const levels = route.filter.split('/');
+    const levels = levelsOf(route.filter);
     const hasRest = levels.at(-1) === '#';
     let branch = this.#root;
     for (const level of hasRest ? levels.slice(0, -1) : levels) {
@@ -35,7 +35,7 @@ export class RouteTree<Route extends { readonly filter: string; readonly order: 
   find(topic: string): Route | undefined {
     if (topic[0] !== '$') return this.#search(this.#root, topic, 0, undefined);
     // No wildcard matches a first level that starts with $. [MQTT-4.7.2-1]
-    return this.#search({ ...this.#root, any: undefined, rest: undefined }, topic, 0, undefined);
+    return this.#search({ ...this.#root, any: undefined }, topic, 0, undefined);
   }
 
   /**
@@ -45,7 +45,7 @@ export class RouteTree<Route extends { readonly filter: string; readonly order: 
   covering(filter: string): Route[] | undefined {
     const topics = [filter];
     if (filter.endsWith('#')) {
-      topics[0] = filter === '#' ? '+' : filter.slice(0, -'/#'.length);
+      topics[0] = levelsOf(filter).slice(0, -1).join('/');
       while (topics.length <= this.#depth) topics.push(`${topics[topics.length - 1]}/+`);
     }
     const routes = topics.map((topic) => this.find(topic));
@@ -54,15 +54,14 @@ export class RouteTree<Route extends { readonly filter: string; readonly order: 
 
   /** A route that matches some topic of this filter. */
   overlapping(filter: string): Route | undefined {
-    const levels = filter.split('/');
+    const levels = levelsOf(filter);
     const visit = (branch: Branch<Route> | undefined, index: number): Route | undefined => {
       if (!branch) return undefined;
       const level = levels.at(index);
-      const isReserved = index === 0 && filter[0] === '$';
-      if (branch.rest && !isReserved) return branch.rest;
+      if (branch.rest) return branch.rest;
       if (level === undefined || (level === '#' && branch.end)) return branch.end;
       const next = level === '#' ? index : index + 1;
-      let found = isReserved ? undefined : visit(branch.any, next);
+      let found = level[0] === '$' && branch === this.#root ? undefined : visit(branch.any, next);
       if (level !== '+' && level !== '#') return found ?? visit(branch.fixed?.get(level), next);
       for (const [text, child] of branch.fixed ?? []) {
         if (branch !== this.#root || text[0] !== '$') found ??= visit(child, next);
@@ -83,6 +82,11 @@ export class RouteTree<Route extends { readonly filter: string; readonly order: 
     if (fixed) best = this.#search(fixed, topic, end + 1, best);
     return branch.any ? this.#search(branch.any, topic, end + 1, best) : best;
   }
+}
+
+/** No topic is empty, so the `#` of `#` and of `/#` stands for at least one level. */
+function levelsOf(filter: string): string[] {
+  return filter.replace(/^\/?(?=#)/, '$&+/').split('/');
 }
 
 function newBranch<Route>(earliest: number): Branch<Route> {
