@@ -1,3 +1,9 @@
+/** What the tree needs of a route. Of two that match, the one with the lower `order` wins. */
+export interface Filtered {
+  readonly filter: string;
+  readonly order: number;
+}
+
 /** The place in the tree that some first levels of a filter lead to. */
 interface Branch<Route> {
   /** The order of the first route that was added here or below. */
@@ -12,7 +18,7 @@ interface Branch<Route> {
 }
 
 /** Routes by the levels of their filters, so that finding one looks only at those that share the topic's first levels. */
-export class RouteTree<Route extends { readonly filter: string; readonly order: number }> {
+export class RouteTree<Route extends Filtered> {
   readonly #root = newBranch<Route>(0);
   #depth = 0;
 
@@ -93,6 +99,6 @@ function newBranch<Route>(earliest: number): Branch<Route> {
   return { earliest, fixed: undefined, any: undefined, end: undefined, rest: undefined };
 }
 
-function earlier<Route extends { order: number }>(one: Route | undefined, other: Route | undefined): Route | undefined {
+function earlier<Route extends Filtered>(one: Route | undefined, other: Route | undefined): Route | undefined {
   return one && (!other || one.order < other.order) ? one : other;
 }

@@ -1,6 +1,7 @@
 import { MqttError, type Message } from '../../core.js';
 import { checkFunction, checkOptions, invalid, wrong } from '../checks.js';
-import { RouteTree } from './route-tree.js';
+import { disjoint } from './disjoint.js';
+import { RouteTree, type Filtered } from './route-tree.js';
 import { checkLevels } from './text.js';
 import { topicOf, type Topic, type TopicMessage } from './topic.js';
 
@@ -24,11 +25,6 @@ export interface Router<Result = unknown> {
    * `'invalid-argument'` if the payload does not fit that route. It is bound.
    */
   readonly handle: (message: Message) => Result;
-}
-
-interface Filtered {
-  readonly filter: string;
-  readonly order: number;
 }
 
 interface Route<Result> extends Filtered {
@@ -67,9 +63,9 @@ export function router<Result = unknown>(): Router<Result> {
     filters(options) {
       checkOptions(options, 'filters', ['share']);
       const share = options?.share;
-      if (share === undefined) return disjoint(all);
+      if (share === undefined) return disjoint(all, tree);
       checkLevels(share, 'share', false);
-      return disjoint(all).map((filter) => `$share/${share}/${filter}`);
+      return disjoint(all, tree).map((filter) => `$share/${share}/${filter}`);
     },
 
     handle(message) {
@@ -90,37 +86,4 @@ function checkTopic(value: unknown): void {
   const { filter, read } = Object(value) as Record<string, unknown>;
   if (typeof filter !== 'function' || typeof read !== 'function')
     throw wrong("a route's topic", 'made by topic()', value);
-}
-
-/**
- * Leaves out the filters that later ones cover. A broker may send a copy for each filter that matches, and in a `$share` group
- * each copy may go to another member. A wider filter is no cure for that, since it would bring messages that have no route.
- */
-function disjoint(filters: readonly string[]): string[] {
-  const tree = new RouteTree<Filtered>();
-  const kept: string[] = [];
-  for (const filter of [...filters].reverse()) {
-    if (tree.covering(filter)) continue;
-    const other = tree.overlapping(filter)?.filter;
-    if (other !== undefined) {
-      throw invalid(
-        `the routes for "${filter}" and "${other}" overlap in part, so the broker could send one message twice: ` +
-          `add a last route for "${patternOver(filter, other)}", whose handler may do nothing`,
-      );
-    }
-    tree.add({ filter, order: kept.length });
-    kept.push(filter);
-  }
-  return kept.reverse();
-}
-
-/** The narrowest pattern that covers two overlapping filters. */
-function patternOver(one: string, other: string): string {
-  const [ones, others] = [one.split('/'), other.split('/')];
-  const levels: string[] = [];
-  for (let index = 0; index < Math.max(ones.length, others.length); index++) {
-    if (ones[index] === '#' || others[index] === '#') return [...levels, '{...rest}'].join('/');
-    levels.push(ones[index] === others[index] && ones[index] !== '+' ? ones[index] : `{level${index + 1}}`);
-  }
-  return levels.join('/');
 }

@@ -4,17 +4,18 @@ import { checkClient, checkOptions, invalid, wrong } from '../checks.js';
 import { formatOf, type Codec } from './codec.js';
 import { Pattern } from './pattern.js';
 
-/** @inline */
-type ParameterNames<Text extends string> = Text extends `${string}{${infer Name}}${infer Tail}`
-  ? (Name extends `...${infer Rest}` ? Rest : Name) | ParameterNames<Tail>
-  : never;
-
 /** The parameters of a pattern: for `'sites/{site}/{...rest}'`, `{ site: string; rest: string }`. */
 export type TopicParams<Text extends string> = string extends Text
   ? Record<string, string>
-  : [ParameterNames<Text>] extends [never]
-    ? Record<string, never>
-    : { [Name in ParameterNames<Text>]: string };
+  : Text extends `${string}{${infer Name}}${infer Tail}`
+    ? {
+        [
+          Key in
+            | (Name extends `...${infer Rest}` ? Rest : Name)
+            | (Tail extends `${string}{${string}` ? keyof TopicParams<Tail> : never)
+        ]: string;
+      }
+    : Record<string, never>;
 
 /** A message, with what its {@link Topic} has read from it. */
 export interface TopicMessage<Params, T> {

@@ -56,6 +56,10 @@ test('filters() names the route that cures a partial overlap', () => {
   expect(app.on(topic('lamps/{id}/{field}'), () => {}).filters()).toEqual(['lamps/+/+']);
 });
 
+test('routes that between them take all of a wider filter get that one', () => {
+  expect(routerOf('{a}/{b}/{...c}', 'a/{...b}', '{a}').filters()).toEqual(['+/#']);
+});
+
 test('bad arguments are refused', () => {
   expect(() => router().on('a/{b}', () => {})).toThrow(refusal('made by topic()'));
   expect(() => router().on(topic('a'))).toThrow(refusal('must be a function'));
@@ -115,6 +119,6 @@ test('any routes behave like a list that is searched in order, and their filters
     const routed = messages.filter(({ topic }) => firstFor(topic));
     expect(routed.map(app.handle)).toEqual(routed.map(({ topic }) => firstFor(topic)));
   });
-  fc.assert(property, { seed: 1, numRuns: Number(process.env.RUNS ?? 400) });
+  fc.assert(property, { seed: 1, numRuns: 500 });
   expect(Math.min(seen.shadowed, seen.cured)).toBeGreaterThan(20);
 });

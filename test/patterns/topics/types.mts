@@ -19,6 +19,7 @@ typeOf(readings.read(message).value).is<{ celsius: number }>();
 typeOf(topic('files/{owner}/{...path}').match('')).is<{ owner: string; path: string } | undefined>();
 typeOf(topic(`${prefix}/devices/{id}`).match('')).is<{ id: string } | undefined>();
 typeOf(topic(prefix).match('')).is<Record<string, string> | undefined>();
+typeOf(topic('{a}/{b}/x/{c}/y').match('')).is<{ a: string; b: string; c: string } | undefined>();
 export const written: Topic<{ site: string; id: string }, { celsius: number }> = readings;
 
 await readings.publish(client, at, { celsius: 21 }, { retain: true });
