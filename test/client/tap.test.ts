@@ -114,6 +114,51 @@ describe('in a session of its own', () => {
     expect(reader.numbers).toEqual([7, 1]);
   });
 
+  test('with retainAsPublished, a topic that comes again during the replay is shown as live', async () => {
+    const { client, link } = await connected();
+    await subscribed(client, link, 'a', { qos: 0, retainAsPublished: true });
+    serve(link, { retained: ['1'] });
+    const flags = [];
+    track(tap(client, 'a', ({ retain }) => flags.push(retain), { retained: 'first' }));
+    await advance(100);
+    await link.send(value('2'));
+    expect(flags).toEqual([true, false]);
+  });
+
+  test.each([
+    ['+', []],
+    ['a/#', []],
+    ['a/+', ['0/0']],
+    ['b', ['0/0']],
+  ])('on MQTT 3.1.1, a tap on %s waits for a backlog only if it would hear it', async (filter, packets) => {
+    const { client, link } = await connected({ protocolVersion: 4 });
+    await subscribed(client, link, 'a');
+    await link.send(...messages(1, 20));
+    track(tap(client, filter, () => {}, { retained: 'first' }));
+    await advance(1_000);
+    expect(asked(link).slice(1)).toEqual(packets);
+  });
+
+  test.each([
+    ['fills it', 0, 1_050, 1_050, 'too-large'],
+    ['fills what other messages leave of it', 7, 1_043, 1_043, 'too-large'],
+    ['is shorter', 0, 1_049, 1_049, undefined],
+    ['is longer', 0, 1_051, 1_051, undefined],
+    ['fills it only with a second copy', 0, 1_050, 600, undefined],
+  ])("a replay may have been cut by Mosquitto's queue if it %s", async (_, ahead, count, topics, code) => {
+    const { client, link } = await connected({ receiveMaximum: 50 });
+    const { subscription, identifiers: properties } = await subscribed(client, link, 'a/#');
+    serve(link);
+    await link.send(...messages(1, ahead, { properties }));
+    const call = track(tap(client, 'a/#', () => {}, { retained: 'only' }));
+    await settle();
+    loop(subscription);
+    const replayed = (n) => message(ahead + n, { topic: `a/${n % topics}`, retain: true, properties });
+    await link.send(...range(1, count).map(replayed));
+    await advance(1_000);
+    expect([call.state, call.error?.code]).toEqual([code ? 'rejected' : 'resolved', code]);
+  });
+
   test('what comes for a subscription that the program has ended is not held', async () => {
     const { broker, client, link } = await connected();
     const { subscription, identifiers } = await subscribed(client, link, 'a');
@@ -190,6 +235,21 @@ describe('in a session that an earlier process began', () => {
     const reader = loop(await client.subscribe('a', { retainHandling: 'never' }));
     await settle();
     expect([reader.numbers, asked(link), dropped(broker)]).toEqual([range(1, 4), ['2/0', '1/2'], []]);
+  });
+
+  test('the rest of a backlog is not shown as live, and one that nobody claims does not hold a tap up', async () => {
+    const properties = await leftBehind('a');
+    const { client, link } = await connected({ receiveMaximum: 5, inbox: { holdUnclaimedMs: 2_000 } }, INHERITED);
+    serve(link, { retained: ['now'], had: true });
+    await link.send(...messages(1, 5, { properties }));
+    const { seen, call } = tapped(client, { retained: 'first' });
+    await advance(1_000);
+    expect([asked(link), acks(link)]).toEqual([[], []]);
+    const answer = link.onPacket;
+    link.onPacket = (packet) =>
+      packet.type === 'puback' && packet.packetId === 1 ? link.write(message(6, { properties })) : answer(packet);
+    await advance(3_000);
+    expect([call.state, seen]).toEqual(['resolved', ['now']]);
   });
 
   test('a backlog that is slow to come raises the filter again', async () => {

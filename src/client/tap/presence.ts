@@ -1,8 +1,9 @@
 import { ignore } from '../../base/abort.js';
 import { Alarm } from '../../base/clock.js';
+import type { BrokerLimits } from '../../session/context.js';
 import { Stream, type InboundMessage, type Need } from '../../session/inbound/message.js';
 import type { Session } from '../../session/session.js';
-import type { Filter } from '../../session/subscriptions/filter.js';
+import { Filter } from '../../session/subscriptions/filter.js';
 import { inboxTimers } from '../../session/timers.js';
 import type { FilterRequest } from '../../wire/packets.js';
 import type { ClientContext } from '../client-context.js';
@@ -42,11 +43,22 @@ export class Presence {
     return this.session.isInherited && !filter?.isWanted && !filter?.hasEnded('unsubscribed');
   }
 
+  /** Whether messages that the broker has queued for a subscription would be heard too. */
+  sharesQueue({ subscriptionIdentifiersAvailable }: BrokerLimits): boolean {
+    const { table } = this.session.subscriptions;
+    const own = this.filter ?? new Filter<Stream>(this.text);
+    const alike = subscriptionIdentifiersAvailable
+      ? [own]
+      : table.all().filter(({ patterns }) => overlap(patterns[0], this.text));
+    if (alike.some(({ reader, highestQos }) => reader && highestQos > 0)) return true;
+    return own.isInherited || (this.isUnknown && this.#backlogOf(own).length > 0);
+  }
+
   /** Call before the first `subscribe`, when any backlog has begun to come. */
   startDoubt(): void {
     const { table } = this.session.subscriptions;
     const filter = table.open(this.text);
-    const backlog = this.session.dispatcher.unclaimed.candidatesFor(filter).filter((one) => isBacklogOf(filter, one));
+    const backlog = this.#backlogOf(filter);
     filter.isInherited = backlog.length > 0;
     this.#doubt = { alarm: new Alarm(this.context.clock, () => this.endDoubt()), backlog };
     this.#doubt.alarm.within(inboxTimers(this.context.settings.inbox).hold);
@@ -106,6 +118,10 @@ export class Presence {
     this.#stream = undefined;
   }
 
+  #backlogOf(filter: Filter<Stream>): InboundMessage[] {
+    return this.session.dispatcher.unclaimed.candidatesFor(filter).filter((one) => isBacklogOf(filter, one));
+  }
+
   #overhear(message: InboundMessage, isNew: boolean): Need {
     const filter = this.filter as Filter<Stream>;
     const { retain, qos } = message.packet;
@@ -131,4 +147,15 @@ export class Presence {
 
 function isBacklogOf({ identifier }: Filter<Stream>, { qos, packet, hasSubscriber }: InboundMessage): boolean {
   return qos > 0 && (packet.properties.subscriptionIdentifiers?.includes(identifier) ?? !hasSubscriber);
+}
+
+/** Whether some topic may match both filters. */
+function overlap(one: string, other: string): boolean {
+  const [these, those] = [one.split('/'), other.split('/')];
+  for (let at = 0; at < these.length || at < those.length; at++) {
+    const levels = [these.at(at), those.at(at)];
+    if (levels.includes('#')) return true;
+    if (levels.includes(undefined) || (levels[0] !== levels[1] && !levels.includes('+'))) return false;
+  }
+  return true;
 }

@@ -9,6 +9,7 @@ import { ReceivedMessage, type Message } from '../message.js';
 import type { ReaderHost } from '../readers/host.js';
 import { LinkWaits } from './link-waits.js';
 import { Presence } from './presence.js';
+import { QueuedReplay } from './queued-replay.js';
 
 export interface TapCall {
   readonly filter: string;
@@ -30,6 +31,7 @@ export class Tapping {
   readonly #presence: Presence;
   /** Set from the SUBSCRIBE that asks for retained messages. `topics` is for where live ones have the retain flag too. */
   #replay: { count: number; lastAt: number; topics: Set<string> | undefined } | undefined;
+  #queued: QueuedReplay | undefined;
   /** Called at the first retained message that only the present SUBSCRIBE can have drawn. */
   #onProof: (() => void) | undefined;
   #heard: Message[] = [];
@@ -66,10 +68,7 @@ export class Tapping {
       throw (await this.ended) ?? context.aborted(what)(signal?.reason);
     }
     if (retained === 'only') this.end(undefined);
-    if (retained !== 'first' || this.#hasEnded) return;
-    this.#awaitBroker(false);
-    // It reads on, so a backlog that nobody claims must not hold it up for ever.
-    this.session.dispatcher.unclaimed.startWait();
+    if (retained === 'first') this.#awaitBroker(false);
   }
 
   end(error: MqttError | undefined): void {
@@ -87,8 +86,12 @@ export class Tapping {
     const { retained, filter } = this.call;
     const { waits, intake } = await this.#link();
     const { info, abilities } = intake.outlet;
-    // A backlog is older than the retained values, so it must not come after them.
-    if (retained === 'first' && presence.filter?.reader && presence.filter.highestQos > 0) await waits.backlog(filter);
+    if (retained === 'first') {
+      // It reads on, so a backlog that nobody claims must not hold it up for ever.
+      this.session.dispatcher.unclaimed.startWait();
+      // A backlog is older than the retained values, so it must not pass for live messages.
+      if (presence.sharesQueue(info.limits)) await waits.backlog(filter);
+    }
     if (this.#hasEnded) return;
     const isUnknown = presence.isUnknown;
     if (isUnknown) presence.startDoubt();
@@ -99,10 +102,10 @@ export class Tapping {
     if (isUnknown && canAsk && retained === 'only' && !presence.filter?.isInherited) {
       // With 'if-new', retained messages show that the broker did not have the filter. Without it, that it did.
       this.#onProof = presence.endDoubt;
-      if ((await this.#readReplay(waits, 1)) > 0 || this.#stop.signal.aborted) return;
+      if ((await this.#readReplay(waits, intake, 1)) > 0 || this.#stop.signal.aborted) return;
       this.#onProof = () => presence.inherit();
     }
-    await this.#readReplay(waits, 0);
+    await this.#readReplay(waits, intake, 0);
   }
 
   /** Waits for a link, and in an inherited session for the start of its backlog. */
@@ -126,11 +129,12 @@ export class Tapping {
   }
 
   /** Resolves with the number of retained messages, once they have all come. */
-  async #readReplay(waits: LinkWaits, retainHandling: 0 | 1): Promise<number> {
+  async #readReplay(waits: LinkWaits, intake: Intake, retainHandling: 0 | 1): Promise<number> {
     const { clock } = this.host.context;
     const presence = this.#presence;
     const topics = presence.filter?.reader?.request.retainAsPublished ? new Set<string>() : undefined;
     const replay = (this.#replay = { count: 0, lastAt: 0, topics });
+    const queued = (this.#queued = new QueuedReplay(intake, this.host.context.settings.receiveMaximum));
     await presence.subscribe(retainHandling);
     const roundTrip = (): Promise<unknown> =>
       presence.filter?.granted === 0 ? waits.roundTrip() : waits.backlog(this.call.filter);
@@ -144,7 +148,8 @@ export class Tapping {
       count = replay.count;
       await roundTrip();
     } while (replay.count > count);
-    replay.topics = undefined;
+    replay.topics = this.#queued = undefined;
+    queued.checkWhole(this.call.filter);
     return count;
   }
 
@@ -157,11 +162,14 @@ export class Tapping {
       if (!replay.topics?.has(topic)) {
         replay.count++;
         replay.lastAt = this.host.context.clock.now();
-        replay.topics?.add(topic);
+        if (qos > 0) this.#queued?.add(topic);
+      } else if (this.call.retained === 'first') {
+        packet = { ...packet, retain: false }; // A replay has each topic once, so this one is live.
       }
     } else if (this.call.retained === 'only' || !(this.#presence.isGranted || replay?.count)) {
       return;
     }
+    replay?.topics?.add(topic);
     if (this.#onProof && retain && qos === 0 && properties.subscriptionIdentifiers) {
       void Promise.resolve().then(this.#onProof);
       this.#onProof = undefined;
