@@ -1,8 +1,10 @@
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, afterEach, beforeAll, beforeEach, expect, test } from '@jest/globals';
+import { connect } from '../../src/index.js';
 import { projectFrom, run, SLOW_MS, tool } from '../package/tools.js';
 import { startMosquitto } from '../support/mosquitto.js';
+import { startProxy } from '../support/proxy.js';
 import { describeWithChromium, launch, serve } from './chromium.js';
 
 describeWithChromium('the page in examples/browser', () => {
@@ -34,14 +36,20 @@ describeWithChromium('the page in examples/browser', () => {
     await page.getByRole('button', { name: 'Publish' }).click();
   }
 
+  const rows = (page) => page.locator('#values :is(code, span)').allTextContents();
   const shows = (page, selector, text) => page.locator(selector, { hasText: text }).waitFor();
 
   test('sends what was published during an outage, in order, after a reload', async () => {
     const page = await open();
-    await broker.logged(/demo\/#/);
+    await shows(page, '#freshness', /^live$/);
     await publish(page, 'before');
-    await shows(page, '#messages', 'before');
+    await shows(page, '#values', 'before');
     await shows(page, '#queued', /^0$/);
+
+    const session = { brokers: broker.url, clientId: 'witness', logger: false };
+    const absent = await connect(session);
+    await absent.subscribe('demo/#', { retainHandling: 'never' });
+    await absent.close();
 
     await broker.stop();
     await shows(page, '#state', /waiting|connecting/);
@@ -52,31 +60,66 @@ describeWithChromium('the page in examples/browser', () => {
     await shows(page, '#problem', 'could not be opened');
 
     await broker.start();
-    await shows(page, '#messages', 'three');
+    await shows(page, '#values', 'three');
     await shows(page, '#queued', /^0$/);
     await shows(page, '#state', 'connected');
-    expect(await page.locator('#messages span').allTextContents()).toEqual(['three', 'two', 'one']);
+    expect(await rows(page)).toEqual(['demo/hello', 'three']);
     expect(await page.locator('#problem').textContent()).toBe('');
+
+    const witness = await connect(session);
+    const texts = [];
+    while (texts.length < 3) texts.push((await witness.receive()).text());
+    await witness.close();
+    expect(texts).toEqual(['one', 'two', 'three']);
+  });
+
+  test('keeps its values through an outage, marked as stale, and then shows what was changed and cleared', async () => {
+    const retain = (name, text) => broker.pub(['-r', '-q', '1', '-t', `demo/${name}`, '-m', text]);
+    for (const name of ['changed', 'cleared', 'kept']) await retain(name, 'old');
+    const before = ['demo/changed', 'old', 'demo/cleared', 'old', 'demo/kept', 'old'];
+    const proxy = await startProxy(broker.portOf('ws'));
+    try {
+      const page = await open(`ws://127.0.0.1:${proxy.port}`);
+      await shows(page, '#freshness', /^live$/);
+      expect(await rows(page)).toEqual(before);
+
+      proxy.silence();
+      proxy.cutNow();
+      await shows(page, '#freshness', /^not live$/);
+      await Promise.all([retain('added', 'new'), retain('changed', 'new'), retain('cleared', '')]);
+      expect([await rows(page), await page.locator('#values.stale').count()]).toEqual([before, 1]);
+
+      proxy.heal();
+      await shows(page, '#freshness', /^live$/);
+      expect(await rows(page)).toEqual(['demo/added', 'new', 'demo/changed', 'new', 'demo/kept', 'old']);
+      expect(await page.locator('#values.stale').count()).toBe(0);
+
+      await page.getByLabel('Topic').fill('demo/kept');
+      await publish(page, '');
+      await page.locator('#values li', { hasText: 'demo/kept' }).waitFor({ state: 'detached' });
+    } finally {
+      await proxy.close();
+    }
   });
 
   test('shows markup in a topic or a payload as text', async () => {
     const page = await open();
-    await broker.logged(/demo\/#/);
+    await shows(page, '#freshness', /^live$/);
     const markup = '<img src=x onerror="document.title=1"><b>bold';
     await broker.pub(['-t', `demo/${markup}`, '-m', markup]);
-    await shows(page, '#messages', 'bold');
-    expect(await page.locator('#messages :is(code, span)').allTextContents()).toEqual([`demo/${markup}`, markup]);
-    expect(await page.locator('#messages :is(img, b)').count()).toBe(0);
+    await shows(page, '#values', 'bold');
+    expect(await rows(page)).toEqual([`demo/${markup}`, markup]);
+    expect(await page.locator('#values :is(img, b)').count()).toBe(0);
   });
 
   test('tells a second tab why it cannot start, and leaves the first connected', async () => {
     const first = await open();
-    await broker.logged(/demo\/#/);
+    await shows(first, '#freshness', /^live$/);
     const second = await open();
     await shows(second, '#state', 'closed');
     expect(await second.locator('#problem').textContent()).toMatch(/in use by another tab/);
     await publish(first, 'still here');
-    await shows(first, '#messages', 'still here');
+    await shows(first, '#values', 'still here');
     expect(broker.log.match(/New client connected/g)).toHaveLength(1);
   });
 
