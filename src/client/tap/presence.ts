@@ -1,5 +1,6 @@
 import { ignore } from '../../base/abort.js';
 import { Alarm } from '../../base/clock.js';
+import type { MqttError } from '../../base/error.js';
 import type { BrokerLimits } from '../../session/context.js';
 import { Stream, type InboundMessage, type Need } from '../../session/inbound/message.js';
 import type { Session } from '../../session/session.js';
@@ -11,7 +12,7 @@ import type { ClientContext } from '../client-context.js';
 export interface PresenceOwner {
   heard(message: InboundMessage): void;
   /** The broker will not restore the filter. */
-  lost(error: Error): void;
+  lost(error: MqttError): void;
 }
 
 /**

@@ -46,7 +46,7 @@ export class Tapping {
     this.ended = new Promise((resolve) => (this.#announceEnd = resolve));
     this.#presence = new Presence(host.context, session, call.filter, call.qos, {
       heard: (message) => this.#hear(message),
-      lost: (error) => this.end(error as MqttError),
+      lost: (error) => this.end(error),
     });
   }
 
@@ -62,7 +62,7 @@ export class Tapping {
     this.#awaitBroker(true);
     const isReady = this.#open().then(
       () => true,
-      (error: unknown) => void this.end(error as MqttError),
+      (error: unknown) => this.end(error as MqttError),
     );
     if (!(await Promise.race([isReady, this.ended.then(ignore)]))) {
       throw (await this.ended) ?? context.aborted(what)(signal?.reason);

@@ -97,7 +97,7 @@ export class Watching {
     if (isReplayed && values.isNewerThanReplay(message.topic)) return;
     const hasChanged = values.put(message);
     if (values.isFilling) return;
-    if (values.hasOverflowed) return this.#end(tooManyTopics(this.call));
+    if (values.hasOverflowed) this.#end(tooManyTopics(this.call));
     if (!hasChanged) return;
     this.#changed();
     this.#sweepWithin(message.messageExpirySeconds ?? Infinity);
