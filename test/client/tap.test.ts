@@ -159,6 +159,19 @@ describe('in a session of its own', () => {
     expect([call.state, call.error?.code]).toEqual([code ? 'rejected' : 'resolved', code]);
   });
 
+  test('one answer that finds a full window half refilled is not taken for the end of the backlog', async () => {
+    const { client, link } = await connected({ protocolVersion: 4 });
+    const { subscription } = await subscribed(client, link, 'a');
+    await link.send(...messages(1, 20));
+    tapped(client, { retained: 'first' });
+    await advance(50);
+    (await subscription.receive()).ack();
+    await advance(100);
+    await link.send(message(21));
+    await advance(1_000);
+    expect(asked(link)).toEqual(['1/0']);
+  });
+
   test('what comes for a subscription that the program has ended is not held', async () => {
     const { broker, client, link } = await connected();
     const { subscription, identifiers } = await subscribed(client, link, 'a');

@@ -129,7 +129,19 @@ describe('a view', () => {
     expect(texts(view.current())).toEqual({ a: 'new' });
   });
 
-  test("on MQTT 3.1.1 does so in another's replay too, and still takes what comes late", async () => {
+  test('prefers a replay to a backlog that stood ahead of it in the queue', async () => {
+    const { client, link } = await connected();
+    await subscribed(client, link, '#');
+    serve(link, [
+      { ...live('a', 'old'), qos: 1, packetId: 1 },
+      { ...kept('a', 'now'), qos: 1, packetId: 2 },
+    ]);
+    const view = watch(client, '#');
+    await advance(300);
+    expect(texts(view.current())).toEqual({ a: 'now' });
+  });
+
+  test("on MQTT 3.1.1 a live message outranks another's replay too, and what comes late is still taken", async () => {
     const { link, view } = await watching([kept('a', 'old')], {}, { protocolVersion: 4 });
     await link.send(live('a', 'new'), live('b', ''), kept('a', 'old'), kept('b', 'old'), kept('late', '1'));
     expect(texts(view.current())).toEqual({ a: 'new', late: '1' });

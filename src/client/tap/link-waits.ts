@@ -52,9 +52,13 @@ export class LinkWaits {
     const { clock } = this.context;
     const { acks } = this.intake;
     let progress = { acknowledged: acks.acknowledged, at: clock.now() };
-    while (await this.roundTrip()) {
+    // A broker may answer a ping before it has refilled its window, so after a full one it takes two answers in a row.
+    for (let needed = 1; ;) {
+      const mayBeFull = await this.roundTrip();
+      needed = mayBeFull ? 2 : needed - 1;
+      if (needed === 0) return;
       if (acks.acknowledged > progress.acknowledged) progress = { acknowledged: acks.acknowledged, at: clock.now() };
-      if (clock.now() - progress.at >= PATIENCE_MS) {
+      if (mayBeFull && clock.now() - progress.at >= PATIENCE_MS) {
         const words =
           `the retained messages of "${filter}" may be behind ${acks.size} messages that nobody acknowledges, since a ` +
           'subscription has that filter too: subscribe, and start to read, before you ask for them';
