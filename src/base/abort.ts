@@ -27,9 +27,9 @@ function watch(signal: AbortSignal): Watchers {
   return watchers;
 }
 
-export interface Settler<T> {
+export interface Settler<T, E = Error> {
   readonly resolve: (value: T) => void;
-  readonly reject: (error: Error) => void;
+  readonly reject: (error: E) => void;
 }
 
 /**

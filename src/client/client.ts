@@ -58,7 +58,7 @@ export interface Stats {
 
 const CONNECT_ONCE = Symbol();
 /** @internal For features that stand apart from the class, so that a bundler can leave them out. */
-export const PARTS = Symbol();
+export const PARTS = Symbol.for('holdfast-mqtt.parts');
 
 /**
  * An MQTT 5 client that stays connected by itself. Methods that return a promise reject with an {@link MqttError}, and

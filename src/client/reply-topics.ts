@@ -63,7 +63,7 @@ export class ReplyTopics {
       this.#needOf(topic, known, message, isNew),
     );
     const resolve = (): void => void (known.isGranted ||= known.stream === stream);
-    const reject = (error: Error): void => this.listener.refused(topic, error as MqttError);
+    const reject = (error: MqttError): void => this.listener.refused(topic, error);
     // At QoS 0, a reply does not count against the Receive Maximum, so most brokers send it at once.
     const request = { filter: topic, qos: known.qos, noLocal: false, retainAsPublished: false } as const;
     Object.assign(known, { stream, askedOn: connection, isGranted: false });

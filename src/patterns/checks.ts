@@ -1,5 +1,5 @@
 /** Checks of what a program passes to a pattern. What a pattern hands on to the client is checked there. */
-import { MqttClient, MqttError } from '../core.js';
+import { MqttError } from '../core.js';
 
 export function invalid(message: string, cause?: unknown): MqttError {
   return new MqttError('invalid-argument', message, { cause });
@@ -12,8 +12,9 @@ export function wrong(name: string, wanted: string, value: unknown): MqttError {
   return invalid(`${name} must be ${wanted}, not ${isPlain ? String(value) : kind}`);
 }
 
+/** It may come from the copy that `require` loads, and the pattern from that of `import`. */
 export function checkClient(value: unknown, name = 'the client'): void {
-  if (!(value instanceof MqttClient)) throw wrong(name, 'an MqttClient', value);
+  if (!('enqueue' in Object(value) && 'hasStore' in Object(value))) throw wrong(name, 'an MqttClient', value);
 }
 
 export function checkFunction(value: unknown, name: string): void {

@@ -35,7 +35,8 @@ export class Departure {
   review(): void {
     const { intake } = this;
     const wasDone = this.isDone();
-    if (this.exchanges === 'qos-2') return wasDone ? this.#finish() : undefined;
+    if (this.exchanges === 'qos-2' && wasDone) this.#finish();
+    if (this.exchanges === 'qos-2') return;
     if (this.#isAsking || !(wasDone || this.#askedAtAck < intake.acks.acknowledged)) return;
     this.#isAsking = true;
     this.#askedAtAck = intake.acks.acknowledged;

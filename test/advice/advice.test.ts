@@ -6,7 +6,7 @@ import { inFlags } from '../../src/cli/words.js';
 import { connect } from '../../src/index.js';
 import { NETWORK_ADVICE } from '../../src/transport/advice.js';
 import { embedded, failure, feed, listen, MAIN, QUIET_SUCCESS, Running, start } from '../cli/command.js';
-import { describeIfFound, onPath, scratchFolder, writeFiles } from '../package/tools.js';
+import { describeIfFound, onPath } from '../package/tools.js';
 import { MQTT_SCENES } from './mqtt-scenes.js';
 import { NETWORK_SCENES } from './network-scenes.js';
 import { broker, CLOSE, openStage } from './stage.js';
@@ -97,7 +97,11 @@ const PUB_SCENES = {
     const taken = [];
     for (const qos of [0, 1]) {
       let isCut = false;
-      const publish = ({ payload }) => (isCut ? void taken.push(`${qos}:${payload}`) : (isCut = true) && CLOSE);
+      const publish = ({ payload }) => {
+        if (isCut) return void taken.push(`${qos}:${payload}`);
+        isCut = true;
+        return CLOSE;
+      };
       const { port } = await openStage(broker({ publish }));
       const pub = start(`pub -t a -l -q ${qos} --broker mqtt://127.0.0.1:${port}`);
       pub.child.stdin.write('a\n');

@@ -68,7 +68,7 @@ export function overTls(options = {}, inner = broker()) {
 }
 
 /** `refusal` gives the HTTP status with which an upgrade is refused, if it is. */
-export function overWebSocket(refusal = (_request) => undefined, options = {}) {
+export function overWebSocket(refusal = () => undefined, options = {}) {
   const server = createHttpServer();
   const verifyClient = ({ req }, done) => done(!refusal(req), refusal(req));
   new WebSocketServer({ server, verifyClient, ...options }).on('connection', (socket) =>

@@ -383,6 +383,23 @@ describe('beside a drain', () => {
     expect([reader.numbers, acks(link)]).toEqual([range(1, 2), range(1, 2)]);
   });
 
+  test('a tap that opens after the abort acknowledges none of what the broker still sends', async () => {
+    const { client, link } = await connected();
+    const { subscription } = await subscribed(client, link, 'a');
+    const properties = { subscriptionIdentifiers: sent(link, 'subscribe')[0].properties.subscriptionIdentifiers };
+    serve(link);
+    await link.send(message(1, { properties }));
+    await abortDrain(subscription);
+    tapped(client, { qos: 1 });
+    await settle();
+    await link.send(message(2, { properties }));
+    await advance(120_000);
+    expect(acks(link)).toEqual([]);
+    const reader = loop(await client.subscribe('a'));
+    await settle();
+    expect(reader.numbers).toEqual([1, 2]);
+  });
+
   test.each([0, 1])('a tap that comes and goes leaves what an aborted one has left at QoS %i', async (qos) => {
     const { client, link } = await connected();
     const { subscription } = await subscribed(client, link, 'a');

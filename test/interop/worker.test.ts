@@ -6,7 +6,7 @@ import { CLUSTER_MS, rabbitmq } from '../support/brokers/rabbitmq.js';
 import { mosquitto as stockMosquitto } from '../support/brokers/stock-mosquitto.js';
 import { describeWith } from '../support/installed.js';
 import { mosquitto } from './brokers.js';
-import { collect, join, publishAll } from './clients.js';
+import { join, publishAll } from './clients.js';
 import { afterTest, numbered, Program, scratchFolder, until } from './harness.js';
 
 const MESSAGES = Number(process.env.WORKER_MESSAGES ?? 4_000);

@@ -112,7 +112,8 @@ describe('the package from npm pack', () => {
     const names = (await run(project, process.execPath, 'copies.mjs')).trim().split(',');
     expect(names).toEqual([
       ...['MqttClient', 'MqttError', 'ReasonCode', 'connect', 'consoleLogger', 'diskStore', 'indexedDbStore'],
-      ...['inspectStore', 'levelStore', 'router', 'startBroker', 'testMessage', 'topic', 'topicMatches'],
+      ...['inspectStore', 'levelStore', 'retained', 'router', 'snapshot', 'startBroker', 'tap', 'testMessage'],
+      ...['topic', 'topicMatches', 'watch'],
     ]);
   });
 

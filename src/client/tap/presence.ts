@@ -91,13 +91,16 @@ export class Presence {
 
   /** Sends a SUBSCRIBE, and resolves when it is granted. Later connections ask for no retained messages. */
   async subscribe(retainHandling: 0 | 1 | 2): Promise<void> {
-    const { subscriptions } = this.session;
+    const { subscriptions, dispatcher } = this.session;
     const former = this.#stream;
     const stream: Stream = new Stream(`"${this.text}"`, 'on-arrival', (message, isNew) =>
       stream === this.#stream ? this.#overhear(message, isNew) : 'anybody',
     );
     const request = { filter: this.text, qos: this.qos, noLocal: false, retainAsPublished: false, retainHandling };
     stream.watchers = new Set([() => stream.ending?.error && this.owner.lost(stream.ending.error)]);
+    const filter = subscriptions.table.open(this.text);
+    // What an aborted drain has left is for the next subscription, as an earlier process's backlog is.
+    filter.isInherited ||= !filter.reader && dispatcher.unclaimed.heldForGood.has(filter.identifier);
     this.#stream = stream;
     await new Promise<void>((resolve, reject) => {
       const granted = (): void => {

@@ -3,7 +3,7 @@ import { splitShare } from '../../wire/topics.js';
 import { filtersOf } from '../checks/calls.js';
 import { fields } from '../checks/names.js';
 import * as check from '../checks/values.js';
-import { MqttClient, PARTS } from '../client.js';
+import { PARTS, type MqttClient } from '../client.js';
 import type { Message } from '../message.js';
 import type { Abortable } from '../options.js';
 import { Tapping } from './tapping.js';
@@ -42,7 +42,7 @@ export async function tap(
   listener: (message: Message) => unknown,
   options?: TapOptions,
 ): Promise<Tap> {
-  if (!(client instanceof MqttClient)) throw check.wrong('the client', 'an MqttClient', client);
+  if (!(PARTS in Object(client))) throw check.wrong('the client', 'an MqttClient', client);
   if (typeof filter !== 'string') throw check.wrong('the filter', 'a string', filter);
   if (splitShare(filtersOf(filter)[0]).group !== undefined) {
     throw invalidArgument(`${check.quoted(filter)} would take messages from its group: leave out $share and the group`);

@@ -109,7 +109,10 @@ export class Dispatcher implements SubscriptionListener<Stream> {
   }
 
   filtersChanged(filters: readonly Filter<Stream>[]): void {
-    for (const filter of filters) if (filter.hasEnded('abandoned')) this.unclaimed.holdAgain(filter.identifier);
+    for (const filter of filters) {
+      if (filter.hasEnded('abandoned')) this.unclaimed.holdAgain(filter.identifier);
+      else if (!filter.isInherited) this.unclaimed.heldForGood.delete(filter.identifier);
+    }
     this.#routeAgain(filters.flatMap((filter) => this.unclaimed.candidatesFor(filter)));
   }
 

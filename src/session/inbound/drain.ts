@@ -122,7 +122,7 @@ export class Drain {
     const { subscriptions, intake } = this.session;
     const { lastSeq } = stream;
     if (this.#mustWorkOffBacklog()) return undefined;
-    const hasLeft = subscriptions.leave(stream, (error) => this.end(error as MqttError));
+    const hasLeft = subscriptions.leave(stream, (error) => this.end(error));
     if (!intake || !hasLeft || stream.unfinished + stream.handlers > 0) return (this.#lull = undefined);
     if (this.#lull?.intake === intake && this.#lull.lastSeq === lastSeq) return this.#lull;
     return (this.#lull = { intake, lastSeq, since: this.context.clock.now(), isBeingConfirmed: false });

@@ -28,7 +28,7 @@ export interface SubscriptionListener<S> {
 }
 
 /** A `subscribe()` that awaits its SUBACKs, or has just had the last. */
-interface Call<S> extends Settler<void> {
+interface Call<S> extends Settler<void, MqttError> {
   readonly subscriber: S;
   /** While it waits, its own number among the calls. Then, that of the latest call that had been made. */
   number: number;
@@ -52,7 +52,7 @@ export class Subscriptions<S extends Subscriber<S>> {
   #linkedAt = 0;
   readonly #patience: Alarm;
   /** The calls that wait for an UNSUBACK. They resolve when the link ends, and need not wait out an outage. */
-  readonly #awaitingUnsuback = new Map<Change<S>, Settler<void>>();
+  readonly #awaitingUnsuback = new Map<Change<S>, Settler<void, MqttError>>();
 
   constructor(
     private readonly context: Context,
@@ -71,7 +71,7 @@ export class Subscriptions<S extends Subscriber<S>> {
     subscriber: S,
     requests: readonly FilterRequest[],
     userProperties: readonly UserProperty[] | undefined,
-    settler: Settler<void>,
+    settler: Settler<void, MqttError>,
   ): () => void {
     const { isPassive } = subscriber;
     for (const request of isPassive ? [] : requests) refuseConflict(this.table.withText(request.filter), request);
@@ -125,7 +125,7 @@ export class Subscriptions<S extends Subscriber<S>> {
    * leaves. A tap would take no backlog over, so beside one it stays. Call it until it returns true: then this link's broker
    * has answered for all.
    */
-  leave(subscriber: S, refused: (error: Error) => void): boolean {
+  leave(subscriber: S, refused: (error: MqttError) => void): boolean {
     const members = [...subscriber.memberships.values()];
     for (const member of members) {
       const { filter } = member;
@@ -245,7 +245,7 @@ export class Subscriptions<S extends Subscriber<S>> {
   }
 
   /** Returns the call that waits for this UNSUBSCRIBE, if one does. */
-  #unsubscribed(change: Change<S>): Settler<void> | undefined {
+  #unsubscribed(change: Change<S>): Settler<void, MqttError> | undefined {
     const call = this.#awaitingUnsuback.get(change);
     this.#awaitingUnsuback.delete(change);
     if (this.owed.get(change.filter) === change) this.owed.delete(change.filter);

@@ -21,7 +21,8 @@ for (const maker of [imported, required]) {
     const store = maker.diskStore(mkdtempSync('queue-'));
     const client = await user.connect({ brokers: broker.url, clientId: 'mixed', store });
     assert(client instanceof EventEmitter);
-    await client.publish('topic', 'payload');
+    await maker.topic('topic').publish(client, {}, 'payload', { retain: true });
+    assert.equal((await maker.retained(client, 'topic', { quietMs: 10 })).text(), 'payload');
     await client.close();
     await broker.close();
   }
