@@ -4,5 +4,7 @@
  * @module holdfast-mqtt
  */
 export * from './core.js';
+export * from './patterns/bridge/index.js';
+export * from './patterns/requests/index.js';
 export * from './patterns/state/index.js';
 export * from './patterns/topics/index.js';
