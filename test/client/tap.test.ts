@@ -308,6 +308,13 @@ describe('in a session that an earlier process began', () => {
       expect(asked(link)).not.toContain('end');
     });
 
+    test('a subscription to a wider filter gets what came meanwhile at once, if it may be its own', async () => {
+      const { client } = await afterTap();
+      const reader = loop(await client.subscribe('#'));
+      await settle();
+      expect(reader.numbers).toEqual([1]);
+    });
+
     test.each(['time', 'close'])('it is then ended by %s, and nothing is reported', async (how) => {
       const { broker, client, link } = await afterTap();
       await (how === 'time' ? advance(30_000) : client.close());

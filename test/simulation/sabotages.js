@@ -439,6 +439,12 @@ export const SABOTAGES = [
     to: 'false',
   },
   {
+    name: 'a forwarded message that keeps a QoS which the broker lacks',
+    file: 'src/session/outbound/window.ts',
+    from: 'if (extras?.isForwarded) this.#adapt(message);',
+    to: '',
+  },
+  {
     name: 'a retry.if that is not asked',
     file: 'src/client/readers/run.ts',
     from: ' && (await this.#mayRetry(thrown))',

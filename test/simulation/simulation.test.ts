@@ -43,6 +43,7 @@ test(
       'retry.if',
       'calls on the client',
       'a tap heard',
+      'forwarded messages adapted',
     );
     for (const what of hardCases) expect(stdout).toContain(what);
   },

@@ -434,6 +434,11 @@ function requireSubscribers(r, { setup, steps }) {
   sprinkle(r, steps, 2, () => ({ do: 'desert', host: host(r), ms: r.pick(100, 2500, 20_000) }));
 }
 
+/** The program passes messages on for others, as a bridge does. */
+function forwardMessages(r, { steps }) {
+  for (const step of steps) if (['publish', 'enqueue'].includes(step.do)) step.forwarded = r.maybe(0.7, true);
+}
+
 /** Taps come and go, on the filters of subscriptions and on others. Some are the first thing that a new process does. */
 function addTaps(r, { steps }) {
   const subscribed = steps.flatMap(({ filters = [] }) => filters).filter((filter) => !filter.startsWith('$'));
@@ -459,6 +464,7 @@ function addOperations(seed, story) {
   if (r.chance(0.2)) addFailback(r, story);
   if (r.chance(0.15)) requireSubscribers(r, story);
   if (r.chance(0.2)) addTaps(r, story);
+  if (r.chance(0.2)) forwardMessages(r, story);
 }
 
 function oneOf(r, kinds) {

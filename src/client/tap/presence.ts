@@ -139,8 +139,11 @@ export class Presence {
     return 'anybody';
   }
 
-  /** Whether a subscription has it is known only once it is routed. */
+  /** Whether a subscription has it is known only once it is routed. If it finds no room, only its identifiers tell. */
   #lateBacklog(message: InboundMessage): void {
+    const { table } = this.session.subscriptions;
+    const named = message.packet.properties.subscriptionIdentifiers?.flatMap((one) => table.withIdentifier(one));
+    if (named?.some(({ reader }) => reader)) return;
     void Promise.resolve().then(() => {
       if (!this.#doubt || message.hasSubscriber) return;
       this.#doubt.backlog.push(message);

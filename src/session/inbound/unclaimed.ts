@@ -127,7 +127,10 @@ export class Unclaimed {
     if (this.#awaited.size === 0) return [];
     const byTopic = [...filter.patterns, ...filter.undottedPatterns]
       .flatMap((pattern) => this.#byTopic.matchedBy(pattern))
-      .filter((message) => !(this.#keptUntil.has(message) && message.hasSubscriber));
+      .filter((message) => {
+        const mayBeAnyones = message.isSpare && !message.packet.properties.subscriptionIdentifiers;
+        return mayBeAnyones || !(this.#keptUntil.has(message) && message.hasSubscriber);
+      });
     return [...byTopic, ...(this.#byIdentifier.get(filter.identifier) ?? [])];
   }
 

@@ -36,6 +36,16 @@ export function mayStopWaiting(arrival, source, { world, startedAt }) {
   return isLate && world.loop.now >= startedAt + world.settings.inbox.holdUnclaimedMs;
 }
 
+/** What a tap has drawn is acknowledged at once, though it is kept for a subscription that may follow. */
+export function cameForTapFirst({ isForTap, owners }, source) {
+  return isForTap && !owners.includes(source);
+}
+
+/** What a tap has drawn is kept only in the room that the inbox does not need. */
+export function mayHaveGivenWay(arrival, arrivals) {
+  return arrival.isForTap && arrivals.slice(arrivals.indexOf(arrival)).some(({ mayBePassedOver }) => mayBePassedOver);
+}
+
 /** A repeat that comes after the broker has ended a subscription does not wait for it, though it must read the first. */
 export function isRepeatForOthers({ first, owners, repeats }, source) {
   return source.causes.size > 0 && first.owners.includes(source) && !owners.includes(source) && repeats.length === 0;

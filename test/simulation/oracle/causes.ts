@@ -21,6 +21,7 @@ export function hadCauseToFail(world, message, { code, reasonCode, delivery }) {
     case 'no-subscribers':
       return reasonCode === 0x10 && message.sent?.isRefused && Object.values(message.answers).includes(reasonCode);
     case 'unsupported':
+      if (message.asked) return false;
       if ((message.tagged || message.kind === 'request') && isOld) return true;
       return message.qos > limits.maximumQoS || (message.retain && limits.retainAvailable === false);
     case 'too-large':

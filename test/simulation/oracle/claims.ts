@@ -1,5 +1,5 @@
 import { matches } from '../world/broker-session.js';
-import { goesByTopic, hidesItsFilter } from './allowances.js';
+import { goesByTopic, hidesItsFilter, mayHaveGivenWay } from './allowances.js';
 
 /**
  * Says whose each delivery is, from the filters that the broker sent it for and the calls of the program.
@@ -45,7 +45,7 @@ export class Claims {
     this.changes++;
     for (const arrival of this.#arrivals) {
       const { keptFor, delivery, message, droppedAs } = arrival;
-      if (keptFor.size === 0) continue;
+      if (keptFor.size === 0 || mayHaveGivenWay(arrival, this.#arrivals)) continue;
       const isKept = (filter) =>
         keptFor.has(filter) &&
         (keptFor.get(filter) === undefined

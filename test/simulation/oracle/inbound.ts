@@ -1,4 +1,10 @@
-import { givesWayToResend, isRepeatForOthers, mayStopWaiting, tookAnothersAckMode } from './allowances.js';
+import {
+  cameForTapFirst,
+  givesWayToResend,
+  isRepeatForOthers,
+  mayStopWaiting,
+  tookAnothersAckMode,
+} from './allowances.js';
 import { Arrival } from './arrival.js';
 import { Claims } from './claims.js';
 import { hadCauseToDrop } from './drops.js';
@@ -65,7 +71,7 @@ export class Inbound {
     arrival.handovers.push(handover);
     source.handovers.push(handover);
     const isEarly = arrival.acknowledgedInTurn < this.world.loop.turn && !this.#mayFinishOnArrival(arrival, source);
-    if (isEarly && !mayStopWaiting(arrival, source, this.program)) {
+    if (isEarly && !mayStopWaiting(arrival, source, this.program) && !cameForTapFirst(arrival, source)) {
       this.fail('no early ack', arrival, `was acknowledged before ${source.name} was handed it`);
     }
     return handover;
@@ -203,7 +209,10 @@ export class Inbound {
       if (!handovers.some(({ isDone }) => isDone)) return source.name;
     }
     const { rest } = this.program;
-    if (mayStopWaiting(arrival.first, rest, this.program) || this.#mayFinishOnArrival(arrival, rest)) return undefined;
+    // What found no room is first looked at when it comes again.
+    const judged = arrival.first.mayBePassedOver ? [arrival.first, arrival] : [arrival.first];
+    if (judged.some((one) => mayStopWaiting(one, rest, this.program)) || this.#mayFinishOnArrival(arrival, rest))
+      return undefined;
     return this.#isAccountedFor(arrival, standIns) ? undefined : 'anyone';
   }
 

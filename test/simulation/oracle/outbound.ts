@@ -69,6 +69,8 @@ export class Outbound {
       urgent,
       replace,
       requireSubscriber: step.requireSubscriber,
+      /** With `forwarded`: what the program asked for. `qos` and `retain` then follow what was last sent. */
+      asked: step.forwarded && { qos, retain },
       lifeSeconds,
       expiresAt: now + lifeSeconds * 1000,
       timesOutAt: now + timeoutMs,
@@ -100,7 +102,9 @@ export class Outbound {
   written(packet, referee) {
     if (packet.label === BIRTH) return;
     const message = this.#messages.get(packet.label);
-    if (!message || !isFaithful(packet, message)) return this.#fail('messages are intact', packet, 'was changed');
+    if (message?.asked) adapt(this.world, message, packet);
+    if (!message || !isFaithful(packet, message, referee.link))
+      return this.#fail('messages are intact', packet, 'was changed');
     const { program, era } = referee;
     if (message.error?.delivery === 'not-sent' && !message.isRewound) {
       this.#fail('reports are true', message, "was sent after it had failed as 'not-sent'");
@@ -126,7 +130,7 @@ export class Outbound {
     }
     this.world.count(message.sent ? 'messages resent' : 'messages sent');
     message.answers = {};
-    message.sent = { packetId: packet.packetId, era, program, turn: this.world.loop.turn };
+    message.sent = { packetId: packet.packetId, qos: packet.qos, era, program, turn: this.world.loop.turn };
     message.leftAt ??= this.world.loop.now;
     // A client that has paused its socket hears late that the link has ended.
     if (referee.isEndedByPeer) this.strikes.add(message.label, referee.hasPinged);
@@ -406,7 +410,9 @@ export class Outbound {
 
   #checkResend(message, { packetId, dup }, { era }) {
     if (message.isRewound) return;
-    if (message.qos === 0) return this.#fail('at most once', message, 'was sent twice at QoS 0');
+    if (message.sent.qos === 0) return this.#fail('at most once', message, 'was sent twice at QoS 0');
+    // A packet with QoS 0 has neither an id nor DUP.
+    if (message.qos === 0) return;
     if (message.hadIdRefused || message.sent.era !== era) return;
     if (message.sent.isRefused) {
       // Under a new id, it may have been begun on a link that ended, or stored by a process that died.
@@ -441,8 +447,19 @@ export class Outbound {
   }
 }
 
-function isFaithful({ topic, qos, retain, payload, properties }, message) {
+/** A forwarded message may go without what some broker of the story has lacked. */
+function adapt(world, message, { qos, retain }) {
+  const { asked } = message;
+  const limits = world.links.map(({ referee }) => referee.limits ?? {});
+  if (qos === asked.qos || (qos < asked.qos && limits.some(({ maximumQoS }) => maximumQoS === qos))) message.qos = qos;
+  if (retain === asked.retain || (!retain && limits.some(({ retainAvailable }) => retainAvailable === false)))
+    message.retain = retain;
+  if (message.qos !== asked.qos || message.retain !== asked.retain) world.count('forwarded messages adapted');
+}
+
+function isFaithful({ topic, qos, retain, payload, properties }, message, { version }) {
+  const isTagged = message.tagged && !(message.asked && version === 4);
   const tag = properties.userProperties?.[0][1];
   const hasSameFields = topic === message.topic && qos === message.qos && retain === message.retain;
-  return hasSameFields && message.payload.equals(payload) && tag === (message.tagged ? message.label : undefined);
+  return hasSameFields && message.payload.equals(payload) && tag === (isTagged ? message.label : undefined);
 }

@@ -1,6 +1,7 @@
 import { NOT_NOW } from './manual.js';
 
 const NOT_AUTHORIZED = 0x87;
+const TOO_LARGE = 0x95;
 const DELETING = ['rejected', 'unsupported', 'too-large', 'poison'];
 const HOUR_MS = 3_600_000;
 
@@ -53,10 +54,12 @@ export class Refusals {
     world.program.afterTurn.push(() => hasCause() || world.fail('errors have a cause', `${topic} is held as ${code}`));
   }
 
-  dropped({ label, topic, wasPassed }, { code, reasonCode }) {
+  dropped({ label, topic, wasPassed, asked }, { code, reasonCode }) {
     const { world } = this;
     if (code === 'no-subscribers') world.fail('refusals', `${label} was deleted for want of a subscriber`);
     if (!DELETING.includes(code)) return;
+    if (asked && code !== 'too-large' && reasonCode !== TOO_LARGE)
+      world.fail('refusals', `${label} was forwarded, and deleted as ${code}`);
     const { now } = world.loop;
     this.#deletedAt = [...this.#deletedAt.filter(({ at }) => at > now - HOUR_MS), { at: now, program: world.program }];
     if (this.#deletedAt.length > this.mostPerHour) world.fail('refusals', `${label} is one deletion too many`);
