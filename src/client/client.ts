@@ -165,14 +165,14 @@ export class MqttClient extends ClientEmitter implements AsyncIterable<Message>,
 
   stats(): Stats {
     const { totals, window, published, held } = this.#session.outbox;
-    const { inbox, unclaimed, received, unfinished } = this.#session.dispatcher;
+    const { holdings, received, unfinished } = this.#session.dispatcher;
     return {
       queued: totals.messages,
       queuedBytes: totals.bytes,
       inflight: window?.sent.size ?? 0,
       held,
-      inbox: inbox.budget.messages + unclaimed.kept,
-      inboxBytes: inbox.budget.bytes + unclaimed.keptBytes,
+      inbox: holdings.messages,
+      inboxBytes: holdings.bytes,
       published,
       received,
       dropped: this.#reporter.dropped,

@@ -85,7 +85,7 @@ export class ReplyTopics {
     if (!isChosen || !filter?.isWanted || filter.reader || filter.spareQos === 2) return;
     filter.isInherited = isInherited;
     // Messages that nobody claims must not keep the replies out for ever.
-    if (isInherited) dispatcher.unclaimed.startWait();
+    if (isInherited) dispatcher.startWait();
   }
 
   /** On a topic that a caller chose, a message that the broker would keep, or with no correlation data, may be another's. */

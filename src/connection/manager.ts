@@ -87,7 +87,7 @@ export class ConnectionManager {
   #briefStays = 0;
   #offlineSince: number;
   readonly #rotation: Rotation;
-  readonly #race: Race;
+  #racing: Race | undefined;
   readonly #delay: Alarm;
   readonly #history: TimeoutHistory;
   readonly #versions: Versions;
@@ -115,19 +115,6 @@ export class ConnectionManager {
     this.#history = new TimeoutHistory(settings.reconnect.suspectAfterMs);
     this.#versions = new Versions(settings);
     this.#failures = new FailureLog(context.log, settings.endpoints.length);
-    this.#race = new Race(context, {
-      candidates: () => this.#standby?.candidates ?? (this.link ? [this.#rotation.first] : this.#rotation.untried),
-      attempt: ({ endpoint }, owner) => new Attempt(settings, context, endpoint, this.#precedents, owner),
-      // In a cluster, a clean start that lost the race would discard the winner's session, and leave an empty one.
-      headStartMs: () => (settings.cleanStart && this.#connections === 0 ? Infinity : this.#history.headStartMs),
-      opened: (candidate) => this.#standby?.opened(candidate),
-      accepted: (candidate, connection) => {
-        if (this.#failback) this.#failback.accepted(connection);
-        else this.#accepted(candidate, connection);
-      },
-      failed: (candidate, failure, { address }) => this.#attemptFailed(candidate, failure, address),
-      unanswered: (broker) => session.connectUnanswered(broker),
-    });
     this.#delay = new Alarm(context.clock, () => this.#connect());
     this.#stopWatchingNetwork = platform.watchNetwork((change) => this.#networkChanged(change));
     this.opened = session.open().then(
@@ -202,6 +189,24 @@ export class ConnectionManager {
     }
   }
 
+  /** A client that is connected keeps none. */
+  get #race(): Race {
+    const { settings, context, session } = this;
+    return (this.#racing ??= new Race(context, {
+      candidates: () => this.#standby?.candidates ?? (this.link ? [this.#rotation.first] : this.#rotation.untried),
+      attempt: ({ endpoint }, owner) => new Attempt(settings, context, endpoint, this.#precedents, owner),
+      // In a cluster, a clean start that lost the race would discard the winner's session, and leave an empty one.
+      headStartMs: () => (settings.cleanStart && this.#connections === 0 ? Infinity : this.#history.headStartMs),
+      opened: (candidate) => this.#standby?.opened(candidate),
+      accepted: (candidate, connection) => {
+        if (this.#failback) this.#failback.accepted(connection);
+        else this.#accepted(candidate, connection);
+      },
+      failed: (candidate, failure, { address }) => this.#attemptFailed(candidate, failure, address),
+      unanswered: (broker) => session.connectUnanswered(broker),
+    }));
+  }
+
   /** Whether an attempt is to replace a suspect link. One that fails back may hang, so nothing waits for that. */
   get #isMoving(): boolean {
     return this.#standby !== undefined && this.#race.isOn;
@@ -266,6 +271,7 @@ export class ConnectionManager {
   #accepted(candidate: Candidate, connection: Accepted): void {
     const { settings, context, session } = this;
     const { info } = connection;
+    this.#racing = undefined;
     this.#rotation.choose(candidate);
     this.#history.connected(connection.attemptMs, connection.connackMs);
     const attach = (outlet: Outlet): LinkSession => session.attach(outlet, candidate.listed !== settings.endpoints[0]);

@@ -20,7 +20,6 @@ export class Expiries<M extends { readonly seq: number }> {
   }
 
   add(expiry: Expiry<M>): void {
-    if (expiry.expiresAt === Infinity) return;
     this.#heap.set(expiry);
     this.#alarm.noLaterThan(expiry.expiresAt);
   }

@@ -55,7 +55,7 @@ export function condemn(outbox: Outbox, message: OutboundMessage, end: LinkEnd):
     message.qos > 0 && mayBe(ReasonCode.QosNotSupported) && lowerQosAdvice(message.qos),
     message.retain && mayBe(ReasonCode.RetainNotSupported) && `If it keeps no retained messages, ${ADVICE.noRetain}`,
   );
-  const wasHeld = outbox.unsent.laneOf(message).holds.isHeld(message);
+  const wasHeld = outbox.unsent.isHeld(message);
   outbox.numbering.abandon(message);
   outbox.refused(message, { code: 'poison', message: `the message cannot be sent: ${words}`, ...details });
   return message.owner !== 'link' && (!wasHeld || message.state === State.Settled);

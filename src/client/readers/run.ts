@@ -167,7 +167,7 @@ export class Run<T extends Message | Message[]> {
   #noteFailure(entry: InboxEntry, attempt: number, thrown: unknown, triesAgain: boolean): void {
     this.#failures ??= new FailureLog(this.host.context);
     this.#failures.add(entry.message.packet.topic, thrown, attempt, triesAgain);
-    if (triesAgain) this.host.inbox.retried.add(entry);
+    if (triesAgain) entry.isRetried = true;
   }
 
   async #mayRetry(thrown: unknown): Promise<boolean> {

@@ -87,7 +87,7 @@ export class Tapping {
     const { waits, intake } = await this.#link();
     const { info, abilities } = intake.outlet;
     // It reads on, so a backlog that nobody claims must not hold it up for ever.
-    if (retained !== 'only') this.session.dispatcher.unclaimed.startWait();
+    if (retained !== 'only') this.session.dispatcher.startWait();
     // A backlog is older than the retained values, so it must not pass for live messages.
     if (retained === 'first' && presence.sharesQueue(info.limits)) await waits.backlog(filter);
     if (this.#hasEnded) return;

@@ -11,7 +11,8 @@ import { blockageWarning } from './warnings.js';
  * up the acknowledgements, or else the last one before the link was paused.
  */
 export class BlockageWatch extends StallWatch<InboundMessage> {
-  constructor({ clock, settings, log }: Context, acks: AckOrder, { unclaimed, inbox }: Dispatcher) {
+  constructor({ clock, settings, log }: Context, acks: AckOrder, dispatcher: Dispatcher) {
+    const { inbox } = dispatcher;
     const { stall } = inboxTimers(settings.inbox);
     super(clock, stall, (message) => {
       const blocksAcks = message === acks.blocking;
@@ -19,8 +20,8 @@ export class BlockageWatch extends StallWatch<InboundMessage> {
         const { owner } = entry;
         const isToBlame = blocksAcks ? !entry.isAcknowledged : entry.isWaiting;
         // A handler that is being retried has its own warnings, with the error.
-        const isRetried = !entry.list && inbox.retried.has(entry);
-        if (!isToBlame || isRetried || unclaimed.willFree(owner) || !owner.shouldWarn('blockage')) continue;
+        const isRetried = !entry.list && entry.isRetried;
+        if (!isToBlame || isRetried || dispatcher.unclaimed.willFree(owner) || !owner.shouldWarn('blockage')) continue;
         log.warn({ subscription: owner.name, topic: message.packet.topic }, blockageWarning(entry, stall));
       }
     });

@@ -19,7 +19,6 @@ import { Unclaimed } from './unclaimed.js';
 export class Dispatcher implements SubscriptionListener<Stream> {
   readonly acks: PendingAcks;
   readonly inbox: Inbox;
-  readonly unclaimed: Unclaimed;
   readonly router: Router;
   readonly backpressure: Backpressure;
   readonly unfinished = new List<Arrival>();
@@ -27,6 +26,8 @@ export class Dispatcher implements SubscriptionListener<Stream> {
   /** Whether the broker keeps the session after the present connection, or the last. */
   isSessionKept = true;
   #endsSession = false;
+  #unclaimed: Unclaimed | undefined;
+  #readSince: number | undefined;
 
   constructor(
     private readonly context: Context,
@@ -35,13 +36,26 @@ export class Dispatcher implements SubscriptionListener<Stream> {
   ) {
     this.acks = new PendingAcks(records);
     this.inbox = new Inbox(context, this.acks, {
-      firstRead: (stream) => this.unclaimed.firstRead(stream),
+      firstRead: (stream) => (stream === this.inbox.clientStream ? this.#unclaimed?.offerKept() : this.startWait()),
       unclaimedChanged: (message) => this.unclaimed.review(message),
       unclaimedAgain: ({ message, owner }) => this.#routeAgain([message], owner.ending && owner),
     });
-    this.unclaimed = new Unclaimed(context, this.inbox, (messages) => this.#routeAgain(messages));
-    this.router = new Router(table, this.unclaimed, this.inbox);
+    this.router = new Router(table, this, this.inbox);
     this.backpressure = new Backpressure(context, this.inbox);
+  }
+
+  /** Made when a message or a filter first has to wait. */
+  get unclaimed(): Unclaimed {
+    if (this.#unclaimed) return this.#unclaimed;
+    this.#unclaimed = new Unclaimed(this.context, this.inbox, (messages) => this.#routeAgain(messages));
+    if (this.#readSince !== undefined) this.#unclaimed.waitFrom(this.#readSince);
+    return this.#unclaimed;
+  }
+
+  /** All that the client holds of received messages. */
+  get holdings(): { messages: number; bytes: number } {
+    const { messages, bytes } = this.inbox.budget;
+    return { messages: messages + (this.#unclaimed?.kept ?? 0), bytes: bytes + (this.#unclaimed?.keptBytes ?? 0) };
   }
 
   /** Whether the broker will send again what is not acknowledged. */
@@ -58,6 +72,13 @@ export class Dispatcher implements SubscriptionListener<Stream> {
     });
   }
 
+  /** Something is being read, so messages that match nothing must not hold it up for ever. */
+  startWait(): void {
+    if (this.#readSince !== undefined) return;
+    this.#readSince = this.context.clock.now();
+    this.#unclaimed?.waitFrom(this.#readSince);
+  }
+
   /** With `retainAsPublished`, a live message looks the same as a replayed one. */
   mayBeLive({ topic }: PublishPacket): boolean {
     return this.table.matching(topic).some(({ reader }) => reader?.request.retainAsPublished);
@@ -65,22 +86,22 @@ export class Dispatcher implements SubscriptionListener<Stream> {
 
   /** For a new message that has been let in. */
   deliver(message: InboundMessage, { owners, reason, awaited }: Routing): void {
-    const { inbox, unclaimed } = this;
+    const { inbox } = this;
     if (owners.length === 0) {
       inbox.discard(message, [], reason);
       return;
     }
     const seconds = message.packet.properties.messageExpiryInterval;
     if (seconds !== undefined) this.#startExpiry(message, seconds);
-    if (awaited !== undefined) unclaimed.add(message, awaited);
+    if (awaited !== undefined) this.unclaimed.add(message, awaited);
     inbox.add(message, owners);
-    if (unclaimed.kept > 0) unclaimed.makeRoom();
+    this.#unclaimed?.makeRoom();
   }
 
   close(endSession: boolean): void {
     this.#endsSession = endSession;
     this.backpressure.stop();
-    this.unclaimed.close();
+    this.#unclaimed?.close();
     this.inbox.close((message) => message.qos > 0 && this.comesAgain && this.acks.isAwaited(message));
   }
 
@@ -111,9 +132,9 @@ export class Dispatcher implements SubscriptionListener<Stream> {
   filtersChanged(filters: readonly Filter<Stream>[]): void {
     for (const filter of filters) {
       if (filter.hasEnded('abandoned')) this.unclaimed.holdAgain(filter.identifier);
-      else if (!filter.isInherited) this.unclaimed.heldForGood.delete(filter.identifier);
+      else if (!filter.isInherited) this.#unclaimed?.heldForGood.delete(filter.identifier);
     }
-    this.#routeAgain(filters.flatMap((filter) => this.unclaimed.candidatesFor(filter)));
+    this.#routeAgain(filters.flatMap((filter) => this.#unclaimed?.candidatesFor(filter) ?? []));
   }
 
   #startExpiry(message: InboundMessage, seconds: number): void {
@@ -123,8 +144,8 @@ export class Dispatcher implements SubscriptionListener<Stream> {
 
   /** Gives waiting messages to their new owners, and takes them from the streams where they only waited for one. */
   #routeAgain(messages: readonly InboundMessage[], failed?: Stream): void {
+    if (this.inbox.isClosed || messages.length === 0) return;
     const { inbox, unclaimed } = this;
-    if (inbox.isClosed || messages.length === 0) return;
     for (const message of [...new Set(messages)].sort((a, b) => a.seq - b.seq)) {
       const entries = message.entries();
       const { owners, reason, awaited } = this.router.route(message);

@@ -43,10 +43,6 @@ export class Inbox {
   unacknowledged: { readonly size: number } = { size: 0 };
   /** Called when the inbox becomes full. */
   readonly onFull = new Set<() => void>();
-  /** The entries whose handler has failed, and was to try again. */
-  readonly retried = new WeakSet<InboxEntry>();
-  /** What was discarded since the client's stream had handed over this entry. */
-  readonly #stoodFor = new WeakMap<InboxEntry, InboxEntry[]>();
   #expiries: Expiries<InboundMessage> | undefined;
   #comesAgain: ((message: InboundMessage) => boolean) | undefined;
 
@@ -332,7 +328,7 @@ export class Inbox {
     const { message, owner } = entry;
     const taken = (message.copies ?? [message]).find(({ takenByClient }) => takenByClient)?.takenByClient;
     if (taken && taken.owner !== owner && owner.readFrom === this.clientStream) {
-      this.#stoodFor.set(taken, [...(this.#stoodFor.get(taken) ?? []), entry]);
+      (taken.stoodFor ??= []).push(entry);
     }
     this.discard(message, [entry], 'duplicate');
   }
@@ -340,8 +336,8 @@ export class Inbox {
   /** The client's reader has not finished with it, so it is owed again to every subscription for which it took it. */
   #restoreDuplicates(taken: InboxEntry): void {
     const { message, timesLeft } = taken;
-    const duplicates = this.#stoodFor.get(taken) ?? [];
-    this.#stoodFor.delete(taken);
+    const duplicates = taken.stoodFor ?? [];
+    taken.stoodFor = undefined;
     for (const duplicate of duplicates.filter(({ owner }) => !owner.ending)) {
       if (duplicate.message === message) message.removeEntry(duplicate);
       this.#place(Object.assign(new InboxEntry(message, duplicate.owner), { timesLeft }));

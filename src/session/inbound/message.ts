@@ -167,6 +167,10 @@ export class InboxEntry implements Linked<InboxEntry> {
   sibling: InboxEntry | undefined;
   /** How often a loop has been left with it. */
   timesLeft = 0;
+  /** Its handler has failed, and was to try again. */
+  declare isRetried?: true;
+  /** What was discarded since the client's stream had handed over this entry. */
+  declare stoodFor?: InboxEntry[] | undefined;
 
   constructor(message: InboundMessage, owner: Stream) {
     this.message = message;

@@ -23,7 +23,7 @@ export class Router {
 
   constructor(
     private readonly table: FilterTable<Stream>,
-    private readonly unclaimed: Unclaimed,
+    private readonly host: { readonly unclaimed: Unclaimed },
     private readonly inbox: Inbox,
   ) {}
 
@@ -57,7 +57,7 @@ export class Router {
    * yet to make, and for any at all if nobody has it. Passive members see it at once, and own nothing.
    */
   #decide(message: InboundMessage): Routing {
-    const { unclaimed, table } = this;
+    const { host, table } = this;
     const { packet } = message;
     const isNew = message.firstEntry === undefined;
     const { filters, awaited } = this.#filtersOf(packet);
@@ -70,7 +70,7 @@ export class Router {
     for (const { subscriber, filter } of members) {
       const need = subscriber.overhear?.(message, isNew) ?? 'anybody';
       isSpare ||= need !== 'anybody';
-      if (filter.isInherited && unclaimed.heldForGood.has(filter.identifier)) awaited.push(filter.identifier);
+      if (filter.isInherited && host.unclaimed.heldForGood.has(filter.identifier)) awaited.push(filter.identifier);
       if (need === 'same-filter' && readers.length + awaited.length === 0) {
         message.isSpare = true;
         keptFor = [filter.identifier];
@@ -80,12 +80,12 @@ export class Router {
     if (packet.retain) for (const member of readers) member.hasHadReplay = true;
     const owners = [...new Set(readers.filter((one) => this.#wants(one, message)).map(({ subscriber }) => subscriber))];
 
-    if (keptFor) return { owners: [unclaimed.keptStream], reason: 'duplicate', awaited: keptFor };
-    if (awaited.some((identifier) => unclaimed.isHeld(identifier))) {
+    if (keptFor) return { owners: [host.unclaimed.keptStream], reason: 'duplicate', awaited: keptFor };
+    if (awaited.some((identifier) => host.unclaimed.isHeld(identifier))) {
       const isWanted = readers.length > 0 || table.matching(packet.topic).some((filter) => filter.isWanted);
-      owners.push(isWanted ? unclaimed.heldStream : this.inbox.clientStream);
+      owners.push(isWanted ? host.unclaimed.heldStream : this.inbox.clientStream);
     } else if (awaited.length > 0 || !(readers.length > 0 || isSpare)) {
-      owners.push(readers.length > 0 || unclaimed.isOverdue ? unclaimed.keptStream : this.inbox.clientStream);
+      owners.push(readers.length > 0 || host.unclaimed.isOverdue ? host.unclaimed.keptStream : this.inbox.clientStream);
     } else {
       // Without identifiers, a backlog from an earlier process stays open to later subscriptions until it is read.
       const isBacklog = message.isUnclaimed || !filters.some(({ isEstablished }) => isEstablished);
@@ -106,7 +106,7 @@ export class Router {
 
   /** The filters that the broker has sent it for, and the identifiers of those that nobody has at present. */
   #filtersOf({ topic, properties }: PublishPacket): { filters: Filter<Stream>[]; awaited: number[] } {
-    const { table, unclaimed } = this;
+    const { host, table } = this;
     const identifiers = properties.subscriptionIdentifiers;
     const named: Filter<Stream>[] = [];
     /** Filters that are named, though the topic does not match them: the broker may have rewritten them. */
@@ -117,13 +117,14 @@ export class Router {
       const known = table.withIdentifier(identifier).filter((filter) => !filter.hasEnded('abandoned'));
       for (const filter of known) (filter.matches(topic) ? named : rewritten).push(filter);
       if (known.length === 0) awaited.push(identifier);
-      goesByTopic ||= known.length === 0 ? !unclaimed.isHeld(identifier) : !known.some((one) => named.includes(one));
+      goesByTopic ||=
+        known.length === 0 ? !host.unclaimed.isHeld(identifier) : !known.some((one) => named.includes(one));
     }
 
     // A filter that has ended must not swallow a message that names another.
     const usable = (filter: Filter<Stream>): boolean => {
       if (identifiers || !filter.hasEnded('abandoned')) return !identifiers || filter.isWanted;
-      if (unclaimed.isHeld(filter.identifier)) awaited.push(filter.identifier);
+      if (host.unclaimed.isHeld(filter.identifier)) awaited.push(filter.identifier);
       return false;
     };
     let inferred = table.matching(topic).filter((one) => (goesByTopic || table.unnamed.has(one)) && usable(one));

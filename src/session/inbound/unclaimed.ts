@@ -68,17 +68,16 @@ export class Unclaimed {
     );
   }
 
-  firstRead(stream: Stream): void {
-    if (stream === this.inbox.clientStream) {
-      this.routeAgain([...this.#keptUntil.keys()].filter(({ hasSubscriber }) => !hasSubscriber));
-    } else {
-      this.startWait();
-    }
+  /** The client's stream has got its first reader. */
+  offerKept(): void {
+    this.routeAgain([...this.#keptUntil.keys()].filter(({ hasSubscriber }) => !hasSubscriber));
   }
 
-  /** Something is being read, which messages that match nothing may hold up. */
-  startWait(): void {
-    if (!this.inbox.isClosed) this.#overdueFrom ??= this.#deadline(this.#timers.hold);
+  /** Something has been read since this time, which messages that match nothing may hold up. */
+  waitFrom(time: number): void {
+    this.#overdueFrom = time + this.#timers.hold;
+    this.#isPastDue = this.#overdueFrom < this.context.clock.now();
+    if (!this.#isPastDue && !this.inbox.isClosed) this.#alarm.noLaterThan(this.#overdueFrom);
   }
 
   /** Whether messages are held for the subscription with this identifier. The hold starts when this is first asked. */
@@ -136,6 +135,7 @@ export class Unclaimed {
 
   /** Kept messages have only the room that the inbox does not need. */
   makeRoom(): void {
+    if (this.#keptUntil.size === 0) return;
     const { maxMessages, maxBytes } = this.context.settings.inbox;
     const { budget } = this.inbox;
     this.#dropWhile(() => budget.messages + this.kept > maxMessages || budget.bytes + this.#keptBytes > maxBytes);

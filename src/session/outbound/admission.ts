@@ -15,19 +15,17 @@ export class Admission {
   #isAdmitting = false;
   /** Whether the link has delivered a message since calls last waited for it in vain. */
   #isLinkAtWork = false;
-  readonly #patience: Alarm;
+  #patience: Alarm | undefined;
 
   constructor(
     private readonly context: Context,
     private readonly host: OutboxParts & { enter(message: OutboundMessage): void },
-  ) {
-    this.#patience = new Alarm(context.clock, () => this.setLinkAtWork(false));
-  }
+  ) {}
 
   setLinkAtWork(isAtWork: boolean): void {
     this.#isLinkAtWork = isAtWork;
     if (isAtWork) return;
-    this.#patience.clear();
+    this.#patience?.clear();
     this.host.changed();
   }
 
@@ -55,12 +53,12 @@ export class Admission {
     const { urgent, ordinary } = this.host.unsent;
     if (this.#isAdmitting || urgent.waiting.size + ordinary.waiting.size === 0) return;
     this.#isAdmitting = true;
-    if (this.#admitFrom(urgent) && this.#admitFrom(ordinary)) this.#patience.clear();
+    if (this.#admitFrom(urgent) && this.#admitFrom(ordinary)) this.#patience?.clear();
     this.#isAdmitting = false;
   }
 
   stop(): void {
-    this.#patience.clear();
+    this.#patience?.clear();
   }
 
   /** Returns whether none is left. */
@@ -95,11 +93,12 @@ export class Admission {
     const { unsent, listsUnderWay, totals } = this.host;
     const sum = (what: 'size' | 'bytes'): number => listsUnderWay.reduce((total, list) => total + list[what], 0);
     const canFit = this.#fitsBeside(newcomer, sum('size'), sum('bytes'));
-    let victim = canFit ? (unsent.ordinary.holds.victim(false) ?? unsent.urgent.holds.victim(false)) : undefined;
+    let victim = canFit ? (unsent.ordinary.holds?.victim(false) ?? unsent.urgent.holds?.victim(false)) : undefined;
     let outcome = 'a held message was dropped';
     if (!victim) {
       if (whenFull === 'wait') return false;
       if (whenFull === 'drop-oldest' && this.#isLinkAtWork) {
+        this.#patience ??= new Alarm(this.context.clock, () => this.setLinkAtWork(false));
         this.#patience.within(TIMERS.roomFromLink);
         return false;
       }
@@ -117,7 +116,7 @@ export class Admission {
   #oldestBelow(newcomer: OutboundMessage): OutboundMessage | 'reading' | undefined {
     const { ordinary, urgent } = this.host.unsent;
     const oldestOf = ({ holds, queue }: Lane): OutboundMessage | 'reading' | undefined =>
-      holds.victim(true) ?? queue.oldest;
+      holds?.victim(true) ?? queue.oldest;
     return oldestOf(ordinary) ?? (newcomer.isUrgent ? oldestOf(urgent) : undefined);
   }
 }

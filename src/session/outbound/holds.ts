@@ -106,6 +106,7 @@ export class Holds {
 
   /** The broker has acknowledged a message, so it does not refuse them all. */
   brokerTook(): void {
+    if (this.#unproven.size === 0) return;
     for (const hold of this.#unproven) if (hold.state === 'held') this.#move(hold, 'due');
     this.#unproven.clear();
   }

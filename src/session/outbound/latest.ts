@@ -175,8 +175,9 @@ export class LatestValues {
   }
 
   #hasMissedItsTurn(message: OutboundMessage, { waitsSince }: Latest): boolean {
-    const { lastSentSeq, holds } = this.outbox.unsent.laneOf(message);
-    return lastSentSeq > waitsSince && message.isUnsent && message.state !== State.Waiting && !holds.isHeld(message);
+    const { unsent } = this.outbox;
+    const { lastSentSeq } = unsent.laneOf(message);
+    return lastSentSeq > waitsSince && message.isUnsent && message.state !== State.Waiting && !unsent.isHeld(message);
   }
 }
 

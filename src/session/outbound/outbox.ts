@@ -45,7 +45,7 @@ export class Outbox implements StoreHost, WindowHost {
   readonly #admission: Admission;
   readonly #budget: RefusalBudget;
   readonly #renewal: Renewal;
-  readonly #expiries: Expiries<OutboundMessage>;
+  #expiries: Expiries<OutboundMessage> | undefined;
   readonly #flushes = new Flushes();
   #skipsBirth = false;
   /** Since when brokers have said "not now", and taken no message. */
@@ -68,7 +68,6 @@ export class Outbox implements StoreHost, WindowHost {
     this.#admission = new Admission(context, this);
     this.#budget = new RefusalBudget(context, store?.journal);
     this.#renewal = new Renewal(context);
-    this.#expiries = new Expiries(context.clock, (expired) => this.failed(expired, 'expired', EXPIRED));
     this.#state = store ? 'opening' : 'open';
   }
 
@@ -77,7 +76,7 @@ export class Outbox implements StoreHost, WindowHost {
   }
 
   get held(): number {
-    return this.unsent.ordinary.holds.size + this.unsent.urgent.holds.size;
+    return this.unsent.lanes.reduce((sum, { holds }) => sum + (holds?.size ?? 0), 0);
   }
 
   get listsUnderWay(): MessageList[] {
@@ -101,7 +100,7 @@ export class Outbox implements StoreHost, WindowHost {
     this.#skipsBirth = false;
     if (birth) unsent.due.insert(Object.assign(birth, { state: State.Queued }), turnOf);
     this.#admission.setLinkAtWork(true);
-    for (const { holds } of unsent.lanes) holds.linkOpened(broker, followsHangUp);
+    for (const { holds } of unsent.lanes) holds?.linkOpened(broker, followsHangUp);
     return (this.window = new Window(context, outlet, this, this.store !== undefined));
   }
 
@@ -113,7 +112,7 @@ export class Outbox implements StoreHost, WindowHost {
     // The next link has a birth message of its own.
     if (unsent.due.first?.owner === 'link') this.dismissed(unsent.due.first);
     unsent.returnDue(true);
-    for (const { holds } of unsent.lanes) holds.linkClosed();
+    for (const { holds } of unsent.lanes) holds?.linkClosed();
     // The next process would take a message with a packet id for sent.
     for (const { queue } of this.store ? unsent.lanes : [])
       for (const one of queue.ready.toArray()) numbering.forget(one);
@@ -144,7 +143,7 @@ export class Outbox implements StoreHost, WindowHost {
       extras.signal = signal;
       extras.stopWatchingSignal = onAbort(signal, abort);
     }
-    this.#expiries.add(extras);
+    this.setExpiring(message, true);
     this.#admission.add(message);
     return this.latest.sharePromise(message) ?? promise;
   }
@@ -193,8 +192,8 @@ export class Outbox implements StoreHost, WindowHost {
     if (message.owner === 'link') return;
     this.#renewal.passed();
     this.#refusingSince = undefined;
-    if (!urgent.holds.isEmpty) urgent.holds.brokerTook();
-    if (!ordinary.holds.isEmpty) ordinary.holds.brokerTook();
+    urgent.holds?.brokerTook();
+    ordinary.holds?.brokerTook();
   }
 
   delivered(message: OutboundMessage, result: PublishResult): void {
@@ -219,7 +218,7 @@ export class Outbox implements StoreHost, WindowHost {
 
   refused(message: OutboundMessage, refusal: Refusal): void {
     const { code, message: words, ...details } = refusal;
-    const { holds } = this.unsent.laneOf(message);
+    const holds = this.unsent.holdsOf(message);
     const window = this.window as Window;
     const remedy = remedyFor(refusal.reasonCode);
     const isHangUp = code === 'poison';
@@ -258,8 +257,10 @@ export class Outbox implements StoreHost, WindowHost {
   }
 
   setExpiring({ extras }: OutboundMessage, canExpire: boolean): void {
-    if (extras && canExpire) this.#expiries.add(extras);
-    else if (extras) this.#expiries.delete(extras);
+    if (extras === undefined || extras.expiresAt === Infinity) return;
+    this.#expiries ??= new Expiries(this.context.clock, (expired) => this.failed(expired, 'expired', EXPIRED));
+    if (canExpire) this.#expiries.add(extras);
+    else this.#expiries.delete(extras);
   }
 
   changed(): void {
@@ -314,19 +315,19 @@ export class Outbox implements StoreHost, WindowHost {
   /** Nothing more is let in or read. With a store, call `close` once the writes under way have ended. */
   seal(): void {
     this.#state = 'closed';
-    this.#expiries.stop();
+    this.#expiries?.stop();
     this.#admission.stop();
     this.store?.seal();
-    for (const { holds } of this.unsent.lanes) holds.stop();
+    for (const { holds } of this.unsent.lanes) holds?.stop();
   }
 
   /** Fails every call that still waits. What is in the store stays there; the rest is reported as lost. */
   close(errorFor: (delivery: Delivery | undefined) => MqttError): void {
     const { lanes } = this.unsent;
-    this.#expiries.stop();
+    this.#expiries?.stop();
     this.#closedError = errorFor(undefined);
     this.#flushes.rejectAll(this.#closedError);
-    const queued = lanes.flatMap(({ queue, holds }) => [...queue.messages(), ...holds.inMemory()]);
+    const queued = lanes.flatMap(({ queue, holds }) => [...queue.messages(), ...(holds?.inMemory() ?? [])]);
     const admitted = [...this.underWay(), ...queued].sort((a, b) => a.seq - b.seq);
     for (const message of [...admitted, ...lanes.flatMap(({ waiting }) => waiting.toArray())]) {
       if (!this.store || message.state === State.Waiting || (message.extras?.request && message.isUnsent)) {
@@ -380,7 +381,7 @@ export class Outbox implements StoreHost, WindowHost {
     if (message.state === State.Settled) return;
     const wasCounted = message.state !== State.Waiting && message.owner !== 'link';
     if (message.extras !== undefined) {
-      this.#expiries.delete(message.extras);
+      this.#expiries?.delete(message.extras);
       if (message.extras.replaces) this.latest.settled(message, outcome);
     }
     this.numbering.forget(message);
@@ -391,7 +392,7 @@ export class Outbox implements StoreHost, WindowHost {
       this.totals.messages--;
       this.totals.bytes -= message.size;
       queue.remove(message, ending);
-      if (!holds.isEmpty) holds.settled(message, ending);
+      holds?.settled(message, ending);
     }
     // Messages pass many at a time, and the link then asks for more. `Attachment.send` does this once for them all.
     if (ending !== 'passed') this.changed();

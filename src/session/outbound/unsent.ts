@@ -8,7 +8,8 @@ import type { Settlement } from './settlement.js';
 /** The unsent messages that keep one order: the urgent ones, or all the others. */
 export interface Lane {
   readonly queue: Queue;
-  readonly holds: Holds;
+  /** Made when a message is first held. */
+  holds: Holds | undefined;
   /** Calls that wait for room. They are not in the queue yet, and do not count. */
   readonly waiting: MessageList;
   lastSentSeq: number;
@@ -27,14 +28,14 @@ export class Unsent {
   #lastPutBack: OutboundMessage | undefined;
 
   constructor(
-    context: Context,
+    private readonly context: Context,
     queues: { readonly urgent: Queue; readonly ordinary: Queue },
     private readonly numbering: Numbering,
     private readonly settlement: Settlement,
   ) {
     const laneOn = (queue: Queue): Lane => ({
       queue,
-      holds: new Holds(context, queue),
+      holds: undefined,
       waiting: new MessageList(),
       lastSentSeq: 0,
     });
@@ -49,6 +50,15 @@ export class Unsent {
     return message.isUrgent ? this.urgent : this.ordinary;
   }
 
+  holdsOf(message: OutboundMessage): Holds {
+    const lane = this.laneOf(message);
+    return (lane.holds ??= new Holds(this.context, lane.queue));
+  }
+
+  isHeld(message: OutboundMessage): boolean {
+    return this.laneOf(message).holds?.isHeld(message) === true;
+  }
+
   /** The queued message that is next to be sent. It stays in its lane. */
   next(): OutboundMessage | undefined {
     const { urgent, ordinary } = this;
@@ -58,7 +68,12 @@ export class Unsent {
   /** Whether no other message is to go before this one. */
   isFirst(message: OutboundMessage): boolean {
     const { queue, holds } = this.laneOf(message);
-    return this.due.size === 0 && queue.oldest === message && holds.isEmpty && !hasUpTo(this.urgent, message.seq - 1);
+    return (
+      this.due.size === 0 &&
+      queue.oldest === message &&
+      holds?.isEmpty !== false &&
+      !hasUpTo(this.urgent, message.seq - 1)
+    );
   }
 
   putBack(message: OutboundMessage): void {
@@ -100,14 +115,14 @@ export class Unsent {
 
   refill(): void {
     for (const { holds, queue } of this.lanes) {
-      holds.letOut();
+      holds?.letOut();
       queue.refill();
     }
   }
 
   /** A `publish()` is sent even on a held topic, since its caller wants the broker's answer. */
   #nextOf({ queue, holds }: Lane): OutboundMessage | undefined {
-    for (let message = queue.next; !holds.isEmpty && message; message = queue.next) {
+    for (let message = queue.next; holds !== undefined && message; message = queue.next) {
       const place = message.owner === 'queue' && !this.settlement.isAwaited(message) && holds.placeFor(message);
       if (!place) break;
       this.numbering.forget(message);
@@ -118,5 +133,5 @@ export class Unsent {
 }
 
 export function hasUpTo({ queue, waiting, holds }: Lane, seq: number): boolean {
-  return Math.min(queue.firstSeq, waiting.firstSeq) <= seq || holds.hasUpTo(seq);
+  return Math.min(queue.firstSeq, waiting.firstSeq) <= seq || holds?.hasUpTo(seq) === true;
 }

@@ -1,4 +1,3 @@
-import { Alarm } from '../../base/clock.js';
 import { MqttError } from '../../base/error.js';
 import { illegal } from '../../wire/packet-error.js';
 import type { SubackPacket } from '../../wire/packets.js';
@@ -6,9 +5,9 @@ import { isFailure, ReasonCode } from '../../wire/reason-codes.js';
 import type { Context, Outlet } from '../context.js';
 import type { PacketIds } from '../packet-ids.js';
 import { refusal } from '../refusal.js';
-import { TIMERS } from '../timers.js';
 import type { Filter, Subscriber } from './filter.js';
 import { canJoin, describeChange, obstacle, packetFor, type Change } from './packets.js';
+import { Retries } from './retries.js';
 import type { Subscriptions } from './subscriptions.js';
 
 /** Checks go a few at a time, so that thousands of them neither crowd out messages nor use up the packet ids. */
@@ -20,7 +19,6 @@ const NOT_NOW: readonly (number | undefined)[] = [
   ReasonCode.PacketIdentifierInUse,
   ReasonCode.QuotaExceeded,
 ];
-const FEWEST_IN_RETRY = 16;
 
 /**
  * Brings the broker of one link to what is wanted, with SUBSCRIBE and UNSUBSCRIBE packets. It starts with nothing granted:
@@ -33,13 +31,12 @@ export class Grants<S extends Subscriber<S>> {
   checksInFlight = 0;
   /** The filters whose last replay may still be in the session. Another would pile up behind it. */
   readonly deferred = new Set<Filter<S>>();
-  /** The filters that were refused for now, in the order in which they will be tried again. */
-  readonly #refusedForNow = new Set<Filter<S>>();
   /** By packet id, oldest first. */
   readonly sent = new Map<number, Change<S>[]>();
   /** What had no answer when a ping got one, so no backlog explains the wait. */
   #passedByPing: Change<S>[] | undefined;
-  readonly #retry: { alarm: Alarm; granted: number; failed: number; readonly warned: Set<Filter<S>> };
+  #restored = 0;
+  #retries: Retries<S> | undefined;
 
   constructor(
     private readonly context: Context,
@@ -47,8 +44,6 @@ export class Grants<S extends Subscriber<S>> {
     private readonly ids: PacketIds,
     private readonly subscriptions: Subscriptions<S>,
   ) {
-    const alarm = new Alarm(context.clock, () => this.#tryAgain());
-    this.#retry = { alarm, granted: 0, failed: 0, warned: new Set() };
     for (const filter of subscriptions.table.all().filter(({ isEstablished }) => isEstablished)) {
       const isMissing = filter.state === 'missing';
       filter.setOldNews(false);
@@ -125,11 +120,11 @@ export class Grants<S extends Subscriber<S>> {
       if (isFailure(code)) this.#refused(change, refusal(`to ${describeChange(change)}`, code, properties, { broker }));
       else this.#granted(change, code);
     }
-    this.#scheduleRetry();
+    this.#retries?.schedule();
   }
 
   stop(): void {
-    this.#retry.alarm.clear();
+    this.#retries?.stop();
     for (const packetId of this.sent.keys()) this.ids.release(packetId);
   }
 
@@ -142,17 +137,17 @@ export class Grants<S extends Subscriber<S>> {
   }
 
   /** The broker knows one subscription for a filter, so 'if-new' would give a second member no replay. */
-  readonly #retainHandlingOf = ({ kind, filter, member }: Change<S>): number => {
+  #retainHandlingOf({ kind, filter, member }: Change<S>): number {
     if (kind !== 'subscribe') return Math.max(filter.retainHandling, this.deferred.has(filter) ? 1 : 0);
     return member.request.retainHandling === 1 && member.previous ? 0 : member.request.retainHandling;
-  };
+  }
 
   /** Takes the changes out of `batch`. */
   #sendPacket(batch: Change<S>[]): void {
     const { limits, broker } = this.outlet.info;
     const changes = batch.splice(0);
     const packetId = this.ids.take(changes);
-    const packet = this.outlet.encode(packetFor(changes, packetId, limits, this.#retainHandlingOf));
+    const packet = this.outlet.encode(packetFor(changes, packetId, limits, (one) => this.#retainHandlingOf(one)));
     const found = obstacle(changes[0], this.outlet, packet.length);
     if (found) {
       this.ids.release(packetId);
@@ -175,41 +170,20 @@ export class Grants<S extends Subscriber<S>> {
     // If retained messages have come since it was sent, the rest of an earlier replay may be still to come.
     const bringsReplay = filter.retainHandling === 0 || !this.outlet.abilities.subscriptionOptions;
     filter.setOldNews(kind === 'check' && bringsReplay && change.replays === filter.queuedReplays);
-    this.#retry.granted++;
-    if (this.#retry.warned.delete(filter))
-      this.context.log.info({ filter: filter.text }, `"${filter.text}" is subscribed again`);
+    this.#restored++;
+    this.#retries?.granted(filter);
   }
 
   #refused(change: Change<S>, error: MqttError): void {
     const { kind, filter } = change;
-    const { code, reasonCode, broker, message } = error;
+    const { code, reasonCode } = error;
     const mayPass =
       kind !== 'subscribe' && kind !== 'unsubscribe' && code === 'rejected' && NOT_NOW.includes(reasonCode);
     if (!mayPass || !filter.isEstablished) {
       this.subscriptions.refused(change, error);
       return;
     }
-    const words = `${message}. The client will try again; until then, its messages may be missed`;
-    if (!this.#retry.warned.has(filter)) this.context.log.warn({ filter: filter.text, reasonCode, broker }, words);
-    this.#retry.warned.add(filter);
-    this.#refusedForNow.add(filter);
-  }
-
-  #scheduleRetry(): void {
-    const retry = this.#retry;
-    if (this.#refusedForNow.size === 0) return;
-    if (retry.granted > 0) retry.failed = 0;
-    const delayMs = Math.min(TIMERS.restore.shortest * 2 ** retry.failed, TIMERS.restore.longest);
-    retry.alarm.within(delayMs * (1 + Math.random() / 4));
-  }
-
-  /** Tries somewhat more filters than the broker took last time. */
-  #tryAgain(): void {
-    const filters = [...this.#refusedForNow].slice(0, Math.max(FEWEST_IN_RETRY, 2 * this.#retry.granted));
-    this.#retry.granted = 0;
-    this.#retry.failed++;
-    for (const filter of filters) if (this.#refusedForNow.delete(filter)) this.#restore(filter);
-    this.#scheduleRetry();
-    this.context.wake();
+    this.#retries ??= new Retries(this.context, this.#restored, (one) => this.#restore(one));
+    this.#retries.refused(filter, error);
   }
 }
