@@ -5,7 +5,7 @@ import { ConnectionManager } from '../connection/manager.js';
 import type { ConnectionInfo } from '../session/context.js';
 import type { PublishResult } from '../session/outbound/message.js';
 import { Session } from '../session/session.js';
-import { IgnoredCallbacks, warnOfSecondArgument } from './checks/habits.js';
+import { warnOfCallback, warnOfSecondArgument } from './checks/habits.js';
 import { forEachCall } from './checks/handling.js';
 import { signalOf } from './checks/names.js';
 import { settingsOf } from './checks/settings.js';
@@ -77,7 +77,6 @@ export class MqttClient extends ClientEmitter implements AsyncIterable<Message>,
   readonly #subscribing: Subscribing;
   #listening: Listening | undefined;
   readonly #readers: ReaderHost;
-  readonly #callbacks: IgnoredCallbacks;
   #requests: Requests | undefined;
 
   /** Starts connecting in the background, and never gives up. Every method may be called at once. */
@@ -87,7 +86,6 @@ export class MqttClient extends ClientEmitter implements AsyncIterable<Message>,
     const log = new Log(settings.logger, settings.clientId);
     super(log);
     warnOfSecondArgument(ignored, log);
-    this.#callbacks = new IgnoredCallbacks(log);
     const reporter = (this.#reporter = new Reporter(this, log));
     const context = (this.#context = new ClientContext(settings, log, reporter, {
       whyOffline: () => this.#shutdown.whyOffline,
@@ -193,14 +191,14 @@ export class MqttClient extends ClientEmitter implements AsyncIterable<Message>,
    */
   publish(topic: string, payload: Payload, options?: PublishOptions): Promise<PublishResult>;
   publish(topic: string, payload: Payload, options?: PublishOptions, callback?: unknown): Promise<PublishResult> {
-    this.#callbacks.check(callback, 'publish');
+    warnOfCallback(callback, 'publish', this.#context.log);
     return this.#publishing.publish(topic, payload, options);
   }
 
   /** Resolves once the message is in the queue: on disk, with a store. A later failure is a `'dropped'` event. */
   enqueue(topic: string, payload: Payload, options?: PublishOptions): Promise<void>;
   enqueue(topic: string, payload: Payload, options?: PublishOptions, callback?: unknown): Promise<void> {
-    this.#callbacks.check(callback, 'enqueue');
+    warnOfCallback(callback, 'enqueue', this.#context.log);
     return this.#publishing.enqueue(topic, payload, options);
   }
 
@@ -212,7 +210,7 @@ export class MqttClient extends ClientEmitter implements AsyncIterable<Message>,
   /** Resolves when the broker has granted every filter. If it refuses one, the others are taken back. */
   subscribe(filter: string | string[], options?: SubscribeOptions): Promise<Subscription>;
   subscribe(filter: string | string[], options?: SubscribeOptions, callback?: unknown): Promise<Subscription> {
-    this.#callbacks.check(callback, 'subscribe');
+    warnOfCallback(callback, 'subscribe', this.#context.log);
     return this.#subscribing.subscribe(filter, options);
   }
 
@@ -233,7 +231,7 @@ export class MqttClient extends ClientEmitter implements AsyncIterable<Message>,
   /** Ends these filters for every subscription, also where an earlier process left them with the broker. */
   unsubscribe(filter: string | string[], options?: Abortable): Promise<void>;
   unsubscribe(filter: string | string[], options?: Abortable, callback?: unknown): Promise<void> {
-    this.#callbacks.check(callback, 'unsubscribe');
+    warnOfCallback(callback, 'unsubscribe', this.#context.log);
     return this.#subscribing.unsubscribe(filter, options);
   }
 

@@ -218,7 +218,7 @@ export class Attachment implements LinkSession {
   resume(): void {
     this.#departure?.stop();
     this.#departure = undefined;
-    if (this.session.intake === this.#intake) this.#intake.takePutOff();
+    if (this.session.intake === this.#intake) this.#intake.takePutOff(2);
     this.context.wake();
   }
 
@@ -237,7 +237,7 @@ export class Attachment implements LinkSession {
       return packetId;
     });
     for (const packetId of packetIds) ids.release(packetId);
-    const waiting = this.#intake.putOff?.length ?? 0;
+    const waiting = this.#intake.putOff?.filter(({ qos }) => qos === 2).length ?? 0;
     const words = `failing back: ${waiting} messages for this client, and any that come later, wait in its session on ${broker}`;
     this.context.log.warn({ broker, waiting }, words);
   }

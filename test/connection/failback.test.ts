@@ -255,6 +255,21 @@ test('live QoS 2 messages that never pause do not prevent it, and those that are
   expect(fields).toMatchObject({ broker: 'mqtt://b:1883', waiting: count - handled.length });
 });
 
+test('live QoS 1 messages that have come by the move are all handed over', async () => {
+  const { broker, client, link } = await onFallback();
+  const { subscription } = await subscribed(client, link, 'a');
+  let handled = 0;
+  void subscription.forEach(() => new Promise((resolve) => setTimeout(resolve, 30)).then(() => handled++), {
+    concurrency: 9,
+  });
+  link.acknowledgeAll();
+  await firstAccepts(broker, () => link.send(...messages(1, 6)));
+  let count = 6;
+  while (!link.closed && count < 100) await link.send(message(++count)).then(() => advance(20));
+  await advance(100);
+  expect([client.connection.broker, handled]).toEqual(['mqtt://a:1883', count]);
+});
+
 test.each([
   ['a request that awaits its reply', (client) => void track(client.request('q', ''))],
   ['a backlog', (_, link) => link.send(message(1), message(2))],

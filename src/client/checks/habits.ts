@@ -7,17 +7,8 @@ export function warnOfSecondArgument(value: unknown, log: Log): void {
 }
 
 /** Warns once for each method that is given a callback after its options. */
-export class IgnoredCallbacks {
-  readonly #warned = new Set<string>();
-
-  constructor(private readonly log: Log) {}
-
-  check(value: unknown, call: string): void {
-    if (typeof value !== 'function' || this.#warned.has(call)) return;
-    this.#warned.add(call);
-    this.log.warn(
-      {},
-      `the callback of ${call}() is never called: write await client.${call}(...), and catch its error`,
-    );
-  }
+export function warnOfCallback(value: unknown, call: string, log: Log): void {
+  if (typeof value !== 'function') return;
+  const words = `the callback of ${call}() is never called: write await client.${call}(...), and catch its error`;
+  log.warnOnce(call, {}, words);
 }

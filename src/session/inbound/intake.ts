@@ -1,4 +1,4 @@
-import type { PublishPacket } from '../../wire/packets.js';
+import type { PublishPacket, QoS } from '../../wire/packets.js';
 import type { Context, Outlet } from '../context.js';
 import { AckOrder } from './acks.js';
 import { Arrival } from './arrival.js';
@@ -100,11 +100,11 @@ export class Intake {
     });
   }
 
-  /** The link stays after all. */
-  takePutOff(): void {
+  /** Lets in what was put off, up to this QoS. */
+  takePutOff(highestQos: QoS): void {
     const packets = this.putOff ?? [];
     this.putOff = undefined;
-    for (const packet of packets) this.arrive(packet);
+    for (const packet of packets) if (packet.qos <= highestQos) this.arrive(packet);
   }
 
   /** Call after each burst of work. */
@@ -121,6 +121,8 @@ export class Intake {
   }
 
   stop(): void {
+    // The client may never be back. If it is, the broker sends these again, which would double one with QoS 2.
+    this.takePutOff(1);
     this.acks.end();
     for (const part of [this.#refetch, this.#catchUp, this.#blockage]) part?.stop();
     for (const callback of this.onStop) callback();
