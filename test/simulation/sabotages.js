@@ -9,8 +9,8 @@ export const SABOTAGES = [
   {
     name: 'an ack before the handler has run',
     file: 'src/client/readers/run.ts',
-    from: 'await (observer ? observer.process(',
-    to: "if (this.stream.ack === 'auto') inbox.acknowledge(entries[0]); $&",
+    from: 'result = this.#attempt(',
+    to: "if (this.stream.ack === 'auto') this.host.inbox.acknowledge(entries[0]); $&",
   },
   {
     name: 'a reader that overlaps the messages of one key',
@@ -27,8 +27,8 @@ export const SABOTAGES = [
   {
     name: 'a reader that forgets a message between two attempts',
     file: 'src/client/readers/run.ts',
-    from: 'this.#putBack(entries, thrown);\n            return;',
-    to: 'return;',
+    from: 'if (this.isStopped) this.#putBack(entries, thrown);',
+    to: '',
   },
   {
     name: 'a reader whose batch never ends by time',

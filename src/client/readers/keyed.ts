@@ -1,3 +1,4 @@
+import { ignore } from '../../base/abort.js';
 import { List, Slot, type Linked } from '../../base/list.js';
 import { CARE, type InboxEntry, type Stream } from '../../session/inbound/message.js';
 import * as check from '../checks/values.js';
@@ -39,8 +40,32 @@ export class KeyedReader {
     private readonly keyOf: (message: Message) => unknown,
   ) {}
 
+  /** Resolves when the run has stopped, and its handlers have ended. */
+  async read(concurrency: number): Promise<void> {
+    const { run } = this;
+    const tasks = { running: 0, ended: ignore };
+    const oneEnds = (): Promise<void> => new Promise((resolve) => (tasks.ended = resolve));
+    const start = async (task: () => Promise<void>): Promise<void> => {
+      tasks.running++;
+      await task();
+      tasks.running--;
+      tasks.ended();
+    };
+    // Apart from the loop, which would keep the last task while it waits.
+    const startNext = (): Promise<void> | undefined => {
+      const task = this.#nextTask();
+      return task ? void start(task) : run.change();
+    };
+    while (!run.isStopped) {
+      // Stopping would cut retries short, so at the stream's end the handlers finish first.
+      const wait = tasks.running >= (run.isDry ? 1 : concurrency) ? oneEnds() : (run.host.pace.rest() ?? startNext());
+      if (wait) await wait;
+    }
+    while (tasks.running > 0) await oneEnds();
+  }
+
   /** Takes the oldest message that can start now. The task goes on with the later messages of its key. */
-  nextTask(): (() => Promise<void>) | undefined {
+  #nextTask(): (() => Promise<void>) | undefined {
     const { run } = this;
     for (let entry = this.#unseen(); entry && !run.isStopped; entry = this.#unseen()) {
       const keyed = new KeyedMessage(entry, peekAt(run.host, entry));

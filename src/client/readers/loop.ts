@@ -1,5 +1,6 @@
 import { Alarm } from '../../base/clock.js';
 import type { MqttError } from '../../base/error.js';
+import { Slot } from '../../base/list.js';
 import type { InboxEntry, Stream } from '../../session/inbound/message.js';
 import type { Message } from '../message.js';
 import { messageFor, type ReaderHost } from './host.js';
@@ -109,7 +110,7 @@ export class MessageLoop implements AsyncIterableIterator<Message, undefined> {
         if (inbox.stopWaiting(slot)) end();
       };
       this.#waits.add(cancel);
-      const slot = inbox.wait(this.#stream, { give, end });
+      const slot = inbox.wait(this.#stream, new Slot({ give, end }));
     });
   }
 

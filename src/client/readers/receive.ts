@@ -1,5 +1,6 @@
 import { abortable } from '../../base/abort.js';
 import type { MqttError } from '../../base/error.js';
+import { Slot } from '../../base/list.js';
 import type { InboxEntry, Stream } from '../../session/inbound/message.js';
 import { signalOf } from '../checks/names.js';
 import type { Message } from '../message.js';
@@ -22,7 +23,7 @@ export async function receive(host: ReaderHost, stream: Stream, options: unknown
     };
     const entry = inbox.take(stream);
     if (entry) give(entry);
-    const slot = entry ? undefined : inbox.wait(stream, { give, end });
+    const slot = entry ? undefined : inbox.wait(stream, new Slot({ give, end }));
     return slot && (() => inbox.stopWaiting(slot));
   });
 }

@@ -14,7 +14,7 @@ export class Run<T extends Message | Message[]> {
   #failure: { readonly thrown: unknown } | undefined;
   #failures: FailureLog | undefined;
   /** Each ends one wait. */
-  readonly #onStop = new Set<() => void>();
+  readonly onStop = new Set<() => void>();
   /** Ends the present `change()`, if there is one. */
   lookAgain: () => void = ignore;
 
@@ -55,7 +55,7 @@ export class Run<T extends Message | Message[]> {
   stop(thrown?: unknown): void {
     if (thrown !== undefined) this.#failure ??= { thrown };
     this.isStopped = true;
-    for (const end of this.#onStop) end();
+    for (const end of this.onStop) end();
   }
 
   /** Whether the stream has ended, and is empty. */
@@ -63,10 +63,11 @@ export class Run<T extends Message | Message[]> {
     return this.stream.ending !== undefined && this.stream.next === undefined;
   }
 
-  /** Call before a wait for messages. */
-  stopIfDry(): void {
+  /** Call before a wait for messages. Returns whether the run has stopped. */
+  stopIfDry(): boolean {
     const ending = this.isDry ? this.stream.ending : this.host.inbox.takeRefusal(this.stream);
     if (ending) this.stop(ending.error);
+    return this.isStopped;
   }
 
   /** Waits for what `start` begins, which returns how to cancel it. Resolves with nothing if the run stops first. */
@@ -78,11 +79,11 @@ export class Run<T extends Message | Message[]> {
       }
       let cancel: (() => void) | undefined = undefined;
       const end = (value?: V): void => {
-        this.#onStop.delete(end);
+        this.onStop.delete(end);
         cancel?.();
         resolve(value);
       };
-      this.#onStop.add(end);
+      this.onStop.add(end);
       cancel = start(end);
     });
   }
@@ -109,43 +110,26 @@ export class Run<T extends Message | Message[]> {
     });
   }
 
-  /** Gives `subject` to the handler, as often as it takes, and then sees to its entries. It never rejects. */
-  async handle(subject: T, entries: readonly InboxEntry[]): Promise<void> {
-    const { handler } = this.call;
-    const { inbox } = this.host;
-    const { observer } = this.host.context;
+  /**
+   * Gives `subject` to the handler, as often as it takes, and then sees to its entries. Returns a promise, which never
+   * rejects, unless that is over already.
+   */
+  handle(subject: T, entries: readonly InboxEntry[]): Promise<void> | undefined {
+    let result: unknown;
     this.stream.handlers++;
     try {
-      for (let attempt = 1; ; attempt++) {
-        try {
-          // A handler may change its array.
-          const own = Array.isArray(subject) ? ([...subject] as T) : subject;
-          await (observer ? observer.process(subject, filterOf(entries[0].owner), () => handler(own)) : handler(own));
-          for (const entry of entries) if (entry.owner.ack === 'auto') inbox.acknowledge(entry);
-          return;
-        } catch (thrown) {
-          if (!this.#wasCutShort(thrown)) {
-            const triesAgain = attempt < this.call.retry.attempts && (await this.#mayRetry(thrown));
-            this.#noteFailure(entries[0], attempt, thrown, triesAgain);
-            if (!triesAgain) {
-              await this.giveUp(subject, entries, thrown);
-              return;
-            }
-          }
-          await this.#pause(attempt);
-          if (this.isStopped) {
-            this.#putBack(entries, thrown);
-            return;
-          }
-          const isFresh = entries.map((entry) => !inbox.dropIfExpired(entry));
-          entries = entries.filter((_, index) => isFresh[index]);
-          if (entries.length === 0) return;
-          if (Array.isArray(subject)) subject = subject.filter((_, index) => isFresh[index]) as T;
-        }
-      }
-    } finally {
-      this.stream.handlers--;
+      result = this.#attempt(subject, entries);
+    } catch (thrown) {
+      return this.#recover(subject, entries, thrown);
     }
+    if (typeof result !== 'object' && typeof result !== 'function') {
+      this.#succeeded(entries);
+      return undefined;
+    }
+    return Promise.resolve(result).then(
+      () => this.#succeeded(entries),
+      (thrown: unknown) => this.#recover(subject, entries, thrown),
+    );
   }
 
   /** It never rejects. */
@@ -162,6 +146,49 @@ export class Run<T extends Message | Message[]> {
       this.stop();
       this.#putBack(entries, thrown);
     }
+  }
+
+  #attempt(subject: T, entries: readonly InboxEntry[]): unknown {
+    const { handler } = this.call;
+    const { observer } = this.host.context;
+    // A handler may change its array.
+    const own = Array.isArray(subject) ? ([...subject] as T) : subject;
+    return observer ? observer.process(subject, filterOf(entries[0].owner), () => handler(own)) : handler(own);
+  }
+
+  #succeeded(entries: readonly InboxEntry[]): void {
+    for (const entry of entries) if (entry.owner.ack === 'auto') this.host.inbox.acknowledge(entry);
+    this.stream.handlers--;
+  }
+
+  /** The first attempt has failed. */
+  async #recover(subject: T, entries: readonly InboxEntry[], thrown: unknown): Promise<void> {
+    for (let attempt = 1; await this.#waitToRetry(subject, entries, attempt, thrown); attempt++) {
+      const isFresh = entries.map((entry) => !this.host.inbox.dropIfExpired(entry));
+      entries = entries.filter((_, index) => isFresh[index]);
+      if (entries.length === 0) break;
+      if (Array.isArray(subject)) subject = subject.filter((_, index) => isFresh[index]) as T;
+      try {
+        await this.#attempt(subject, entries);
+        this.#succeeded(entries);
+        return;
+      } catch (error) {
+        thrown = error;
+      }
+    }
+    this.stream.handlers--;
+  }
+
+  /** Resolves with false if there is to be no other attempt. It has then seen to the entries. */
+  async #waitToRetry(subject: T, entries: readonly InboxEntry[], attempt: number, thrown: unknown): Promise<boolean> {
+    if (!this.#wasCutShort(thrown)) {
+      const triesAgain = attempt < this.call.retry.attempts && (await this.#mayRetry(thrown));
+      this.#noteFailure(entries[0], attempt, thrown, triesAgain);
+      if (!triesAgain) return this.giveUp(subject, entries, thrown).then(() => false);
+    }
+    await this.#pause(attempt);
+    if (this.isStopped) this.#putBack(entries, thrown);
+    return !this.isStopped;
   }
 
   #noteFailure(entry: InboxEntry, attempt: number, thrown: unknown, triesAgain: boolean): void {

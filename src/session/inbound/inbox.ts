@@ -1,4 +1,4 @@
-import { Slot } from '../../base/list.js';
+import type { Slot } from '../../base/list.js';
 import type { Context } from '../context.js';
 import { Expiries, type Expiry } from '../expiries.js';
 import type { PendingAcks } from './acks.js';
@@ -133,11 +133,10 @@ export class Inbox {
   }
 
   /** For a stream that has nothing to take. The reader gives up with `stopWaiting`. */
-  wait(stream: Stream, reader: WaitingReader): Slot<WaitingReader> {
-    const slot = new Slot(reader);
+  wait(stream: Stream, slot: Slot<WaitingReader>): Slot<WaitingReader> {
     const ending = stream.ending ?? this.takeRefusal(stream);
     if (ending) {
-      reader.end(ending.error);
+      slot.value.end(ending.error);
     } else {
       stream.readers.push(slot);
       this.waitingReaders++;
@@ -167,6 +166,7 @@ export class Inbox {
     if (this.budget.isFull) this.context.wake();
     return () => {
       if (watchers.delete(callback)) this.waitingReaders -= starved;
+      if (watchers.size === 0 && stream.watchers === watchers) stream.watchers = undefined;
     };
   }
 

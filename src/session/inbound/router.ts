@@ -19,7 +19,7 @@ export interface Routing {
 /** The one place that says whose a received message is, for a new one and a waiting one alike. */
 export class Router {
   /** The last live message that was for one filter alone. Messages in a row tend to share their topic and properties. */
-  readonly #last = { topic: '', properties: NO_PROPERTIES, revision: -1, filter: {}, routing: routingTo([]) };
+  readonly #last = { topic: '', properties: NO_PROPERTIES, revision: -1, routing: routingTo([]) };
 
   constructor(
     private readonly table: FilterTable<Stream>,
@@ -40,16 +40,19 @@ export class Router {
 
   #routeLive(message: InboundMessage): Routing {
     const { packet } = message;
-    const last = this.#last;
+    const { revision } = this.table;
     const filter = this.#onlyFilter(packet);
-    if (last.revision !== this.table.revision || filter !== last.filter) {
+    if (filter?.routedAt !== revision) {
       const routing = this.#decide(message);
       if (!filter?.isEstablished || filter.some(({ isPassive }) => isPassive)) return routing;
-      Object.assign(last, { revision: this.table.revision, filter, routing });
+      filter.routedAt = revision;
+      filter.routing = routing;
     }
+    const last = this.#last;
     last.topic = packet.topic;
     last.properties = packet.properties;
-    return last.routing;
+    last.revision = revision;
+    return (last.routing = filter.routing as Routing);
   }
 
   /**

@@ -64,6 +64,9 @@ export class Filter<S> {
   spareQos: QoS = 0;
   /** How many retained messages it has brought at QoS 1 or 2, which a broker keeps in the session until they are acknowledged. */
   queuedReplays = 0;
+  /** What the router last decided for a live message of this filter alone, and at which revision of the table. */
+  routing: object | undefined = undefined;
+  routedAt = -1;
   #established = 0;
   /** How many members ask for each QoS. */
   readonly #atQos = [0, 0, 0];
