@@ -1,0 +1,95 @@
+import { consoleLogger, MqttError } from '../../core.js';
+import type { Logger, MaybePromise, Message, Payload } from '../../core.js';
+import { checkFunction, wrong } from '../checks.js';
+import { Answers, type Answer } from './answers.js';
+import { bytesOf } from './bytes.js';
+import { ERROR_PROPERTY, RESPONDER_PROPERTY } from './properties.js';
+
+/** An `MqttError` shows no more, and this many always fit in a property. */
+const MOST_CHARACTERS = 4_000;
+
+/**
+ * Makes a handler for `forEach()`, `listen()` or a route, which replies with what `handler` returns: an empty payload for
+ * `undefined`. A throw becomes a reply with the error's message, which `request()` turns into `'remote-error'`.
+ *
+ * A repeat of a request gets the first answer, and does not run again. That memory holds 10,000 answers and 64 MiB, each for
+ * 5 minutes. Call `respond()` once for each client.
+ *
+ * @example
+ * ```ts
+ * await client.listen('shout', respond((request) => request.text().toUpperCase()));
+ * ```
+ */
+export function respond<Request extends Message | { readonly message: Message } = Message>(
+  handler: (request: Request) => MaybePromise<Payload | undefined> | MaybePromise<void>,
+): (request: Request) => Promise<void> {
+  checkFunction(handler, 'the handler');
+  const answers = new Answers();
+  const name = Math.random().toString(36).slice(2);
+  let logger: Logger | undefined;
+
+  async function answerTo(request: Request): Promise<Answer> {
+    try {
+      const result: unknown = await handler(request);
+      return { payload: result === undefined ? '' : bytesOf(result, "the responder's answer") };
+    } catch (error) {
+      return { payload: '', error: wordsOf(error) };
+    }
+  }
+
+  return async (request) => {
+    const message = messageIn(request);
+    if (message.responseTopic !== undefined) {
+      await deliver(message, await answers.once(message, () => answerTo(request)), name);
+      return;
+    }
+    try {
+      await handler(request);
+    } catch (err) {
+      // There is no caller to tell, and a throw would let any publisher stop the service.
+      const words = `a request with no response topic failed: ${wordsOf(err)}`;
+      (logger ??= consoleLogger()).error({ code: 'handler-failed', topic: message.topic, err }, words);
+    }
+  };
+}
+
+/** A route's handler gets the message along with its parameters and value. */
+function messageIn(request: unknown): Message {
+  const { message = request } = Object(request) as { message?: unknown };
+  if (!('reply' in Object(message))) throw wrong('the request', 'one received message', request);
+  return message as Message;
+}
+
+/** If the answer cannot go, its caller is told why, or failing that just that it has failed. */
+async function deliver(request: Message, answer: Answer, name: string): Promise<void> {
+  const failure = await send(request, answer, name);
+  if (!failure) return;
+  const error = `the reply could not be sent: ${wordsOf(failure)}`;
+  if ((await send(request, { payload: '', error }, name))?.code === 'too-large')
+    await send(request, { payload: '', error: '' }, name);
+}
+
+/** Resolves with the failure, which the client has logged. After `close()` it rejects, so that the broker keeps the request. */
+async function send(request: Message, { payload, error }: Answer, name: string): Promise<MqttError | undefined> {
+  const userProperties: [string, string][] = [[RESPONDER_PROPERTY, name]];
+  if (error !== undefined) userProperties.push([ERROR_PROPERTY, error]);
+  try {
+    // A request at QoS 0 may come from a broker that has no other.
+    await request.reply(payload, { qos: request.qos === 0 ? 0 : 1, userProperties });
+    return undefined;
+  } catch (failure) {
+    if (!(failure instanceof MqttError) || failure.code === 'closed') throw failure;
+    return failure;
+  }
+}
+
+/** The message of what was thrown, as MQTT allows it in a property. Some messages quote the stack of another error. */
+function wordsOf(thrown: unknown): string {
+  const { message = thrown } = Object(thrown) as { message?: unknown };
+  if (typeof message !== 'string') return '';
+  return (message.length > MOST_CHARACTERS ? `${message.slice(0, MOST_CHARACTERS - 1)}…` : message)
+    .replace(/\n {4,}at .*/g, '')
+    .replace(/[\t\n\r]+/g, ' ')
+    .replace(/[\p{Cc}\p{Cs}\p{Noncharacter_Code_Point}]/gu, '\ufffd')
+    .trim();
+}
