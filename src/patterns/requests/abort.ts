@@ -1,5 +1,8 @@
 import { MqttError, type Delivery } from '../../core.js';
 
+/** The reason for an abort that the program never sees. With none, the host makes an error, which costs as much as a request. */
+export const NO_LONGER_NEEDED = 'no longer needed';
+
 const watched = new WeakMap<AbortSignal, { readonly callbacks: Set<() => void>; readonly listener: () => void }>();
 
 /** Returns a function that stops watching. Calls that share a signal share a listener, since Node warns of more than ten. */

@@ -4,7 +4,7 @@ import { abortedBy, whenAborted } from './abort.js';
 import { askCall, type AskCall, type AskOptions } from './ask-options.js';
 import { isMatch } from './options.js';
 import { Question } from './question.js';
-import { Switchboard, type Asker } from './switchboard.js';
+import { Switchboard, type Asker, type Seat } from './switchboard.js';
 
 /** A longer timeout would fire at once. */
 const LONGEST_TIMER_MS = 2_147_483_647;
@@ -29,35 +29,36 @@ export async function ask(client: MqttClient, topic: string, payload: Payload, o
   if (call.signal?.aborted) throw abortedBy(call.signal, 'ask', 'not-sent');
   const switchboard = switchboards.get(client) ?? new Switchboard(client);
   switchboards.set(client, switchboard);
-  return new Asking(client, call).run(switchboard);
+  return new Asking(client, call, switchboard).run();
 }
 
 /** One `ask()`, from its call to its end. */
 class Asking implements Asker {
   readonly #deadline: number;
+  readonly #seat: Seat;
   #timer: ReturnType<typeof setTimeout> | undefined;
   #question: Question | undefined;
   #failure: MqttError | undefined;
   /** The last error of `match`. It may be about somebody else's message, so it only explains a timeout. */
   #matchError: unknown;
-  #isListening = false;
   /** Ends the present wait. */
   #wake: ((reply?: Message) => void) | undefined;
 
   constructor(
     private readonly client: MqttClient,
     readonly call: AskCall,
+    switchboard: Switchboard,
   ) {
     this.#deadline = performance.now() + call.timeoutMs;
+    this.#seat = switchboard.join(this);
   }
 
-  async run(switchboard: Switchboard): Promise<Message> {
+  async run(): Promise<Message> {
     const { signal } = this.call;
-    const { granted, leave } = switchboard.join(this);
     const stopWatching = signal && whenAborted(signal, () => this.fail(abortedBy(signal, 'ask')));
     this.#timeOutIn(this.call.timeoutMs);
     try {
-      await new Promise((wake) => void granted.then((this.#wake = wake)));
+      await new Promise((wake) => void this.#seat.granted.then((this.#wake = wake)));
       while (!this.#failure) {
         const reply = await this.#send();
         // Urgent messages that overtake a question can make it seem sent. What came then was no reply.
@@ -69,12 +70,12 @@ class Asking implements Asker {
     } finally {
       clearTimeout(this.#timer);
       stopWatching?.();
-      leave();
+      this.#seat.leave();
     }
   }
 
   wants(message: Message): boolean {
-    if (!this.#isListening || !this.#question?.seemsSent) return false;
+    if (!this.#question?.seemsSent) return false;
     try {
       return isMatch(this.call.match, message) && !this.#failure;
     } catch (error) {
@@ -93,7 +94,7 @@ class Asking implements Asker {
   }
 
   #stopWaiting(reply: Message | undefined): void {
-    this.#isListening = false;
+    this.#seat.stopListening();
     void this.#question?.withdraw();
     this.#wake?.(reply);
   }
@@ -105,7 +106,7 @@ class Asking implements Asker {
       const isTimeout = error.code === 'expired' && call.publishOptions.messageExpirySeconds === undefined;
       this.fail(isTimeout ? this.#timeout() : error);
     });
-    this.#isListening = true;
+    this.#seat.listen();
     return new Promise((wake) => (this.#wake = wake));
   }
 

@@ -1,4 +1,5 @@
 import { ReasonCode, type Delivery, type MqttClient, type MqttError } from '../../core.js';
+import { NO_LONGER_NEEDED } from './abort.js';
 import type { AskCall } from './ask-options.js';
 
 const MOST_EXPIRY_SECONDS = 0xffff_ffff;
@@ -48,7 +49,7 @@ export class Question {
 
   /** Takes it out of the queue if it is still there. Resolves with what became of it. */
   withdraw(): Promise<Delivery> {
-    if (this.#isPending) this.#stop.abort();
+    if (this.#isPending) this.#stop.abort(NO_LONGER_NEEDED);
     return this.#delivery;
   }
 }

@@ -1,7 +1,7 @@
 import { MqttError } from '../../core.js';
 import type { Hook, Message, MqttClient, Payload, RequestOptions } from '../../core.js';
 import { checkClient, checkCount } from '../checks.js';
-import { abortedBy, whenAborted } from './abort.js';
+import { abortedBy, NO_LONGER_NEEDED, whenAborted } from './abort.js';
 import { checkCallOptions, isMatch } from './options.js';
 import { RESPONDER_PROPERTY } from './properties.js';
 import { Replies } from './replies.js';
@@ -42,7 +42,7 @@ export function requestMany(
   const checkSignal = (): void => {
     if (signal?.aborted) throw abortedBy(signal, 'request', 'unknown');
   };
-  const replies = new Replies(checkSignal, () => stop.abort());
+  const replies = new Replies(checkSignal, () => stop.abort(NO_LONGER_NEEDED));
   const names = new Set<string>();
   let count = 0;
 

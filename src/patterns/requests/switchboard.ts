@@ -1,4 +1,5 @@
 import { tap, type Message, type MqttClient, type MqttError } from '../../core.js';
+import { NO_LONGER_NEEDED } from './abort.js';
 import type { AskCall } from './ask-options.js';
 import { keyOf } from './bytes.js';
 import { FilterMap } from './filter-map.js';
@@ -15,15 +16,26 @@ export interface Asker {
   fail(error: MqttError): void;
 }
 
+/** An asker's place at the switchboard. */
+export interface Seat {
+  /** Resolves once each of its filters is granted or has failed. */
+  readonly granted: Promise<unknown>;
+  listen(): void;
+  stopListening(): void;
+  /** Call it once, after `stopListening`. */
+  leave(): void;
+}
+
 /** The tap of one filter. */
 interface Line {
   readonly filter: string;
-  /** Each with its number among the client's calls, oldest first. */
-  readonly askers: Map<Asker, number>;
+  readonly askers: Set<Asker>;
+  /** Those of them that have asked and have no reply, each with its turn among the client's questions. */
+  readonly listeners: Map<Asker, number>;
   /** Replies that were taken from an overlapping filter's tap, and that this one has yet to show. */
   readonly copies: Map<string, number>;
   readonly stop: AbortController;
-  granted: Promise<void> | undefined;
+  granted?: Promise<void>;
   isGranted: boolean;
 }
 
@@ -32,37 +44,39 @@ export class Switchboard {
   readonly #lines = new FilterMap<Line>();
   /** The topic and payload of each call, which a filter may bring back. */
   readonly #questions = new Map<string, number>();
-  #calls = 0;
+  #turns = 0;
 
   constructor(private readonly client: MqttClient) {}
 
-  /** `granted` resolves once each of its filters is granted or has failed. Call `leave` once. */
-  join(asker: Asker): { granted: Promise<unknown>; leave: () => void } {
+  join(asker: Asker): Seat {
     const { filters, topic, payload } = asker.call;
     const question = keyOf(topic, payload);
     const lines = filters.map((filter) => this.#lines.get(filter) ?? this.#open(filter));
-    for (const line of lines) line.askers.set(asker, this.#calls);
-    this.#calls++;
+    for (const line of lines) line.askers.add(asker);
     tally(this.#questions, question, 1);
-    const leave = (): void => {
-      tally(this.#questions, question, -1);
-      for (const line of lines) if (line.askers.delete(asker) && line.askers.size === 0) this.#close(line);
+    return {
+      granted: Promise.all(lines.map((line) => (line.granted ??= this.#tap(line)))),
+      listen: () => lines.forEach(({ listeners }) => listeners.set(asker, this.#turns++)),
+      stopListening: () => lines.forEach(({ listeners }) => listeners.delete(asker)),
+      leave: () => {
+        tally(this.#questions, question, -1);
+        for (const line of lines) if (line.askers.delete(asker) && line.askers.size === 0) this.#close(line);
+      },
     };
-    return { granted: Promise.all(lines.map((line) => (line.granted ??= this.#listen(line)))), leave };
   }
 
   #open(filter: string): Line {
     const stop = new AbortController();
-    const line: Line = { filter, askers: new Map(), copies: new Map(), stop, granted: undefined, isGranted: false };
+    const line: Line = { filter, askers: new Set(), listeners: new Map(), copies: new Map(), stop, isGranted: false };
     this.#lines.add(filter, line);
     return line;
   }
 
-  async #listen(line: Line): Promise<void> {
+  async #tap(line: Line): Promise<void> {
     const failed = (error: MqttError | undefined): void => {
       if (!error) return;
       this.#close(line);
-      for (const asker of line.askers.keys()) asker.fail(error);
+      for (const asker of line.askers) asker.fail(error);
     };
     try {
       const hear = (message: Message): void => this.#hear(line, message);
@@ -77,7 +91,7 @@ export class Switchboard {
   #close(line: Line): void {
     if (line.stop.signal.aborted) return;
     this.#lines.delete(line.filter);
-    line.stop.abort();
+    line.stop.abort(NO_LONGER_NEEDED);
   }
 
   /** A message is offered to the calls of every filter that matches it, by the tap that shows it first. */
@@ -101,11 +115,11 @@ export class Switchboard {
 }
 
 function oldestThatWants(message: Message, lines: readonly Line[]): Asker | undefined {
-  let oldest: { asker: Asker; number: number } | undefined;
-  for (const { askers } of lines) {
-    for (const [asker, number] of askers) {
-      if (oldest && number >= oldest.number) break;
-      if (asker.wants(message)) oldest = { asker, number };
+  let oldest: { asker: Asker; turn: number } | undefined;
+  for (const { listeners } of lines) {
+    for (const [asker, turn] of listeners) {
+      if (oldest && turn >= oldest.turn) break;
+      if (asker.wants(message)) oldest = { asker, turn };
     }
   }
   return oldest?.asker;
