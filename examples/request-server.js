@@ -1,25 +1,24 @@
-// Answers each request with the sum of its numbers. request-caller.js is the other half.
+// A service that adds up numbers, and says who it is. request-caller.js is the other half.
 //
 //   node examples/request-server.js mqtt://localhost
-import { connect } from 'holdfast-mqtt';
+import { connect, respond, router, topic } from 'holdfast-mqtt';
+import { z } from 'zod';
 
 const client = await connect(process.argv[2] ?? 'mqtt://localhost');
-process.once('SIGINT', () => client.close());
+const stop = new AbortController();
+process.once('SIGINT', () => stop.abort());
 
-// Anyone can publish anything, so a bad request gets an answer too, and does not end the loop.
-function answer(request) {
-  try {
-    const numbers = request.json();
-    if (!Array.isArray(numbers) || !numbers.every(Number.isFinite)) return { error: 'send an array of numbers' };
-    return { sum: numbers.reduce((sum, number) => sum + number, 0) };
-  } catch {
-    return { error: 'send JSON' };
-  }
+function sum({ value: numbers }) {
+  if (numbers.length === 0) throw new Error('send at least one number');
+  return JSON.stringify({ sum: numbers.reduce((total, number) => total + number) });
 }
 
-const requests = await client.subscribe('examples/sum');
+const app = router()
+  .on(topic('examples/sum', z.array(z.number())), sum)
+  .on(topic('examples/who'), () => `process ${process.pid}`);
+
+const requests = await client.subscribe(app.filters());
 console.log('waiting for requests');
-for await (const request of requests) {
-  // Not awaited, so one reply does not hold up the next. The client logs a reply that fails.
-  if (request.responseTopic) request.reply(JSON.stringify(answer(request)));
-}
+// Anyone can publish anything. With respond() around the router, a bad request gets an error, and does not end the loop.
+await requests.forEach(respond(app.handle), { concurrency: 16, signal: stop.signal });
+await client.close();

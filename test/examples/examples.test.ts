@@ -5,11 +5,14 @@ import { expect, test } from '@jest/globals';
 import { describeOnEachBroker } from '../interop/brokers.js';
 import { collect, join, publishAll } from '../interop/clients.js';
 import { LONG_MS, numbered, ROOT, runNode, scratchFolder, until } from '../interop/harness.js';
+import { tasmota } from '../patterns/requests/devices.js';
 
 /** Examples that are tested in another file, which must name them. */
 const TESTED_ELSEWHERE = {
   browser: 'test/browser/example.test.ts',
   'cluster.js': 'test/examples/cluster.test.ts',
+  'file-device.js': 'test/examples/file.test.ts',
+  'file-fetch.js': 'test/examples/file.test.ts',
   'service.js': 'test/examples/service.test.ts',
 };
 const tested = new Set();
@@ -114,18 +117,30 @@ describeOnEachBroker((start) => {
     await server.printed(/waiting for requests/);
     const stranger = await join(broker.url);
     await stranger.publish('examples/sum', '[1]');
-    expect((await stranger.request('examples/sum', 'no JSON')).json()).toEqual({ error: 'send JSON' });
+    await expect(stranger.request('examples/sum', 'no JSON')).rejects.toThrow(/is not JSON/);
+    await expect(stranger.request('examples/sum', '["many"]')).rejects.toThrow(/expected number/);
 
     const caller = call(broker.url);
 
     expect(await caller.exited).toBe(0);
     expect(caller.lines).toEqual([
+      `found "process ${server.child.pid}"`,
       '[1, 2, 3] gives {"sum":6}',
       '[40, 2] gives {"sum":42}',
-      '["many"] gives {"error":"send an array of numbers"}',
+      '[] fails: send at least one number',
     ]);
     expect(await server.end('SIGINT')).toBe(0);
     expect(server.stderr + caller.stderr).toBe('');
+  });
+
+  testOf(['tasmota.js'], 'toggles a plug, and prints its new state', async (run) => {
+    const broker = await start();
+    await tasmota(await join(broker.url, { protocolVersion: 4 }), 'plug');
+
+    for (const state of ['on', 'off']) {
+      const program = run(broker.url, 'plug');
+      expect([await program.exited, program.stdout, program.stderr]).toEqual([0, `plug is ${state}\n`, '']);
+    }
   });
 
   testOf(['worker-threads.js'], 'all three threads get a share of the work, and it ends by itself', async (run) => {
