@@ -21,7 +21,7 @@ export const none: never = null as unknown as Refusing<
   | main.SubscribeOptions | main.CloseOptions | main.ForEachOptions | main.BatchOptions | main.MqttErrorDetails | main.Logger
   | NonNullable<main.BatchOptions['retry']> | OpenTelemetryOptions | testing.BrokerOptions | testing.BrokerLimits
   | testing.BrokerTlsOptions | testing.AuthConfig | testing.AuthUser | testing.AuthGroup | testing.AuthRule | testing.AuthRuleNames
-  | testing.TestMessageOptions | main.Codec<unknown>
+  | testing.TestMessageOptions | main.Codec<unknown> | main.RequestManyOptions | main.AskOptions
 >;
 export const handling: main.ForEachOptions = { onFailure: (error: Error) => error.message };
 export const tls: main.TlsOptions = { checkServerIdentity: (_, { issuer }: PeerCertificate) => new Error(issuer.toString()) };
