@@ -19,6 +19,8 @@ export interface TapOptions extends Abortable {
   quietMs?: number | undefined;
   /** Default 0. With 1, live messages survive a cut, but may wait behind others that the program has not acknowledged. */
   qos?: 0 | 1 | undefined;
+  /** Default false. With true, the client reads on while the tap lasts even if its inbox is full, as it does for a `request()`. */
+  awaited?: boolean | undefined;
 }
 
 /** What {@link tap} resolves with. */
@@ -48,7 +50,7 @@ export async function tap(
     throw invalidArgument(`${check.quoted(filter)} would take messages from its group: leave out $share and the group`);
   }
   if (typeof listener !== 'function') throw check.wrong('the listener', 'a function', listener);
-  const given = fields(options, 'the options of tap()', ['retained', 'quietMs', 'qos', 'signal']);
+  const given = fields(options, 'the options of tap()', ['retained', 'quietMs', 'qos', 'awaited', 'signal']);
   const quietMs = check.milliseconds(given.quietMs, 'quietMs') ?? 250;
   if (quietMs === Infinity) throw check.wrong('quietMs', 'a finite number of milliseconds', quietMs);
   const tapping = new Tapping(client, ...client[PARTS](), {
@@ -57,6 +59,7 @@ export async function tap(
     retained: check.choice(given.retained, 'retained', ['never', 'first', 'only']) ?? 'never',
     quietMs,
     qos: check.choice(given.qos, 'qos', [0, 1]) ?? 0,
+    isAwaited: check.flag(given.awaited, 'awaited') ?? false,
     signal: check.signal(given.signal),
   });
   await tapping.start();

@@ -17,6 +17,7 @@ export interface TapCall {
   readonly retained: 'never' | 'first' | 'only';
   readonly quietMs: number;
   readonly qos: 0 | 1;
+  readonly isAwaited: boolean;
   readonly signal: AbortSignal | undefined;
 }
 
@@ -68,7 +69,7 @@ export class Tapping {
       throw (await this.ended) ?? context.aborted(what)(signal?.reason);
     }
     if (retained === 'only') this.end(undefined);
-    this.#awaitBroker(false);
+    if (!this.call.isAwaited) this.#awaitBroker(false);
   }
 
   end(error: MqttError | undefined): void {

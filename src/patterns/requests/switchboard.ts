@@ -80,7 +80,7 @@ export class Switchboard {
     };
     try {
       const hear = (message: Message): void => this.#hear(line, message);
-      const { ended } = await tap(this.client, line.filter, hear, { signal: line.stop.signal });
+      const { ended } = await tap(this.client, line.filter, hear, { awaited: true, signal: line.stop.signal });
       line.isGranted = true;
       void ended.then(failed);
     } catch (error) {

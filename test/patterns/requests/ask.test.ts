@@ -1,7 +1,7 @@
 import { getEventListeners } from 'node:events';
 import { describe, expect, jest, test } from '@jest/globals';
 import { ask } from '../../../src/index.js';
-import { loop, range, sent } from '../../session/inbound/support.js';
+import { listening, loop, messages, range, sent } from '../../session/inbound/support.js';
 import {
   advance,
   connected,
@@ -121,6 +121,17 @@ test("a broker's copy for a second filter settles no second call, though it come
   expect(results(...calls)).toEqual(['same', 'pending']);
   await link.send(wide);
   expect(results(...calls)).toEqual(['same', 'same']);
+});
+
+test('a reply is read while the inbox is full', async () => {
+  const { client, link, subscription } = await listening({ inbox: { maxMessages: 10 } });
+  link.acknowledgeAll();
+  track(subscription.forEach(() => new Promise(() => {})));
+  await link.send(...messages(1, 10));
+  const call = asking(client, '');
+  await advance(500);
+  await link.send(live('yes'));
+  expect(results(call)).toEqual(['yes']);
 });
 
 describe('match', () => {
