@@ -111,8 +111,29 @@ describe('the package from npm pack', () => {
   test('shares errors and stores between its entries, and between import and require', async () => {
     const names = (await run(project, process.execPath, 'copies.mjs')).trim().split(',');
     expect(names).toEqual([
-      ...['MqttClient', 'MqttError', 'ReasonCode', 'connect', 'consoleLogger', 'diskStore', 'indexedDbStore'],
-      ...['inspectStore', 'levelStore', 'retained', 'router', 'snapshot', 'startBroker', 'tap', 'testMessage'],
+      ...[
+        'MqttClient',
+        'MqttError',
+        'ReasonCode',
+        'ask',
+        'bridge',
+        'connect',
+        'consoleLogger',
+        'diskStore',
+        'indexedDbStore',
+      ],
+      ...[
+        'inspectStore',
+        'levelStore',
+        'requestMany',
+        'respond',
+        'retained',
+        'router',
+        'snapshot',
+        'startBroker',
+        'tap',
+        'testMessage',
+      ],
       ...['topic', 'topicMatches', 'watch'],
     ]);
   });
