@@ -8,6 +8,15 @@ export const COMMAND_ADVICE = {
   allowedTopic: 'Give -t a topic under which this user may publish and subscribe',
   useText: '--text ends a line at each CR',
   usePubQos1: '-q 1 prevents that',
+  compactJson: 'Each message must be an object on a line of its own, as jq -c writes it',
+  giveReplyTopic: 'Give -e the topic on which the reply comes',
+  waitLonger: 'If the responder needs more time, raise -W',
+  harmlessMessage: 'Give -m a message that the device ignores',
+  leaveOutId: 'Leave out -i and --sender-id',
+  takeOver: 'If the rules go by client id, stop the client that has the id, and give -i with --take-over',
+  allowReading: "In the broker's access rules, let the first login read this topic",
+  allowWriting: "In the broker's access rules, let the sender write to this topic",
+  useOwnSubscription: 'If the session has no subscription to this topic, have its own client make one',
 } as const;
 
 /** An entry that is not here names no option, or only a file, which `words.ts` renames. */

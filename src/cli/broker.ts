@@ -1,7 +1,8 @@
 import { once } from 'node:events';
+import type { Command } from 'commander';
 import type { BrokerLogger } from '../testing/index.js';
 import { Failure, messageOf } from './failure.js';
-import type { TlsFlags } from './flags.js';
+import { filled, wholeNumber, type TlsFlags } from './flags.js';
 import type { Output } from './output.js';
 import { Stop } from './stop.js';
 import { say } from './terminal.js';
@@ -16,6 +17,19 @@ export interface BrokerFlags extends TlsFlags {
 }
 
 const LOOPBACK = /^(127\.[\d.]+|\[?::1\]?|localhost)$/i;
+
+export function addBrokerFlags(command: Command): Command {
+  const port = wholeNumber(0, 65_535);
+  return command
+    .option('-p, --port <port>', 'the MQTT port; 0 is any free one (default: 1883, or 8883 with TLS)', port)
+    .option('--ws-port <port>', 'the WebSocket port (default: any free one)', port)
+    .option('--host <address>', 'the address to listen on', filled, '127.0.0.1')
+    .option('--auth <file>', 'users and rules (default: everyone may do everything)', filled)
+    .option('--cert <file>', "the broker's certificate, which turns on TLS", filled)
+    .option('--key <file>', 'its private key', filled)
+    .option('--cafile <file>', 'ask clients for a certificate from these authorities', filled)
+    .option('-v, --verbose', 'log what clients do');
+}
 
 export async function broker(flags: BrokerFlags, output: Output): Promise<void> {
   const { host, wsPort, auth } = flags;

@@ -35,7 +35,7 @@ export interface ClientFlags extends LoginFlags {
 
 const NEVER_EXPIRES = 0xffff_ffff;
 /** The longest that a timer can run: nearly 25 days. */
-const MOST_SECONDS = 2_147_483;
+export const MOST_SECONDS = 2_147_483;
 
 export function wholeNumber(min: number, max = Number.MAX_SAFE_INTEGER): (text: string) => number {
   return (text) => {
@@ -94,18 +94,27 @@ export function addLoginFlags(command: Command): Command {
 }
 
 export function addClientFlags(command: Command): Command {
+  const store = 'keep the queue and the session state on disk; needs -i, implies -c';
+  addSessionFlags(command, '0, or 1 with --store').option('--store <dir>', store, filled);
+  return addLoginFlags(command);
+}
+
+/** Where to connect, and with what QoS and session. */
+export function addSessionFlags(command: Command, defaultQos: string): Command {
   const url = new Option('-L, --url <url>', 'mqtt[s]://[user[:password]@]host[:port]/topic');
   const broker = new Option('--broker <url>', 'an mqtt, mqtts, ws, wss or unix URL; repeat it to fail over');
-  command
+  return command
     .optionsGroup('The broker:')
     .option('-h, --host <host>', 'its name or address (default: localhost)', filled)
     .option('-p, --port <port>', 'its port (default: 1883, or 8883 with TLS)', wholeNumber(1, 65_535))
     .addOption(url.argParser(once('-L')).conflicts(['host', 'port']))
     .addOption(broker.argParser(repeated).conflicts(['host', 'port', 'url']))
     .optionsGroup('Delivery:')
-    .option('-q, --qos <qos>', '0, 1 or 2 (default: 0, or 1 with --store)', wholeNumber(0, 2))
+    .option('-q, --qos <qos>', `0, 1 or 2 (default: ${defaultQos})`, wholeNumber(0, 2))
     .option('-c, --disable-clean-session', 'resume the session of -i, and leave it on the broker')
-    .option('-x, --session-expiry <seconds>', 'how long the broker keeps it (default with -c: for ever)', sessionExpiry)
-    .option('--store <dir>', 'keep the queue and the session state on disk; needs -i, implies -c', filled);
-  return addLoginFlags(command);
+    .option(
+      '-x, --session-expiry <seconds>',
+      'how long the broker keeps it (default with -c: for ever)',
+      sessionExpiry,
+    );
 }

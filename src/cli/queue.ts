@@ -1,5 +1,7 @@
+import type { Command } from 'commander';
 import type { InspectedMessage, StoreInspection } from '../store/index.js';
 import { Failure } from './failure.js';
+import { filled } from './flags.js';
 import { jsonLine } from './json.js';
 import type { Output } from './output.js';
 import { Stop } from './stop.js';
@@ -14,6 +16,12 @@ type State = 'waiting' | 'in flight' | 'released' | 'expired' | 'stale request';
 const MOST_SHOWN = 10;
 /** Topics beyond this many are counted together. */
 const MOST_TOPICS = 10_000;
+
+export function addQueueFlags(command: Command): Command {
+  return command
+    .argument('<dir>', "the store's folder, which may be in use", filled)
+    .option('--json', 'print every message, as a JSON object on a line');
+}
 
 /** Resolves with the exit status. */
 export async function queue(directory: string, { json }: QueueFlags, output: Output): Promise<number> {

@@ -37,6 +37,11 @@ export class Stop {
     return this.cause === 'timeout' ? TIMED_OUT : 128 + constants.signals[this.cause];
   }
 
+  /** What has happened, to start a sentence with. */
+  get word(): string {
+    return this.cause === 'timeout' ? 'timed out' : 'interrupted';
+  }
+
   /** Settles as `work` does, or with undefined once a stop is asked for. Unlike a race, it may be called without end. */
   async during<T>(work: Promise<T>): Promise<T | undefined> {
     return new Promise((resolve, reject) => {

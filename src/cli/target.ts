@@ -23,6 +23,8 @@ interface Place {
 
 /** Five bytes short of the largest packet: some brokers refuse a client that announces more. */
 const LARGEST_PACKET_BYTES = 268_435_455;
+/** A session that outlives a broken link keeps QoS 2 from doubling, and a reply from getting lost. */
+const RUN_SESSION_SECONDS = 300;
 const TLS_PORT = 8883;
 const TLS_SCHEME = /(^|,)\s*(mqtts|ssl|tls|mqtt\+ssl|wss):\/\//i;
 const TOPIC_URL = /^(mqtts?):\/\/(?:([^/:]*)(?::([^/]*))?@)?(\[[^\]/]+\]|[^/:@]+)(?::(\d+))?(?:\/(.*))?$/is;
@@ -34,6 +36,15 @@ export function topicsOf({ url, topic = [] }: ClientFlags): string[] {
   return topics;
 }
 
+/** The one topic to which `command` publishes. */
+export function topicOf(command: string, flags: ClientFlags): string {
+  const topics = topicsOf(flags);
+  if (topics.length !== 1)
+    throw new Failure(`${command} ${topics.length === 0 ? 'needs a topic: -t' : 'takes one topic'}`);
+  if (/[+#]/.test(topics[0])) throw new Failure(`cannot publish to "${topics[0]}": + and # are only for subscribing`);
+  return topics[0];
+}
+
 /** A message that is worth a store is worth an acknowledgement. */
 export function qosOf({ qos, store }: ClientFlags): QoS {
   return qos ?? (store === undefined ? 0 : 1);
@@ -41,6 +52,15 @@ export function qosOf({ qos, store }: ClientFlags): QoS {
 
 export function resumesSession({ disableCleanSession = false, store }: ClientFlags): boolean {
   return disableCleanSession || store !== undefined;
+}
+
+/** Whether no session was asked for, so that the one of `withRunSession` ends with the run. */
+export function endsSession(flags: ClientFlags): boolean {
+  return !resumesSession(flags) && flags.sessionExpiry === undefined;
+}
+
+export function withRunSession(options: ClientOptions, flags: ClientFlags): ClientOptions {
+  return endsSession(flags) ? { ...options, sessionExpirySeconds: RUN_SESSION_SECONDS } : options;
 }
 
 export async function clientOptions(flags: ClientFlags & WillFlags): Promise<ClientOptions> {

@@ -2,6 +2,9 @@ import type { ConnectionInfo } from '../../index.js';
 import type { Output } from '../output.js';
 import { numeral, size } from '../words.js';
 import { diagnose, type Step } from './cures.js';
+import { inSenderFlags } from './flags.js';
+
+export type Findings = Pick<Report, 'passed' | 'note' | 'failed'>;
 
 const NAMES: Record<Step, string> = {
   dns: 'DNS',
@@ -13,6 +16,8 @@ const NAMES: Record<Step, string> = {
   subscribe: 'Subscribe',
   publish: 'Publish',
   receive: 'Round trip',
+  sender: 'Sender',
+  arrival: 'Receive',
 };
 /** From here up, a limit on the packet size is the protocol's own. */
 const NO_PACKET_LIMIT = 268_435_455;
@@ -43,10 +48,25 @@ export class Report {
     this.#row('note', step, undefined, words);
   }
 
-  failed(step: Step, ms: number, words: string): void {
-    const { cause, cure } = diagnose(step, words);
+  failed(step: Step, ms: number, words: string, usualCure?: string): void {
+    const { cause, cure } = diagnose(step, words, usualCure);
     this.#row('FAILED', step, ms, cause);
     this.cure(cure);
+  }
+
+  /** The second login takes the same way as the first, so its connection gets one row. */
+  ofSender(): Findings {
+    return {
+      passed: (step, ms, outcome) => {
+        if (step === 'connack') this.passed('sender', ms, outcome);
+      },
+      note: (_step, words) => this.note('sender', words),
+      failed: (step, ms, words) => {
+        const { cause, cure } = diagnose(step, words);
+        this.#row('FAILED', 'sender', ms, cause);
+        this.cure(inSenderFlags(cure));
+      },
+    };
   }
 
   cure(words: string): void {

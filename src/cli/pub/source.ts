@@ -1,99 +1,79 @@
 /** Where `pub` gets its messages. */
-import { getBOMEncoding } from '@exodus/bytes/encoding-lite.js';
-import { COMMAND_ADVICE } from '../advice.js';
-import { Failure } from '../failure.js';
-import { fileInput, linesOf, MOST_PAYLOAD_BYTES, readWhole, standardInput, type Chunks } from '../input.js';
-import { say } from '../terminal.js';
-import { plainText } from '../text.js';
+import { isUtf8 } from 'node:buffer';
+import { existsSync } from 'node:fs';
+import { access } from 'node:fs/promises';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Failure, fileFailure } from '../failure.js';
+import { fileInput, standardInput } from '../input.js';
+import { hasPayload, NOT_UTF8, readPayload } from '../payload.js';
+import { propertiesOf } from '../properties.js';
+import { qosOf, topicOf, topicsOf } from '../target.js';
+import { numeral } from '../words.js';
+import type { PubFlags } from './flags.js';
+import { inputLines } from './lines.js';
+import type { Outgoing, Source } from './outgoing.js';
+import { playBack } from './recording.js';
 
-export interface SourceFlags {
-  message?: string;
-  file?: string;
-  stdinLine?: boolean;
-  stdinFile?: boolean;
-  nullMessage?: boolean;
-  text?: boolean;
-}
-
-/** Payloads in batches. The next batch is read only when it is asked for. */
-export type Source = AsyncIterator<Buffer[], undefined> | Iterator<Buffer[], undefined>;
-
-const CARRIAGE_RETURN = 0x0d;
-const LINE_FEED = 0x0a;
-
-export function hasSource({ message, file, stdinLine, stdinFile, nullMessage }: SourceFlags): boolean {
-  return (message ?? file ?? stdinLine ?? stdinFile ?? nullMessage) !== undefined;
-}
+const unread = (): string => 'the input was not read to its end';
 
 /** A single message is read here and now, so that a mistake in it comes to light before anything connects. */
-export async function openSource(flags: SourceFlags): Promise<Source> {
-  if (!flags.stdinLine) return (hasSource(flags) ? [[await onlyPayload(flags)]] : []).values();
-  if (flags.text) return linesOf(plainText(standardInput()), MOST_PAYLOAD_BYTES);
-  return withWindowsCheck(linesOf(withReturnCheck(standardInput()), MOST_PAYLOAD_BYTES));
+export async function openSource(flags: PubFlags): Promise<Source> {
+  if (flags.repeatDelay !== undefined && flags.repeat === undefined) throw new Failure('--repeat-delay needs --repeat');
+  if (flags.json) return recording(flags);
+  if (!flags.stdinLine && !hasPayload(flags)) return storeAlone(flags);
+  const topic = topicOf('pub', flags);
+  const options = { ...propertiesOf(flags), qos: qosOf(flags), retain: flags.retain };
+  if (flags.stdinLine) return lines(topic, options, flags);
+  return repeats({ topic, payload: await readPayload(flags), options }, flags);
 }
 
-async function onlyPayload({ message = '', file, stdinFile, text }: SourceFlags): Promise<Buffer> {
-  const read = (input: Chunks, name: string): Promise<Buffer> =>
-    readWhole(text ? plainText(input) : input, name, MOST_PAYLOAD_BYTES);
-  if (file !== undefined) return read(fileInput('-f', file), `-f ${file}`);
-  if (stdinFile) {
-    const payload = await read(standardInput(), 'the input');
-    // With -r, a failed command earlier in the pipe would otherwise delete the retained message.
-    if (payload.length === 0) throw new Failure('the input is empty. To send an empty message, use -n');
-    return payload;
-  }
-  // Node has by now replaced any bytes of an argument that were not UTF-8.
-  if (message.includes('\ufffd')) throw new Failure('-m takes only UTF-8 text. Send other bytes with -f or -s');
-  return Buffer.from(message);
+async function recording(flags: PubFlags): Promise<Source> {
+  const { file } = flags;
+  if (topicsOf(flags).length > 0) throw new Failure('--json takes each topic from its line, so -L must have none');
+  if (file === undefined) return { batches: (sender) => playBack(standardInput(), flags, sender), rest: unread };
+  await access(file).catch((thrown: unknown) => Promise.reject(fileFailure(`read -f ${file}`, thrown)));
+  return { batches: (sender) => playBack(fileInput('-f', file), flags, sender), rest: unread };
 }
 
-/**
- * A CR alone ends no line, so a file from an old Mac or a serial device would go as one message. The warning does not
- * wait for the end of the input, which a device never reaches.
- */
-async function* withReturnCheck(input: Chunks): Chunks {
-  let hasLineFeed = false;
-  let hasLoneReturn = false;
-  let lastByte: Buffer = Buffer.alloc(0);
-  for await (const chunk of input) {
-    hasLineFeed ||= chunk.includes(LINE_FEED);
-    if (!hasLoneReturn && [Buffer.concat([lastByte, chunk.subarray(0, 1)]), chunk].some(holdsLoneReturn)) {
-      hasLoneReturn = true;
-      say(`the input has a CR with no line feed after it, which does not end a line. ${COMMAND_ADVICE.useText}`);
-    }
-    lastByte = chunk.subarray(-1);
-    yield chunk;
-  }
-  if (hasLoneReturn && !hasLineFeed) {
-    throw new Failure('nothing was sent, since all lines end in CR alone. Give --text, or -s for a single message');
-  }
+function storeAlone(flags: PubFlags): Source {
+  const { store } = flags;
+  if (store === undefined || topicsOf(flags).length > 0 || (flags.property ?? flags.repeat) !== undefined)
+    throw new Failure('pub needs a message: one of -m, -f, -l, -s, -n and --json');
+  // A mistyped folder would be made, and pass for a queue that has been delivered.
+  if (!existsSync(store)) throw new Failure(`there is no store in ${store}, and no message to put in a new one`);
+  return { batches: () => [], rest: unread };
 }
 
-/** A zero byte after a CR is UTF-16, which has words of its own. */
-function holdsLoneReturn(bytes: Buffer): boolean {
-  for (let at = bytes.indexOf(CARRIAGE_RETURN); at >= 0; at = bytes.indexOf(CARRIAGE_RETURN, at + 1)) {
-    if (at + 1 < bytes.length && bytes[at + 1] !== LINE_FEED && bytes[at + 1] !== 0) return true;
-  }
-  return false;
+function lines(topic: string, options: Outgoing['options'], { text }: PubFlags): Source {
+  return {
+    async *batches(sender) {
+      let line = 0;
+      for await (const payloads of inputLines(text)) {
+        const batch: Outgoing[] = [];
+        for (const payload of payloads) {
+          line++;
+          if (options.utf8 && !isUtf8(payload)) sender.refuse(line, NOT_UTF8);
+          else batch.push({ topic, payload, options });
+        }
+        yield batch;
+      }
+    },
+    rest: unread,
+  };
 }
 
-/** Lines go byte for byte, as from `mosquitto_pub`. With a file from Windows that is seldom what was meant. */
-async function* withWindowsCheck(batches: AsyncIterable<Buffer[]>): AsyncGenerator<Buffer[], undefined> {
-  let isFirst = true;
-  for await (const lines of batches) {
-    if (isFirst) checkFirstLine(lines[0]);
-    isFirst = false;
-    yield lines;
-  }
-}
-
-function checkFirstLine(line: Buffer): void {
-  const marked = getBOMEncoding(line);
-  if (marked === 'utf-8') {
-    say('the input starts with a byte-order mark, which is sent with line 1. --text removes it');
-  } else if (marked) {
-    throw new Failure('the input is UTF-16, whose lines cannot be sent as they are. --text converts it to UTF-8');
-  } else if (line.at(-1) === CARRIAGE_RETURN) {
-    say('line 1 ends in CR LF, and each CR is sent with its line. --text removes them');
-  }
+/** As in `mosquitto_pub`, the delay counts from the delivery of the last one. */
+function repeats(message: Outgoing, { repeat = 1, repeatDelay = 0 }: PubFlags): Source {
+  let taken = 0;
+  return {
+    async *batches(sender) {
+      for (;;) {
+        yield [message];
+        if (++taken === repeat) return;
+        await sender.flush();
+        if (repeatDelay > 0) await sleep(repeatDelay * 1000);
+      }
+    },
+    rest: () => (repeat === 1 ? unread() : `it got to ${numeral(taken)} of ${numeral(repeat)} repeats`),
+  };
 }

@@ -1,20 +1,13 @@
 import { once } from 'node:events';
-import { connect, type Logger, type MqttClient } from '../../index.js';
+import { connect, topicMatches, type Logger, type Message, type MqttClient } from '../../index.js';
 import { Failure, TIMED_OUT } from '../failure.js';
-import type { ClientFlags } from '../flags.js';
+import { formatOf } from '../format.js';
 import { notices, requestedLogger } from '../notices.js';
 import type { Output } from '../output.js';
 import { Stop } from '../stop.js';
 import { clientOptions, qosOf, topicsOf } from '../target.js';
-import type { WillFlags } from '../will.js';
-import { formatOf, type FormatFlags } from './format.js';
-
-export interface SubFlags extends ClientFlags, WillFlags, FormatFlags {
-  count?: number;
-  /** `-R`. */
-  skipRetained?: boolean;
-  retainedOnly?: boolean;
-}
+import type { SubFlags } from './flags.js';
+import { Removal, REMOVAL_QUEUE } from './removal.js';
 
 export async function sub(flags: SubFlags, output: Output): Promise<void> {
   const filters = topicsOf(flags);
@@ -22,19 +15,27 @@ export async function sub(flags: SubFlags, output: Output): Promise<void> {
   const options = await clientOptions(flags);
   const { logger, refused } = watchForRefusal(requestedLogger(flags.debug) ?? notices('gives up'));
   const stop = new Stop(flags.timeout);
-  const client = await stop.during(connect({ ...options, ack: 'manual', logger }, { signal: stop.signal }));
+  const queue = flags.removeRetained ? REMOVAL_QUEUE : undefined;
+  const client = await stop.during(connect({ ...options, queue, ack: 'manual', logger }, { signal: stop.signal }));
   if (!client) {
     if (stop.cause === 'timeout') throw new Failure('timed out before a broker had answered', TIMED_OUT);
     return;
   }
 
+  const removal = flags.removeRetained ? new Removal(client) : undefined;
+  const done = (message: Message): void => {
+    removal?.remove(message);
+    message.ack();
+  };
   try {
+    const subscribed = client.subscribe(filters, { qos: qosOf(flags), retainAsPublished: flags.retainAsPublished });
     // Reading starts at once, since a resumed session's backlog comes before SUBACK.
-    const work = Promise.all([client.subscribe(filters, { qos: qosOf(flags) }), print(client, flags, output, stop)]);
+    const work = Promise.all([subscribed, print(client, flags, output, stop, done)]);
     const ended = await stop.during(Promise.race([work, refused, once(output.broken, 'abort')]));
     if (!ended && stop.cause === 'timeout') throw new Failure('timed out', TIMED_OUT);
   } finally {
     await output.abandon();
+    await removal?.finish(stop);
     await client.close({ timeoutMs: 0 });
   }
 }
@@ -51,20 +52,31 @@ function watchForRefusal(inner: Logger): { logger: Logger; refused: Promise<neve
   return { logger, refused };
 }
 
-/** The client's own stream also has what a resumed session gets by the filters of an earlier run. */
-async function print(client: MqttClient, flags: SubFlags, output: Output, stop: Stop): Promise<void> {
+/**
+ * The client's own stream also has what a resumed session gets by the filters of an earlier run. `done` gets a message only
+ * once it is written, so that none is acknowledged or removed that the output lacks.
+ */
+async function print(
+  client: MqttClient,
+  flags: SubFlags,
+  output: Output,
+  stop: Stop,
+  done: (message: Message) => void,
+): Promise<void> {
   const format = formatOf(flags);
   let left = flags.count ?? Infinity;
   for await (const message of client) {
     if (stop.cause !== undefined) break;
     // It is not acknowledged, so a session that is kept gets it again.
     if (flags.retainedOnly && !message.retain) break;
-    if (flags.skipRetained && message.retain) {
+    if (flags.filterOut?.some((filter) => topicMatches(filter, message.topic))) {
       message.ack();
-      continue;
+    } else if (flags.R && message.retain) {
+      done(message);
+    } else {
+      if (!output.write(format(message), () => done(message))) await output.idle();
+      if (--left === 0 || output.broken.aborted) break;
     }
-    if (!output.write(format(message), () => message.ack())) await output.idle();
-    if (--left === 0 || output.broken.aborted) break;
   }
   await output.idle();
 }
