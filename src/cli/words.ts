@@ -11,6 +11,7 @@ const FLAGS: readonly (readonly [RegExp, string])[] = [
   [/\b(this|same) clientId\b/g, '$1 client id (-i)'],
   [/\bpass its URL as the proxy option\b/g, 'give its URL to --proxy'],
   [/\b(leave) proxy out\b/gi, '$1 --proxy out'],
+  [/\bretainAsPublished\b/g, '--retain-as-published'],
   [/\bwill\.(topic|payload)\b/g, '--will-$1'],
   [/\bset protocolVersion: 4\b/, 'give -V mqttv311'],
   [/\bCheck protocolVersion: .*/, 'Without -V, both MQTT 5 and 3.1.1 are tried'],

@@ -7,6 +7,7 @@ import { connect } from '../../src/index.js';
 import { NETWORK_ADVICE } from '../../src/transport/advice.js';
 import { embedded, failure, feed, listen, MAIN, QUIET_SUCCESS, Running, start } from '../cli/command.js';
 import { describeIfFound, onPath } from '../package/tools.js';
+import { COMMAND_SCENES, MOSQUITTO_SCENES } from './command-scenes.js';
 import { MQTT_SCENES } from './mqtt-scenes.js';
 import { NETWORK_SCENES } from './network-scenes.js';
 import { broker, CLOSE, openStage } from './stage.js';
@@ -120,7 +121,8 @@ describe('the tables', () => {
   const followedBy = (scenes) => new Set(scenes.flatMap(({ advice }) => advice));
 
   test('have no entry that no scene follows', () => {
-    const followed = new Set([...followedBy(SCENES), ...Object.keys(PUB_SCENES)]);
+    const ofCommands = Object.keys({ ...PUB_SCENES, ...COMMAND_SCENES, ...MOSQUITTO_SCENES });
+    const followed = new Set([...followedBy(SCENES), ...ofCommands]);
     expect([...followed].sort()).toEqual(Object.keys(TABLE).sort());
   });
 

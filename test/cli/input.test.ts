@@ -15,7 +15,9 @@ async function lines(input: Chunks, mostBytes = 1000): Promise<string[]> {
   return found;
 }
 
-const someLines = fc.array(fc.string({ unit: fc.constantFrom('a', ' ', 'é', '€', '😀', '\u010a') }), { minLength: 1 });
+const someLines = fc.array(fc.string({ unit: fc.constantFrom('a', ' ', 'é', '€', '😀', '\u010a', '\ufffd') }), {
+  minLength: 1,
+});
 const chunkLength = fc.integer({ min: 1, max: 20 });
 
 test('lines are the same wherever the input is cut', async () => {

@@ -43,6 +43,17 @@ test.each([
   ['pub -L wURL/a -m x', /-L takes mqtt/],
   ['pub -p 70000 -t a -m x', /from 1 to 65535/],
   ['pub --broker URL/a -m x -t a', /a topic goes after -t/],
+  ['pub AT -t a -l --repeat 2', /--repeat.*cannot be used with.*-l/],
+  ['pub AT -t a -n --repeat 0', /--repeat.*1 or more/],
+  ['pub AT -t a -n --repeat 2 --repeat-delay 0,5', /--repeat-delay.*such as 0\.5/],
+  ['pub AT -t a -n --repeat-delay 1', /--repeat-delay needs --repeat/],
+  ['pub AT --json -t a', /--json.*cannot be used with.*-t/],
+  ['pub -L URL/a --json', /-L must have none/],
+  ['pub AT --json -f DIR/none', /cannot read -f .*none: there is no such file/],
+  ['sub AT -t a -T a/#/b', /-T.*the whole last level/],
+  ['sub AT -t a -T a+', /-T.*a whole level/],
+  ['sub AT -t a -i a --store DIR --remove-retained', /--remove-retained.*cannot be used with.*--store/],
+  ['sub AT -t a -V 311 --retain-as-published', /3\.1\.1.*--retain-as-published/],
   ['sub AT', /needs a topic/],
   ['sub AT -t a/#/b', /not the whole last level/],
   ['sub AT -t a -C 0', /-C.*1 or more/],
@@ -52,6 +63,9 @@ test.each([
   ['doctor xURL', /unknown scheme/],
   ['doctor URL,URL', /one broker at a time/],
   ['doctor URL -t #', /cannot hold \+ or #/],
+  ['doctor URL --receive a/# -m x', /one exact topic/],
+  ['doctor URL --sender-username me', /need --receive/],
+  ['doctor URL --receive a -m x -i me --sender-id me --take-over', /must differ/],
   ['queue DIR/none', /there is no store in/],
   ['broker -p 0 --auth DIR/none', /auth file .*none/],
   ['broker -p 0 --cert DIR', /--cert and --key go together/],
@@ -107,9 +121,12 @@ test('help and the version go to stdout, and no command at all is a mistake that
   expect(readFileSync(MAIN, 'utf8')).toMatch(/^#!\/usr\/bin\/env node\n/);
 });
 
-test.each(['pub', 'sub', 'doctor', 'queue', 'broker'])('the manual has every flag of %s', async (command) => {
-  const manual = readFileSync(new URL('../../docs/command-line.md', import.meta.url), 'utf8');
-  const flags = (await run(command, '--help')).stdout.match(/(?<=^ {2})-[\w-]+/gm) ?? [];
-  expect(flags.length).toBeGreaterThan(1);
-  expect(flags.filter((flag) => !new RegExp(`\`${flag}[\` ]`).test(manual))).toEqual([]);
-});
+test.each(['pub', 'sub', 'request', 'doctor', 'queue', 'broker'])(
+  'the manual has every flag of %s',
+  async (command) => {
+    const manual = readFileSync(new URL('../../docs/command-line.md', import.meta.url), 'utf8');
+    const flags = (await run(command, '--help')).stdout.match(/(?<=^ {2})-[\w-]+/gm) ?? [];
+    expect(flags.length).toBeGreaterThan(1);
+    expect(flags.filter((flag) => !new RegExp(`\`${flag}[\` ]`).test(manual))).toEqual([]);
+  },
+);

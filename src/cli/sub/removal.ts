@@ -1,12 +1,15 @@
+import { once } from 'node:events';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { quoted } from '../../base/text.js';
-import type { Message, MqttClient, MqttError, QueueOptions } from '../../index.js';
+import type { ClientOptions, Message, MqttClient, MqttError } from '../../index.js';
 import { Failure, messageOf } from '../failure.js';
 import type { Stop } from '../stop.js';
 import { say } from '../terminal.js';
 import { counted, numeral } from '../words.js';
 
-/** Reading cannot wait for room here, since the broker's answers are behind the rest of its retained messages. */
-export const REMOVAL_QUEUE: QueueOptions = { maxMessages: 1_000_000, maxBytes: 256 * 1024 * 1024, whenFull: 'reject' };
+const ROOM = { maxMessages: 1_000_000, maxBytes: 256 * 1024 * 1024 };
+/** Neither side can wait for room, since the broker's answers are behind the rest of its retained messages. */
+export const REMOVAL_OPTIONS: Partial<ClientOptions> = { inbox: ROOM, queue: { ...ROOM, whenFull: 'reject' } };
 /** Failures beyond this many are only counted. */
 const MOST_NAMED = 10;
 /** How long the removals that are under way may take after Ctrl-C or `-W`. */
@@ -32,11 +35,14 @@ export class Removal {
   }
 
   /** Closes the client once the broker has confirmed every removal, and throws if it has not. */
-  async finish(stop: Stop): Promise<void> {
+  async finish(stop: Stop, endingFilters: string[]): Promise<void> {
     const { client } = this;
-    const isStopped = stop.cause !== undefined;
-    (isStopped ? stop.hurried : stop.signal).addEventListener('abort', () => void client.close({ timeoutMs: 0 }));
-    await client.close({ timeoutMs: isStopped ? AFTER_STOP_MS : Infinity });
+    // Each removal would come back as a message, and Nagle's algorithm at the broker then delays its acknowledgement.
+    if (endingFilters.length > 0) client.unsubscribe(endingFilters).catch(() => undefined);
+    const flushed = client.flush().catch(() => undefined);
+    await stop.during(flushed);
+    await Promise.race([flushed, once(stop.hurried, 'abort'), sleep(AFTER_STOP_MS)]);
+    await client.close({ timeoutMs: 0 });
     const left = this.#asked - client.stats().published;
     if (left === 0) return;
     const words = `the broker has not confirmed the removal of ${numeral(left)} of ${counted(this.#asked, 'retained message')}`;

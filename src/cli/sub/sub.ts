@@ -5,18 +5,17 @@ import { formatOf } from '../format.js';
 import { notices, requestedLogger } from '../notices.js';
 import type { Output } from '../output.js';
 import { Stop } from '../stop.js';
-import { clientOptions, qosOf, topicsOf } from '../target.js';
+import { clientOptions, endsSession, qosOf, topicsOf } from '../target.js';
 import type { SubFlags } from './flags.js';
-import { Removal, REMOVAL_QUEUE } from './removal.js';
+import { Removal, REMOVAL_OPTIONS } from './removal.js';
 
 export async function sub(flags: SubFlags, output: Output): Promise<void> {
   const filters = topicsOf(flags);
   if (filters.length === 0) throw new Failure("sub needs a topic, as in -t 'sensors/#'");
-  const options = await clientOptions(flags);
+  const options = { ...(await clientOptions(flags)), ...(flags.removeRetained && REMOVAL_OPTIONS) };
   const { logger, refused } = watchForRefusal(requestedLogger(flags.debug) ?? notices('gives up'));
   const stop = new Stop(flags.timeout);
-  const queue = flags.removeRetained ? REMOVAL_QUEUE : undefined;
-  const client = await stop.during(connect({ ...options, queue, ack: 'manual', logger }, { signal: stop.signal }));
+  const client = await stop.during(connect({ ...options, ack: 'manual', logger }, { signal: stop.signal }));
   if (!client) {
     if (stop.cause === 'timeout') throw new Failure('timed out before a broker had answered', TIMED_OUT);
     return;
@@ -35,7 +34,7 @@ export async function sub(flags: SubFlags, output: Output): Promise<void> {
     if (!ended && stop.cause === 'timeout') throw new Failure('timed out', TIMED_OUT);
   } finally {
     await output.abandon();
-    await removal?.finish(stop);
+    await removal?.finish(stop, endsSession(flags) ? filters : []);
     await client.close({ timeoutMs: 0 });
   }
 }
