@@ -30,7 +30,7 @@ test('--auth and TLS decide who gets in', async () => {
   const { running, url } = await startCommand(
     `-p 0 -v --auth ${file(JSON.stringify(auth))} ${trust} ${identity(server)}`,
   );
-  const pub = `pub --broker ${url} -t a -n -q 1 -i pump ${trust}`;
+  const pub = `pub --broker ${url} -t a -n -r -q 1 -i pump ${trust}`;
   expect(await run(pub, identity(client))).toEqual(QUIET_SUCCESS);
   await running.says('"pump"');
   expect(await run(pub)).toEqual(failure(/not authorized|user name/));

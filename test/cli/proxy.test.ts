@@ -56,7 +56,9 @@ describeWithProxies('--proxy', () => {
     expect(urls.map((url) => url.split(':')[0])).toEqual(['mqtt', 'ws', 'mqtts', 'wss']);
     const payload = file(Buffer.alloc(300_000));
     for (const url of urls) {
-      expect(await runTrusting(`pub -t a -f ${payload} -q 1 --broker ${url} --proxy ${proxy}`)).toEqual(QUIET_SUCCESS);
+      expect(await runTrusting(`pub -t a -f ${payload} -r -q 1 --broker ${url} --proxy ${proxy}`)).toEqual(
+        QUIET_SUCCESS,
+      );
     }
   });
 });

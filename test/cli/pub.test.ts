@@ -158,7 +158,7 @@ test('pub -c leaves the messages that wait in its session to their reader', asyn
   await reader.subscribe('in');
   await reader.close();
   await (await client(url)).publish('in', 'waiting');
-  expect(await run('pub -t out -m x -q 1 -c -i both', at)).toEqual(QUIET_SUCCESS);
+  expect(await run('pub -t out -m x -q 1 -c -i both', at)).toEqual(failure(/nobody is subscribed/, 0));
   expect(await run('sub -t in -q 1 -c -i both -C 1', at)).toEqual({ ...QUIET_SUCCESS, stdout: 'waiting\n' });
 });
 
