@@ -1,4 +1,5 @@
 import { expect, test } from '@jest/globals';
+import { respond } from '../../src/index.js';
 import { describeWithMosquitto, startMosquitto } from '../support/mosquitto.js';
 import { client, closeLater, embedded, failure, feed, QUIET_SUCCESS, run, Running, start, until } from './command.js';
 
@@ -101,7 +102,9 @@ test("another request's reply is passed over, and counted", async () => {
 
 test("a responder's error goes to stderr, with status 1", async () => {
   const { at, url } = await embedded();
-  await responder(url, (request) => request.reply('', { userProperties: { 'holdfast-error': 'no pump\x20\u202e7' } }));
+  const pumps = (request) => (request.text() === '6' ? 'running' : Promise.reject(new Error('no pump \u202e7')));
+  await responder(url, respond(pumps));
+  expect(await run('request -t ask -m 6', at)).toEqual(printed('running\n'));
   expect(await run('request -t ask -n', at)).toEqual(failure(/the responder failed: no pump \\u202e7/));
 });
 
