@@ -195,7 +195,8 @@ export class Attachment implements LinkSession {
   }
 
   review(): void {
-    if (this.#intake.isSkipping && this.#window.answers + this.#window.sent.size > 0) {
+    const isOverfull = this.#intake.isSkipping && !this.session.dispatcher.inbox.isClosed;
+    if (isOverfull && this.#window.answers + this.#window.sent.size > 0) {
       this.context.log.warnOnce('skips', { broker: this.outlet.info.broker }, SKIPS_WHILE_PUBLISHING);
     }
     this.#departure?.review();
@@ -248,8 +249,6 @@ export class Attachment implements LinkSession {
     const { messages, change } = verdictOn(this.session, { window: this.#window, grants: this.#grants, isTried }, end);
     if (isTried || end.ignored || this.#window.answers > 0) poison.backlogEnd = outbox.totals.lastSeq;
     const news = messages.filter((message) => condemn(outbox, message, end) && message.seq <= poison.backlogEnd);
-    // What such a link has brought will come again: the broker has read no acknowledgement behind that message.
-    const wasInVain = this.#window.answers === 0 && messages.some(({ seq }) => seq > poison.backlogEnd);
     this.session.intake = undefined;
     for (const part of [this.#departure, this.#trial, this.#grants, this.#intake]) part?.stop();
     const hasUnwritten = outbox.closeWindow(end.writtenBytes);
@@ -257,7 +256,7 @@ export class Attachment implements LinkSession {
     if (change) subscriptions.refused(change, poisonError(change, end));
     return {
       hasUnwritten,
-      hasDelivered: this.#hasDelivered && !wasInVain,
+      hasDelivered: this.#hasDelivered && !poison.wasInVain,
       hasHungUp: end.byPeer && poison.hasHungUp,
       wantsTrial: poison.wantsTrial,
       hasVerdict: change !== undefined || news.length > 0,

@@ -65,6 +65,11 @@ export class PoisonDetector {
     return this.isIsolating && !this.#wasNotNow;
   }
 
+  /** Whether what the last link brought will come again: the broker keeps hanging up on a message, and reads nothing behind it. */
+  get wasInVain(): boolean {
+    return this.hasHungUp && this.#fruitless >= CLOSES_BEFORE_TRIAL;
+  }
+
   get suspects(): Outstanding | undefined {
     return this.#suspects;
   }

@@ -319,6 +319,15 @@ describe('a broker that sends far more than the Receive Maximum', () => {
     expect(broker.warnings).toEqual([expect.stringContaining('publish with a second client')]);
   });
 
+  test('is not blamed for messages that are left to the broker as the client closes', async () => {
+    const { broker, client, link } = await listening();
+    track(client.publish('b', ''));
+    track(client.close());
+    await settle();
+    await link.send(message(1));
+    expect(broker.warnings).toEqual([]);
+  });
+
   test('has later messages of that link skipped too though there is room again, but not those at QoS 0', async () => {
     const { link, held } = await overrun(1);
     for (const number of range(1, 7)) {

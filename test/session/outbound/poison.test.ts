@@ -72,6 +72,30 @@ describe('a message for which the broker hangs up', () => {
     expect(broker.warnings).toContainEqual(calls[2].error.message);
   });
 
+  test('gets the backoff, though each link brings a job again, if the birth message is refused too', async () => {
+    let isOverQuota = false;
+    const job = {
+      type: 'publish',
+      topic: 'jobs',
+      payload: Buffer.from('1'),
+      qos: 1,
+      packetId: 1,
+      dup: true,
+      properties: {},
+    };
+    const { broker, client } = network({
+      objects: ({ type }) => isOverQuota && type === 'publish',
+      onOpen: (link) => isOverQuota && setTimeout(() => link.closed || link.write(job), 25),
+      options: { birth: { topic: 'status', payload: 'online' } },
+    });
+    track(client.listen('jobs', () => {}));
+    await advance(1000);
+    isOverQuota = true;
+    await client.enqueue('t', 'reading');
+    await advance(600_000);
+    expect(broker.links.length).toBeLessThan(100);
+  });
+
   test('is found behind a birth message of QoS 2, which each link leaves unfinished', async () => {
     const birth = { topic: 'status', payload: 'online', qos: 2 };
     const { client } = network({ objects: isMarked, options: { birth, store: levelStore(new MemoryLevel()) } });
