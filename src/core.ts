@@ -9,6 +9,7 @@ export type { Message } from './client/message.js';
 export type * from './client/options.js';
 export type * from './client/readers/options.js';
 export type { RequestOptions } from './client/request-options.js';
+export { sendSubscribe, type SendSubscribeOptions } from './client/send-subscribe.js';
 export type { Subscription } from './client/subscription.js';
 export { tap, type Tap, type TapOptions } from './client/tap/tap.js';
 export type { NextAttempt } from './connection/manager.js';

@@ -37,6 +37,8 @@ export interface Message {
   readonly userProperties: ReadonlyArray<readonly [string, string]>;
   /** The filters by which it came to this reader, sorted. They are worked out when this is read, from those that last. */
   readonly filters: readonly string[];
+  /** Those that the broker sent with it: the client's own, or what was given to `sendSubscribe()`. */
+  readonly subscriptionIdentifiers: readonly number[];
   /** The first value with this name. */
   userProperty(name: string): string | undefined;
   /** The payload as UTF-8, with U+FFFD for any bytes that are not. */
@@ -107,6 +109,10 @@ export class ReceivedMessage implements Message {
 
   get filters(): readonly string[] {
     return this.#entry ? this.#host.router.filtersBy(this.#entry) : [this.topic];
+  }
+
+  get subscriptionIdentifiers(): readonly number[] {
+    return this.#entry?.message.packet.properties.subscriptionIdentifiers ?? [];
   }
 
   userProperty(name: string): string | undefined {

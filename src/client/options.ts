@@ -248,6 +248,12 @@ export interface ClientOptions extends Credentials {
   /** Default `'auto'`. */
   ack?: AckMode | undefined;
   /**
+   * For a program that sorts messages by itself. The client's own stream gets every message, in order of arrival, whatever
+   * subscriptions get it too: each copy for overlapping filters, each retained replay, and what follows an `unsubscribe()`.
+   * No backlog is kept for a later `subscribe()`. Default false.
+   */
+  verbatim?: boolean | undefined;
+  /**
    * How many QoS 1 and 2 messages the broker may send ahead. Default `inbox.maxMessages`, at most 65,535. Some brokers
    * drop what is past it, so a low value can lose messages.
    */

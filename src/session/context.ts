@@ -89,6 +89,7 @@ export interface SessionSettings {
     overflowMessages: number;
   };
   readonly ack: AckMode;
+  readonly verbatim: boolean;
 }
 
 export interface Context {

@@ -41,7 +41,7 @@ export class Session implements ManagedSession, SessionParts {
     private readonly context: Context,
     makeStore: StoreMaker | undefined,
   ) {
-    const filters = new FilterTable<Stream>();
+    const filters = new FilterTable<Stream>(context.settings.verbatim);
     this.outbox = new Outbox(context, this.ids, makeStore);
     this.dispatcher = new Dispatcher(context, filters, this.outbox.store?.journal);
     this.subscriptions = new Subscriptions(context, filters, this.dispatcher);

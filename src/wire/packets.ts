@@ -114,6 +114,8 @@ export interface FilterRequest {
   retainAsPublished: boolean;
   /** Send retained messages: 0 always, 1 only for a new subscription, 2 never. */
   retainHandling: 0 | 1 | 2;
+  /** The program's own Subscription Identifier, in place of the client's. 0 is none. */
+  identifier?: number;
 }
 
 export interface SubscribePacket {

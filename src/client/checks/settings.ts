@@ -36,6 +36,7 @@ const CLIENT_OPTIONS = [
   'queue',
   'inbox',
   'ack',
+  'verbatim',
   'receiveMaximum',
   'maxPacketBytes',
   'topicAliases',
@@ -94,6 +95,7 @@ export function settingsOf(value: unknown): ClientSettings {
     renewsCredentials: beforeConnect !== undefined || authenticator !== undefined,
     inbox,
     ack: check.choice(options.ack, 'ack', ACK_MODES) ?? 'auto',
+    verbatim: check.flag(options.verbatim, 'verbatim') ?? false,
     // Some brokers drop in silence what is past it, so it is as high as the inbox allows.
     receiveMaximum: receiveMaximum ?? Math.min(inbox.maxMessages, MAX_PACKET_ID),
     maxPacketBytes: check.integer(options.maxPacketBytes, 'maxPacketBytes', 1, MAX_PACKET_BYTES) ?? 64 * MIB,

@@ -29,7 +29,7 @@ export class CopyFinder {
 
   #joinIfCopies(previous: InboundMessage, message: InboundMessage): void {
     const { topic, retain } = message.packet;
-    if (previous.packet.topic !== topic || previous.packet.retain !== retain) return;
+    if (this.table.isVerbatim || previous.packet.topic !== topic || previous.packet.retain !== retain) return;
     const identifiers: number[] = [];
     for (const copy of [...(previous.copies ?? [previous]), message]) {
       const named = copy.packet.properties.subscriptionIdentifiers;

@@ -80,6 +80,7 @@ export class Router {
     if (packet.retain) for (const member of readers) member.hasHadReplay = true;
     const owners = [...new Set(readers.filter((one) => this.#wants(one, message)).map(({ subscriber }) => subscriber))];
 
+    if (table.isVerbatim) return routingTo([this.inbox.clientStream, ...owners.filter(({ name }) => name)]);
     if (keptFor) return { owners: [unclaimed.keptStream], reason: 'duplicate', awaited: keptFor };
     if (awaited.some((identifier) => unclaimed.isHeld(identifier))) {
       const isWanted = readers.length > 0 || table.matching(packet.topic).some((filter) => filter.isWanted);

@@ -21,6 +21,9 @@ export class FilterTable<S> {
   #lastTopic: string | undefined;
   #lastMatches: readonly Filter<S>[] = NONE;
 
+  /** `isVerbatim`: the client's own stream gets every message, whatever filters there are. */
+  constructor(readonly isVerbatim: boolean) {}
+
   all(): Filter<S>[] {
     return [...this.#byText.values()];
   }

@@ -54,7 +54,9 @@ export function packetFor<S>(
     qos: Math.min(change.filter.highestQos, limits.maximumQos) as QoS,
     retainHandling: retainHandlingOf(change) as 0 | 1 | 2,
   }));
-  const subscriptionIdentifiers = limits.subscriptionIdentifiersAvailable ? [filter.identifier] : undefined;
+  const isRouted = filter.some(({ request }) => request.identifier === undefined);
+  const identifier = isRouted ? filter.identifier : member.request.identifier;
+  const subscriptionIdentifiers = limits.subscriptionIdentifiersAvailable && identifier ? [identifier] : undefined;
   const properties = { subscriptionIdentifiers, userProperties: member.userProperties };
   return { type: 'subscribe', packetId, filters, properties };
 }
