@@ -3,6 +3,7 @@ import type { MqttError } from '../base/error.js';
 import type { Hook } from '../base/hook.js';
 import type { Logger } from '../base/logger.js';
 import type { Dial, TlsOptions } from '../base/network-options.js';
+import type { NextAttempt } from '../connection/manager.js';
 import type { Authenticator, ConnectAttempt, MaybePromise } from '../connection/settings.js';
 import type { AckMode, WhenFull } from '../session/context.js';
 import type { Store } from '../session/store.js';
@@ -156,6 +157,11 @@ export interface ReconnectOptions {
   failbackAfterMs?: number | undefined;
   /** Asked after each failed attempt and lost connection. False closes the client with that error. Default: always. */
   shouldRetry?: Hook<[error: MqttError, attempt: number], boolean> | undefined;
+  /**
+   * Replaces the backoff. It is told of the next attempt, with the usual wait, and returns how long to wait, or nothing for the
+   * usual. With `Infinity` the client holds no timer, and waits for `reconnect()` or, in a browser, a change of network.
+   */
+  chooseDelayMs?: Hook<[next: NextAttempt], number | undefined> | undefined;
   /** Goes where a broker points, with the same credentials, and never from TLS to plain. Default false. */
   followRedirects?: boolean | undefined;
 }

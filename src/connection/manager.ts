@@ -431,9 +431,11 @@ export class ConnectionManager {
     this.#announceNext(this.#rotation.current, 0);
   }
 
-  #wait(phase: Phase, delayMs: number | undefined): void {
+  #wait(phase: Phase, usualMs: number | undefined): void {
     const { next } = this.#race;
     if (!next) return;
+    const delayMs = this.#chosenDelayMs(next, usualMs ?? 0) ?? usualMs;
+    if (this.#phase !== phase) return;
     if (delayMs !== undefined) this.#delay.within(delayMs);
     this.#announceNext(next, delayMs ?? 0);
     if (delayMs === undefined && this.#phase === phase) this.#connect();
@@ -441,6 +443,18 @@ export class ConnectionManager {
 
   #announceNext({ endpoint }: Candidate, delayMs: number): void {
     this.listener.reconnecting({ broker: endpoint.address.label, attempt: this.#rotation.attempt, delayMs });
+  }
+
+  #chosenDelayMs({ endpoint }: Candidate, delayMs: number): number | undefined {
+    try {
+      const next = { broker: endpoint.address.label, attempt: this.#rotation.attempt, delayMs };
+      const chosen = this.settings.reconnect.chooseDelayMs?.(next);
+      if (chosen === undefined || (typeof chosen === 'number' && chosen >= 0)) return chosen;
+      throw invalidArgument('it must return a number of milliseconds, 0 or more');
+    } catch (thrown) {
+      this.context.log.error({ err: thrown }, `reconnect.chooseDelayMs is ignored: ${messageOf(thrown)}`);
+      return undefined;
+    }
   }
 
   #shouldRetry(error: MqttError, attempt: number): boolean {

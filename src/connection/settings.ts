@@ -54,6 +54,7 @@ export interface ReconnectSettings {
   readonly suspectAfterMs: number;
   readonly failbackAfterMs: number;
   readonly shouldRetry: ((error: MqttError, attempt: number) => unknown) | undefined;
+  readonly chooseDelayMs: ((next: object) => unknown) | undefined;
   readonly followRedirects: boolean;
 }
 

@@ -136,10 +136,12 @@ function reconnectOf(value: unknown, ackTimeoutMs: number): ReconnectSettings {
     'suspectAfterMs',
     'failbackAfterMs',
     'shouldRetry',
+    'chooseDelayMs',
     'followRedirects',
   ] as const;
   const options = fields(value, 'the options of reconnect', names);
   check.callback(options.shouldRetry, 'reconnect.shouldRetry');
+  check.callback(options.chooseDelayMs, 'reconnect.chooseDelayMs');
   return {
     ...check.delays(options, 'reconnect', 500, 30_000),
     stableAfterMs: check.milliseconds(options.stableAfterMs, 'reconnect.stableAfterMs') ?? 10_000,
@@ -147,6 +149,7 @@ function reconnectOf(value: unknown, ackTimeoutMs: number): ReconnectSettings {
       check.milliseconds(options.suspectAfterMs, 'reconnect.suspectAfterMs', 1) ?? Math.max(5_000, ackTimeoutMs / 4),
     failbackAfterMs: check.milliseconds(options.failbackAfterMs, 'reconnect.failbackAfterMs') ?? Infinity,
     shouldRetry: (options.shouldRetry as ReconnectSettings['shouldRetry'])?.bind(options),
+    chooseDelayMs: (options.chooseDelayMs as ReconnectSettings['chooseDelayMs'])?.bind(options),
     followRedirects: check.flag(options.followRedirects, 'reconnect.followRedirects') ?? false,
   };
 }
