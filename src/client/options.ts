@@ -184,6 +184,8 @@ export interface QueueOptions {
    * default is 20 at QoS 1 and one at QoS 2, and a number past the broker's own limit can lose QoS 2 messages.
    */
   maxInflight?: number | undefined;
+  /** On MQTT 3.1.1, the same while a QoS 2 message is among them. Default: `maxInflight` if that is given, or else 1. */
+  maxInflightQos2?: number | undefined;
   /** How many PUBLISH packets may leave in any one second, resends included. Default `Infinity`. */
   maxPerSecond?: number | undefined;
   /**

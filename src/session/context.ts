@@ -73,6 +73,7 @@ export interface SessionSettings {
     whenFull: WhenFull;
     poisonAfter: number;
     maxInflight: number | undefined;
+    maxInflightQos2: number | undefined;
     maxPerSecond: number;
     maxRefusedPerHour: number;
     requireSubscriber: boolean;

@@ -213,6 +213,15 @@ describe('on 3.1.1', () => {
     expect(link.take()).toHaveLength(count);
   });
 
+  test.each([
+    [1, 50],
+    [2, 5],
+  ])('maxInflightQos2 narrows only the window that has QoS 2 in it: QoS %i gets %i', async (qos, count) => {
+    const { client, link } = await connected({ ...OLD, queue: { maxInflight: 50, maxInflightQos2: 5 } });
+    await publishAll(client, range(100), { qos });
+    expect(link.take()).toHaveLength(count);
+  });
+
   test('a QoS 2 message goes alone, since a broker whose window is full may acknowledge it and drop it', async () => {
     const { client, link } = await connected(OLD);
     for (const qos of [1, 1, 2, 2, 1]) track(client.publish('t', '', { qos }));

@@ -161,6 +161,7 @@ function queueOf(value: unknown, isStored: boolean): Settings['queue'] {
     'whenFull',
     'poisonAfter',
     'maxInflight',
+    'maxInflightQos2',
     'maxPerSecond',
     'maxRefusedPerHour',
     'requireSubscriber',
@@ -172,6 +173,7 @@ function queueOf(value: unknown, isStored: boolean): Settings['queue'] {
     whenFull: check.choice(options.whenFull, 'queue.whenFull', ['wait', 'reject', 'drop-oldest']) ?? 'wait',
     poisonAfter: check.integer(options.poisonAfter, 'queue.poisonAfter', 1, Infinity) ?? 5,
     maxInflight: check.integer(options.maxInflight, 'queue.maxInflight', 1, Infinity),
+    maxInflightQos2: check.integer(options.maxInflightQos2, 'queue.maxInflightQos2', 1, Infinity),
     maxPerSecond: check.integer(options.maxPerSecond, 'queue.maxPerSecond', 1, Infinity) ?? Infinity,
     maxRefusedPerHour:
       check.integer(options.maxRefusedPerHour, 'queue.maxRefusedPerHour', 0, Infinity) ?? (isStored ? 10 : Infinity),

@@ -15,6 +15,7 @@ export interface WindowSize {
  */
 export function windowSize({ info, abilities, birth }: Outlet, { queue }: SessionSettings): WindowSize {
   const all = Math.min(info.limits.receiveMaximum, queue.maxInflight ?? Infinity);
-  if (!abilities.receiveMaximum && queue.maxInflight === undefined) return { all, withQos2: 1, isGuess: true };
+  const guess = queue.maxInflightQos2 ?? (queue.maxInflight === undefined ? 1 : undefined);
+  if (!abilities.receiveMaximum && guess !== undefined) return { all, withQos2: Math.min(all, guess), isGuess: true };
   return { all, withQos2: birth ? Math.min(all, Math.max(1, info.limits.receiveMaximum - 1)) : all };
 }
