@@ -15,6 +15,7 @@ const allowed = {
   connection: ['base', 'wire', 'session', 'transport'],
   client: ['base', 'wire', 'session', 'connection'],
   patterns: ['core.js'],
+  mqttjs: ['core.js'],
   store: ['base', 'wire', 'session'],
   otel: ['base', 'wire/topics.js', 'client/telemetry.js', 'client/message.js', 'client/options.js', 'client/checks/'],
   testing: ['wire', 'base/error.js', 'base/log-entry.js', 'base/text.js'],
@@ -59,6 +60,27 @@ function importRule(folder, targets, files = `src/${folder}/**`) {
   return { files: [files], rules: { 'no-restricted-imports': ['error', { patterns }] } };
 }
 
+/** `importRule` reads a path as it is spelt. This goes by the file that it leads to. */
+function onPublicApi(folder, libraries) {
+  const zone = {
+    target: `src/${folder}`,
+    from: '.',
+    except: [`src/${folder}`, 'src/core.ts', ...libraries],
+    message: `${folder} sees only the public API, in core.ts.`,
+  };
+  return {
+    files: [`src/${folder}/**`],
+    plugins: { 'import-x': importX },
+    rules: {
+      'import-x/no-restricted-paths': ['error', { basePath: import.meta.dirname, zones: [zone] }],
+      'no-restricted-syntax': [
+        'error',
+        { selector: 'ImportExpression, TSImportType', message: 'Use an import statement, which the lint can follow.' },
+      ],
+    },
+  };
+}
+
 export default defineConfig(
   { ignores: ['dist', 'coverage', 'docs/reference'] },
   js.configs.recommended,
@@ -84,28 +106,10 @@ export default defineConfig(
   Object.entries(allowed).map(([folder, targets]) => importRule(folder, targets)),
   importRule('testing', testMessageMayImport, 'src/testing/test-message.ts'),
   {
-    // The rules above read a path as it is spelt. This one goes by the file that it leads to.
-    files: ['src/patterns/**'],
-    plugins: { 'import-x': importX },
-    rules: {
-      'import-x/no-restricted-paths': [
-        'error',
-        {
-          basePath: import.meta.dirname,
-          zones: [
-            {
-              target: 'src/patterns',
-              from: '.',
-              except: ['src/patterns', 'src/core.ts', 'node_modules/@standard-schema/spec'],
-              message: 'A pattern sees only the public API, in core.ts.',
-            },
-          ],
-        },
-      ],
-      'no-restricted-syntax': [
-        'error',
-        { selector: 'ImportExpression, TSImportType', message: 'Use an import statement, which the lint can follow.' },
-      ],
-    },
+    // Node's emitter, and for browsers the packages that have the names of Node's modules.
+    files: ['src/mqttjs/host.ts', 'src/mqttjs/host.browser.ts'],
+    rules: { 'no-restricted-imports': 'off' },
   },
+  onPublicApi('patterns', ['node_modules/@standard-schema/spec']),
+  onPublicApi('mqttjs', ['node_modules']),
 );

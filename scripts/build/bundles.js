@@ -6,7 +6,7 @@ import { existsSync } from 'node:fs';
 import { posix, relative, resolve } from 'node:path';
 import { build } from 'esbuild';
 
-export const LIBRARIES = ['index', 'store/index', 'testing/index', 'otel/index'];
+export const LIBRARIES = ['index', 'store/index', 'testing/index', 'otel/index', 'mqttjs/index'];
 
 const shim = (name) => `./scripts/build/shims/${name}`;
 
@@ -52,6 +52,9 @@ const BROWSER_STORE = { ...BROWSER, alias: { buffer: shim('nothing.cjs'), events
 /** The embedded broker also runs beside the browser's client, under Jest's jsdom. */
 const EXTRAS = { 'testing/index': { inject: [shim('node-text.js')], plugins: [wsServerAnywhere()] } };
 
+/** These hold no copy of the client: they load the main entry that is built beside them. */
+const ON_MAIN_ENTRY = ['mqttjs/index'];
+
 // Jest's CommonJS mode has neither import() nor require(esm).
 const NODE_COMMONJS = {
   ...NODE,
@@ -66,6 +69,7 @@ const BROWSER_ENTRIES = [
   { ...BROWSER_CLIENT, entry: 'index', from: 'index' },
   { ...BROWSER_STORE, entry: 'store/index', from: 'store/index.browser' },
   { ...BROWSER_CLIENT, entry: 'otel/index', from: 'otel/index', external: [OPEN_TELEMETRY] },
+  { ...BROWSER_CLIENT, entry: 'mqttjs/index', from: 'mqttjs/index', inject: [] },
 ];
 
 const BUNDLES = [
@@ -90,6 +94,8 @@ export function bundleAll() {
 async function bundle({ from, to, bringsText, ...options }) {
   const path = `dist/${to}`;
   const inputs = [];
+  const isOnMainEntry = ON_MAIN_ENTRY.includes(from);
+  if (isOnMainEntry) options.plugins = [mainEntryAsBuilt(options.format), ...(options.plugins ?? [])];
   const pass = async (settings) => {
     const shared = { outfile: path, bundle: true, write: false, metafile: true, legalComments: 'none' };
     const { outputFiles, metafile } = await build({ ...shared, ...options, ...settings });
@@ -102,6 +108,7 @@ async function bundle({ from, to, bringsText, ...options }) {
     const text = await pass({ entryPoints, plugins });
     return { path, text: from === 'index' ? withConstants(text) : text, inputs };
   }
+  if (isOnMainEntry) return { path, text: await pass({ entryPoints }), inputs };
   // Injected into each source file, the browser's globals would cost a call in each. So they go into the whole, once.
   const bare = await pass({ entryPoints, inject: [], format: 'esm' });
   const forPages = await pass({ stdin: { contents: bare }, format: 'esm' });
@@ -138,6 +145,16 @@ function librariesAsBuilt() {
         const target = relative('src', resolve(resolveDir, path)).replaceAll('\\', '/');
         return LIBRARIES.some((entry) => target === `${entry}.js`) ? { path: `../${target}`, external: true } : null;
       });
+    },
+  };
+}
+
+function mainEntryAsBuilt(format) {
+  return {
+    name: 'main-entry-as-built',
+    setup(plugin) {
+      const path = format === 'cjs' ? '../index.cjs' : '../index.js';
+      plugin.onResolve({ filter: /^\.\.\/core\.js$/ }, () => ({ path, external: true }));
     },
   };
 }

@@ -13,6 +13,12 @@ declare global {
     interface URL {}
 }`;
 
+/** Like MQTT.js's, these types need Node's, and their default export is the whole module: `mqtt.MqttClient` is a type too. */
+const AROUND_MQTTJS = {
+  before: `/// <reference types="node" />\nimport type * as holdfast from '../index.cjs';`,
+  after: `import * as mqtt from './index.cjs';\nexport default mqtt;\n`,
+};
+
 /** Public types are written out, so each file can be emitted alone, in a fraction of the time that `tsc` takes. */
 const OPTIONS = {
   target: ts.ScriptTarget.ES2022,
@@ -38,13 +44,16 @@ const modules = new Map();
 
 /** The texts by path. `import` and `require` share one set of types, so a client of either passes for the other. */
 export function declarationsOf(entries) {
-  return entries.flatMap((entry) => [
-    [`dist/node/${entry}.d.cts`, flatten(`src/${entry}.ts`)],
-    [`dist/node/${entry}.d.ts`, `export * from './${posix.basename(entry)}.cjs';\n`],
-  ]);
+  return entries.flatMap((entry) => {
+    const { before, after } = entry === 'mqttjs/index' ? AROUND_MQTTJS : { before: PREAMBLE, after: '' };
+    return [
+      [`dist/node/${entry}.d.cts`, flatten(`src/${entry}.ts`, before) + after],
+      [`dist/node/${entry}.d.ts`, `export * from './${posix.basename(entry)}.cjs';\n${after}`],
+    ];
+  });
 }
 
-function flatten(entry) {
+function flatten(entry, preamble) {
   const homes = new Map();
   const imports = [];
   const declarations = [];
@@ -68,7 +77,7 @@ function flatten(entry) {
   const exported = exportsOf(entry);
   for (const { path, name } of exported) include(path, name);
   const names = exported.map(({ name, isTypeOnly }) => `    ${isTypeOnly ? 'type ' : ''}${name},\n`);
-  return `${[PREAMBLE, ...imports, ...declarations].join('\n')}\nexport {\n${names.join('')}};\n`;
+  return `${[preamble, ...imports, ...declarations].join('\n')}\nexport {\n${names.join('')}};\n`;
 }
 
 /** With its own TSDoc, and without `export`. */
@@ -96,7 +105,9 @@ function exportsOf(path) {
     }
     const from = statement.moduleSpecifier ? sourceOf(statement, path) : path;
     const listed = statement.exportClause?.elements;
-    const all = listed?.map((item) => ({ path: from, name: nameOf(item), isTypeOnly: item.isTypeOnly }));
+    // What comes from a package is known only to the file that passes it on.
+    const home = from.endsWith('.ts') ? from : path;
+    const all = listed?.map((item) => ({ path: home, name: nameOf(item), isTypeOnly: item.isTypeOnly }));
     return (all ?? exportsOf(from)).map((item) => ({ ...item, isTypeOnly: item.isTypeOnly || statement.isTypeOnly }));
   });
 }
