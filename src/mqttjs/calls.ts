@@ -53,23 +53,18 @@ export class Calls {
   #send(core: holdfast.MqttClient, call: Call, number: number): void {
     call.send(core).then(
       (result) => {
+        this.pending[call.kind]--;
         call.done(result);
-        this.#settled(call);
+        if (this.program.client.disconnecting && call.kind !== 'qos-0' && this.pending.publish + this.pending.filter === 0) this.program.emit('outgoingEmpty');
       },
       (thrown: unknown) => {
         const error = thrown as holdfast.MqttError;
         if (core !== this.#core && isClosed(error) && error.delivery !== 'stored')
           return void this.#held.push({ call, number });
+        this.pending[call.kind]--;
         call.failed(error);
-        this.#settled(call);
       },
     );
-  }
-
-  #settled({ kind }: Call): void {
-    const { pending } = this;
-    pending[kind]--;
-    if (kind !== 'qos-0' && pending.publish + pending.filter === 0) this.program.emit('outgoingEmpty');
   }
 
   #takeHeld(): { call: Call; number: number }[] {

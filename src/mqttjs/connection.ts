@@ -177,10 +177,12 @@ export class Connection {
   }
 
   #disconnected(core: holdfast.MqttClient, error: holdfast.MqttError | undefined): void {
+    if (core.state === 'closing') return;
     if (this.#isLeaving) {
       this.#isLeaving = false;
       this.announcer.left();
       this.announcer.asked();
+      if (error) core.reconnect();
       return;
     }
     // The client is moving from a silent link. Its CONNECT is ready, but listeners may yet change the will or the password.

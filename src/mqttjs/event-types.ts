@@ -25,7 +25,7 @@ export interface MqttClientEventCallbacks {
   error: OnErrorCallback;
   /** `end()` has finished. */
   end: VoidCallback;
-  /** No call awaits the broker's answer any more. */
+  /** `end()` has had the last answer that it was waiting for. */
   outgoingEmpty: VoidCallback;
   /** Never fires. */
   packetsend: OnPacketCallback;
