@@ -162,6 +162,11 @@ export interface ReconnectOptions {
    * usual. With `Infinity` the client holds no timer, and waits for `reconnect()` or, in a browser, a change of network.
    */
   chooseDelayMs?: Hook<[next: NextAttempt], number | undefined> | undefined;
+  /**
+   * Connects again when the broker says "not authorized" to three messages in a row. Default: if there is a `beforeConnect` or an
+   * `authenticator`, which may bring fresh credentials.
+   */
+  renewCredentials?: boolean | undefined;
   /** Goes where a broker points, with the same credentials, and never from TLS to plain. Default false. */
   followRedirects?: boolean | undefined;
 }

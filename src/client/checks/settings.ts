@@ -7,6 +7,7 @@ import type { Authenticator, ConnectAttempt, ReconnectSettings, Settings } from 
 import { MEMORY_BOUNDS } from '../../session/outbound/settlement.js';
 import { STORE_MAKER, type StoreMaker } from '../../session/store.js';
 import { MAX_PACKET_BYTES, MAX_PACKET_ID, NEVER_EXPIRES } from '../../wire/packets.js';
+import type { ReconnectOptions } from '../options.js';
 import { OBSERVE, type Observe } from '../telemetry.js';
 import { ACK_MODES } from './calls.js';
 import { CREDENTIALS, endpointsOf, isUrl, preparing } from './endpoints.js';
@@ -92,7 +93,9 @@ export function settingsOf(value: unknown): ClientSettings {
     ackTimeoutMs,
     reconnect: reconnectOf(options.reconnect, ackTimeoutMs),
     queue: queueOf(options.queue, makeStore !== undefined),
-    renewsCredentials: beforeConnect !== undefined || authenticator !== undefined,
+    renewsCredentials:
+      check.flag((options.reconnect as ReconnectOptions | undefined)?.renewCredentials, 'reconnect.renewCredentials') ??
+      (beforeConnect !== undefined || authenticator !== undefined),
     inbox,
     ack: check.choice(options.ack, 'ack', ACK_MODES) ?? 'auto',
     verbatim: check.flag(options.verbatim, 'verbatim') ?? false,
@@ -137,6 +140,7 @@ function reconnectOf(value: unknown, ackTimeoutMs: number): ReconnectSettings {
     'failbackAfterMs',
     'shouldRetry',
     'chooseDelayMs',
+    'renewCredentials',
     'followRedirects',
   ] as const;
   const options = fields(value, 'the options of reconnect', names);
