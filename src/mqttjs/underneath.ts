@@ -25,7 +25,9 @@ export function openUnderneath(client: Facade, hooks: Hooks): holdfast.MqttClien
     queue: { ...terms.queue, ...defined(own.queue) },
     inbox: { ...terms.inbox, ...defined(own.inbox) },
     reconnect: {
-      ...own.reconnect,
+      // MQTT.js keeps its link when topics are denied, and a new one would lose a clean session's messages.
+      renewCredentials: false,
+      ...defined(own.reconnect),
       chooseDelayMs(next) {
         const periodMs = hooks.chooseDelayMs();
         return periodMs === Infinity ? periodMs : (own.reconnect?.chooseDelayMs?.(next) ?? periodMs);
