@@ -216,6 +216,11 @@ export interface InboxOptions {
    * backlog is then acknowledged, and kept 20 times as long. Default 30,000.
    */
   holdUnclaimedMs?: number | undefined;
+  /**
+   * A full inbox stops the reading even while the broker's answer to a call is due, so no message is dropped for that. A handler
+   * that awaits such a call may then wait for good. Default false.
+   */
+  pauseCalls?: boolean | undefined;
 }
 
 /** The options of a client. Only `brokers` is needed. */

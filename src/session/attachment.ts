@@ -98,7 +98,9 @@ export class Attachment implements LinkSession {
   }
 
   get wantsPause(): boolean {
-    return this.session.dispatcher.backpressure.wantsPause && !this.#awaitsBroker;
+    return (
+      this.session.dispatcher.backpressure.wantsPause && (this.context.settings.inbox.pauseCalls || !this.#awaitsBroker)
+    );
   }
 
   get bytesUnderWay(): number {
@@ -169,6 +171,8 @@ export class Attachment implements LinkSession {
   /** A check is not timed at first, outside a trial: nobody waits for it, and its answer may be behind a long backlog. */
   oldestUnanswered(): Awaited[] {
     const awaited: Awaited[] = [];
+    // While reading is paused, any answer may be waiting in the socket.
+    if (this.wantsPause) return awaited;
     const message = this.#window.oldest;
     const sent = this.#grants.oldest(this.session.poison.isIsolating);
     const unheard = this.#window.unheard.entries().next().value;
@@ -177,8 +181,7 @@ export class Attachment implements LinkSession {
       const { state, seq, packetId, qos } = message;
       awaited.push({ packet: state === State.Released ? 'PUBREL' : 'PUBLISH', subject: seq, packetId, qos });
     }
-    // While reading is paused, the answer to a check may be waiting in the socket.
-    if (sent && !this.wantsPause) {
+    if (sent) {
       const { kind, filter } = sent.change;
       const packet = kind === 'unsubscribe' ? 'UNSUBSCRIBE' : 'SUBSCRIBE';
       awaited.push({ packet, subject: filter.text, packetId: sent.packetId });

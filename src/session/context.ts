@@ -86,6 +86,7 @@ export interface SessionSettings {
     maxMessages: number;
     maxBytes: number;
     holdUnclaimedMs: number;
+    pauseCalls: boolean;
     /** How many more messages are let in when the inbox is full and reading must go on. */
     overflowMessages: number;
   };

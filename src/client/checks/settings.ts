@@ -186,13 +186,14 @@ function queueOf(value: unknown, isStored: boolean): Settings['queue'] {
 }
 
 function inboxOf(value: unknown, receiveMaximum: number | undefined): Settings['inbox'] {
-  const options = fields(value, 'the options of inbox', ['maxMessages', 'maxBytes', 'holdUnclaimedMs']);
+  const options = fields(value, 'the options of inbox', ['maxMessages', 'maxBytes', 'holdUnclaimedMs', 'pauseCalls']);
   const maxMessages = check.integer(options.maxMessages, 'inbox.maxMessages', 1, Infinity) ?? 10_000;
   return {
     maxMessages,
     overflowMessages: receiveMaximum ?? Math.min(256, maxMessages),
     maxBytes: check.integer(options.maxBytes, 'inbox.maxBytes', 1, Infinity) ?? 16 * MIB,
     holdUnclaimedMs: check.milliseconds(options.holdUnclaimedMs, 'inbox.holdUnclaimedMs') ?? 30_000,
+    pauseCalls: check.flag(options.pauseCalls, 'inbox.pauseCalls') ?? false,
   };
 }
 
