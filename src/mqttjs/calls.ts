@@ -55,7 +55,12 @@ export class Calls {
       (result) => {
         this.pending[call.kind]--;
         call.done(result);
-        if (this.program.client.disconnecting && call.kind !== 'qos-0' && this.pending.publish + this.pending.filter === 0) this.program.emit('outgoingEmpty');
+        if (
+          this.program.client.disconnecting &&
+          call.kind !== 'qos-0' &&
+          this.pending.publish + this.pending.filter === 0
+        )
+          this.program.emit('outgoingEmpty');
       },
       (thrown: unknown) => {
         const error = thrown as holdfast.MqttError;

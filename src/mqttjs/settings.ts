@@ -35,7 +35,8 @@ export function termsOf(options: Options): holdfast.ClientOptions & { authentica
     maxPacketBytes: properties.maximumPacketSize ?? LARGEST_PACKET_BYTES,
     topicAliases: options.autoUseTopicAlias || options.autoAssignTopicAlias ? undefined : false,
     authenticationMethod: properties.authenticationMethod,
-    inbox: INBOX,
+    // MQTT.js reads nothing while handleMessage runs, so only a listener can be awaiting the broker.
+    inbox: { ...INBOX, pauseCalls: !options.holdfast?.ackAfterListeners },
     queue: {
       ...(options.holdfast?.store ? {} : QUEUE),
       // In a session that outlives a crash, each unfinished QoS 2 message would use up one of the broker's places for good.

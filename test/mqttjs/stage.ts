@@ -130,12 +130,15 @@ export class Stage {
 
   /** A callback that goes on the record. MQTT.js marks the packet that it keeps for a resend, so `dup` is left out. */
   callback(name) {
-    return (error, value, ...rest) => this.note(`${name}:`, error, value?.dup ? { ...value, dup: false } : value, ...rest);
+    return (error, value, ...rest) =>
+      this.note(`${name}:`, error, value?.dup ? { ...value, dup: false } : value, ...rest);
   }
 
   /** Makes a call, and waits for its callback. */
   async call(client, method, ...values) {
-    await new Promise((resolve) => client[method](...values, (...results) => resolve(this.callback(method)(...results))));
+    await new Promise((resolve) =>
+      client[method](...values, (...results) => resolve(this.callback(method)(...results))),
+    );
   }
 
   hears(start, times = 1) {
@@ -171,11 +174,19 @@ export class Stage {
     const grant = (one) => ({ denied: denial, low: 0 })[one.topic] ?? one.qos;
     return {
       connect: { cmd: 'connack', returnCode: 0, reasonCode: 0, ...this.connack },
-      publish: qos > 0 && { cmd: qos === 1 ? 'puback' : 'pubrec', messageId, reasonCode: topic === 'denied' ? denial : 0 },
+      publish: qos > 0 && {
+        cmd: qos === 1 ? 'puback' : 'pubrec',
+        messageId,
+        reasonCode: topic === 'denied' ? denial : 0,
+      },
       pubrec: { cmd: 'pubrel', messageId },
       pubrel: { cmd: 'pubcomp', messageId },
       subscribe: { cmd: 'suback', messageId, granted: subscriptions?.map(grant) },
-      unsubscribe: { cmd: 'unsuback', messageId, granted: unsubscriptions?.map((one) => (one === 'denied' ? denial : 0)) },
+      unsubscribe: {
+        cmd: 'unsuback',
+        messageId,
+        granted: unsubscriptions?.map((one) => (one === 'denied' ? denial : 0)),
+      },
       pingreq: { cmd: 'pingresp' },
     }[cmd];
   }
@@ -229,6 +240,9 @@ export function publish(topic, fields = {}) {
 /** One scene for each version of MQTT. */
 export function onBothVersions(name, scene) {
   return Object.fromEntries(
-    [4, 5].map((protocolVersion) => [`${name}, on version ${protocolVersion}`, (stage) => scene(stage, { protocolVersion })]),
+    [4, 5].map((protocolVersion) => [
+      `${name}, on version ${protocolVersion}`,
+      (stage) => scene(stage, { protocolVersion }),
+    ]),
   );
 }

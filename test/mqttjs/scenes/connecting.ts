@@ -12,7 +12,8 @@ export default {
   ...onBothVersions('the defaults', async (stage, version) => {
     const client = stage.watch(stage.mqtt.connect(stage.url, version));
     await stage.hears('connect');
-    const { keepalive, reconnectPeriod, connectTimeout, clean, resubscribe, protocol, host, hostname, port } = client.options;
+    const { keepalive, reconnectPeriod, connectTimeout, clean, resubscribe, protocol, host, hostname, port } =
+      client.options;
     stage.note('options', { keepalive, reconnectPeriod, connectTimeout, clean, resubscribe, protocol, host, hostname });
     stage.note('port', port === stage.port);
     await stage.call(client, 'end');
@@ -47,8 +48,18 @@ export default {
   },
 
   async 'the properties of CONNACK'(stage) {
-    const limits = { receiveMaximum: 5, maximumQoS: 1, maximumPacketSize: 900, topicAliasMaximum: 3, serverKeepAlive: 9 };
-    const more = { assignedClientIdentifier: 'given', responseInformation: 'replies', userProperties: { a: ['1', '2'] } };
+    const limits = {
+      receiveMaximum: 5,
+      maximumQoS: 1,
+      maximumPacketSize: 900,
+      topicAliasMaximum: 3,
+      serverKeepAlive: 9,
+    };
+    const more = {
+      assignedClientIdentifier: 'given',
+      responseInformation: 'replies',
+      userProperties: { a: ['1', '2'] },
+    };
     stage.connack = { properties: { ...limits, ...more, retainAvailable: false } };
     const client = stage.open({ ...V5, clientId: '' });
     await stage.hears('connect');
@@ -153,7 +164,9 @@ export default {
 
   async 'a password and a will that a listener renews'(stage) {
     const client = await stage.connected({ username: 'user', password: 'old' });
-    client.on('reconnect', () => Object.assign(client.options, { password: 'new', will: { topic: 'will', payload: '2' } }));
+    client.on('reconnect', () =>
+      Object.assign(client.options, { password: 'new', will: { topic: 'will', payload: '2' } }),
+    );
     stage.hangUp();
     await stage.hears('connect');
   },
@@ -209,7 +222,10 @@ export default {
     });
     stage.answers.connect = () => stage.send(auth('question'));
     stage.answers.auth = () => stage.send({ cmd: 'connack', reasonCode: 0, properties: { authenticationMethod } });
-    const client = stage.watch(stage.mqtt.connect(stage.url, stage.options({ ...V5, properties: auth('hello').properties })), []);
+    const client = stage.watch(
+      stage.mqtt.connect(stage.url, stage.options({ ...V5, properties: auth('hello').properties })),
+      [],
+    );
     client.handleAuth = (packet, callback) => callback(stage.note('handleAuth', packet), auth('answer'));
     await once(client, 'connect');
   },
@@ -233,7 +249,12 @@ export default {
     const client = await stage.connected();
     client.stream.on('error', ignore).setMaxListeners(0);
     client.setMaxListeners(0).prependOnceListener('close', () => stage.note('first'));
-    stage.note('emitter', client.getMaxListeners(), client.listenerCount('message'), client instanceof stage.mqtt.Client);
+    stage.note(
+      'emitter',
+      client.getMaxListeners(),
+      client.listenerCount('message'),
+      client instanceof stage.mqtt.Client,
+    );
     await stage.call(client, 'end');
   },
 };

@@ -14,12 +14,14 @@ export default {
     const client = await stage.connected(version);
     await stage.call(client, 'publish', 'a', 'default');
     for (const qos of [0, 1, 2]) await stage.call(client, 'publish', 'a', 'x', { qos, retain: true, properties });
-    for (const qos of [0, 1, 2]) stage.note('resolved', await client.publishAsync('a', Buffer.from('y'), { qos }).then((one) => one?.cmd));
+    for (const qos of [0, 1, 2])
+      stage.note('resolved', await client.publishAsync('a', Buffer.from('y'), { qos }).then((one) => one?.cmd));
   }),
 
   async 'payloads and options as untyped programs pass them'(stage) {
     const client = await stage.connected();
-    for (const payload of [undefined, null, '', new Uint8Array([65]), 'Tür']) await stage.call(client, 'publish', 'a', payload);
+    for (const payload of [undefined, null, '', new Uint8Array([65]), 'Tür'])
+      await stage.call(client, 'publish', 'a', payload);
     for (const options of [null, undefined, { retain: 1, qos: null }, { ofAFramework: true }]) {
       await stage.call(client, 'publish', 'a', 'x', options);
     }
@@ -51,7 +53,10 @@ export default {
   },
 
   async 'queueQoSZero: false'(stage) {
-    const client = stage.open({ queueQoSZero: false }).publish('lost', 'x', stage.callback('publish')).publish('lost', 'x');
+    const client = stage
+      .open({ queueQoSZero: false })
+      .publish('lost', 'x', stage.callback('publish'))
+      .publish('lost', 'x');
     await stage.hears('connect');
     await stage.call(client, 'publish', 'sent', 'x');
   },

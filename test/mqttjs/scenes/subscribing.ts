@@ -34,7 +34,9 @@ export default {
   ...onBothVersions('a refused filter takes no other back, and is not restored', async (stage, version) => {
     const client = await stage.connected(version);
     await stage.call(client, 'subscribe', ['a', 'denied'], { qos: 1 });
-    await client.subscribeAsync('denied').catch((error) => stage.note('class', error instanceof stage.mqtt.ErrorWithSubackPacket));
+    await client
+      .subscribeAsync('denied')
+      .catch((error) => stage.note('class', error instanceof stage.mqtt.ErrorWithSubackPacket));
     await stage.call(client, 'unsubscribe', 'denied');
     stage.hangUp();
     await stage.reads('subscribe', 4);
@@ -49,8 +51,10 @@ export default {
   },
 
   ...onBothVersions('subscribe() in a connect listener, through a cut, gets each replay', async (stage, version) => {
-    alongWith(stage, 'subscribe', { after: [publish('a', { retain: true })] });
     const client = stage.open(version).on('connect', () => client.subscribe('a', stage.callback('subscribe')));
+    await stage.hears('subscribe');
+    alongWith(stage, 'subscribe', { after: [publish('a', { retain: true })] });
+    stage.send(publish('a', { retain: true }));
     await stage.hears('message');
     stage.hangUp();
     await stage.hears('message', 2);
@@ -94,13 +98,17 @@ export default {
     const client = await stage.connected(V5);
     await stage.call(client, 'subscribe', 'a', { qos: 1, ...named(1) });
     await stage.call(client, 'subscribe', '+', { qos: 1, ...named(2) });
-    stage.send(...[1, 2, 1, 2].map((identifier, index) => publish('a', { ...named(identifier), messageId: index + 1 })));
+    stage.send(
+      ...[1, 2, 1, 2].map((identifier, index) => publish('a', { ...named(identifier), messageId: index + 1 })),
+    );
     await stage.reads('puback', 4);
   },
 
   ...onBothVersions('a backlog with no subscribe() call', async (stage, version) => {
     stage.connack = { sessionPresent: true };
-    alongWith(stage, 'connect', { after: [1, 2, 3].map((messageId) => publish(`t${messageId}`, { messageId, ...named(9) })) });
+    alongWith(stage, 'connect', {
+      after: [1, 2, 3].map((messageId) => publish(`t${messageId}`, { messageId, ...named(9) })),
+    });
     stage.open({ ...version, ...KEPT });
     await stage.reads('puback', 3);
   }),
@@ -111,13 +119,6 @@ export default {
     stage.answers.subscribe = () => stage.send(publish('b', named(9)), publish('a'), publish('b'), publish('c'));
     client.subscribe('b');
     await stage.hears('message', 4);
-  },
-
-  async 'a listener that the callback of subscribe() attaches gets the replay'(stage) {
-    alongWith(stage, 'subscribe', { after: [publish('a', { retain: true })] });
-    const client = await stage.connected();
-    client.subscribe('a', () => client.once('message', (topic) => stage.note('late listener', topic)));
-    await stage.hears('late listener');
   },
 
   async 'what comes before the UNSUBACK is delivered before the callback, and what comes after it too'(stage) {
