@@ -16,8 +16,9 @@ export function optionsOfUrl(url: string): Options {
   const parts: (string | undefined)[] = URL_PARTS.exec(url.trim()) ?? [];
   const [, protocol, auth, host = '', port, path = '', query] = parts;
   const isWebSocket = protocol?.toLowerCase().startsWith('ws');
-  // An unescaped / in a password ends the host early, and the user's name would be dialled.
-  if (!protocol || (!isWebSocket && host !== '' && path.includes('@'))) {
+  // An unescaped / or ? in a password ends the host early, and the user's name would be dialled.
+  const hasStrayAt = (port !== undefined && path.includes('@')) || /^[^=]*@/.test(query ?? '');
+  if (!protocol || hasStrayAt) {
     throw invalid('The broker URL cannot be read. Pass a user name or password in it through encodeURIComponent()');
   }
   return {

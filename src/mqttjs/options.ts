@@ -51,6 +51,7 @@ export function refuseUnsupported(options: Options): void {
   refuse(options, '', REFUSED);
   refuse(options.holdfast, 'holdfast.', REFUSED_OF_HOLDFAST);
   refuse(options.wsOptions, 'wsOptions.', { agent: 'for a proxy, pass holdfast: { proxy }' });
+  if (options.socksProxy?.startsWith('socks4')) throw unsupported('SOCKS 4', 'give socksProxy a socks5:// URL');
   if (Number(options.protocolVersion) === 3 || options.protocolId === 'MQIsdp') {
     throw unsupported('MQTT 3.1', 'leave out protocolId, and set protocolVersion to 4 or 5');
   }

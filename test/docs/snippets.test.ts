@@ -46,6 +46,7 @@ beforeAll(async () => {
     'eventemitter3',
     'memory-level',
     'mqtt',
+    'mqtt-packet',
     'winston',
     'zod',
   ]) {

@@ -3,6 +3,7 @@ import { describe, expect, test } from '@jest/globals';
 import { MqttError } from '../../src/index.js';
 import mqtt from '../../src/mqttjs/index.js';
 import { certificates, createAuthority } from '../support/certificates.js';
+import { describeWithProxies, startForwardProxy } from '../support/forward-proxies.js';
 import { ignore, Stage, V5 } from './stage.js';
 
 /** A client that dials nothing. */
@@ -20,6 +21,7 @@ describe('what is not supported', () => {
     ['wsOptions.finishRequest', 'wss://h', { wsOptions: { finishRequest: ignore } }],
     ['MQTT 3.1', 'mqtt://h', { protocolVersion: 3 }],
     ['MQTT 3.1', 'mqtt://h', { protocolId: 'MQIsdp' }],
+    ['SOCKS 4', 'mqtt://h', { socksProxy: 'socks4a://p' }],
     ['lookup', 'mqtts://h', { lookup: ignore }],
     ['localAddress', 'mqtts://h', { localAddress: '127.0.0.2' }],
     ['requestOCSP', 'mqtts://h', { requestOCSP: true }],
@@ -42,7 +44,6 @@ describe('what is not supported', () => {
     expect(() => client.removeOutgoingMessage(1)).toThrow('removeOutgoingMessage');
     expect(() => client.end({ properties: { sessionExpiryInterval: 9 } })).toThrow('sessionExpiryInterval');
     expect(() => client.holdfast).toThrow('connect()');
-    expect(() => idle('mqtt://h', { socksProxy: 'socks4://p' }).connect()).toThrow('socks4');
   });
 
   test.each(['mqtt://user:12/secret@h', 'mqtt://user:se#cret@h', 'mqtt://user:12?secret@h'])(
@@ -107,5 +108,25 @@ describe('TLS', () => {
   test('of a WebSocket takes wsOptions before the others', async () => {
     const options = { rejectUnauthorized: false, wsOptions: { rejectUnauthorized: true } };
     expect(await outcomeOf(options, {}, 'wss')).toMatch(/VERIFY|SELF_SIGNED|ISSUER/);
+  });
+});
+
+describeWithProxies('a SOCKS proxy', () => {
+  test.each([
+    ['socksProxy', (url) => ({ socksProxy: url })],
+    ['MQTTJS_SOCKS_PROXY', (url) => void (process.env.MQTTJS_SOCKS_PROXY = url)],
+  ])('that %s names is used, and never passed by', async (_, optionsFor) => {
+    const proxy = await startForwardProxy('socks5');
+    try {
+      await Stage.play(mqtt, async (stage) => {
+        await stage.connected(optionsFor(proxy.url));
+        await proxy.close();
+        await stage.hears('close', 3);
+        expect(stage.wire).toEqual([]);
+      });
+    } finally {
+      delete process.env.MQTTJS_SOCKS_PROXY;
+      await proxy.close();
+    }
   });
 });

@@ -74,13 +74,13 @@ describe('the package from npm pack', () => {
 
   test('holds what the build makes, and nothing that an earlier one left', () => {
     const files = readdirSync(join(project, 'node_modules/holdfast-mqtt'), { recursive: true });
-    const entries = ['index', 'store/index', 'testing/index', 'otel/index'];
+    const entries = ['index', 'store/index', 'testing/index', 'otel/index', 'mqttjs/index'];
     expect(files.filter((file) => /^dist.*\./.test(file)).sort()).toEqual(
       [
         ...entries.flatMap((entry) => ['js', 'cjs', 'd.ts', 'd.cts'].map((ending) => `dist/node/${entry}.${ending}`)),
         'dist/node/cli/main.js',
         'dist/node/mqtt-packet-parts.cjs',
-        ...['index', 'store/index', 'otel/index'].flatMap((entry) => [
+        ...['index', 'store/index', 'otel/index', 'mqttjs/index'].flatMap((entry) => [
           `dist/page/${entry}.js`,
           `dist/browser/${entry}.js`,
           `dist/browser/${entry}.cjs`,

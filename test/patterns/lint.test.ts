@@ -3,22 +3,30 @@ import { ROOT, run, SLOW_MS } from '../package/tools.js';
 
 /** Prints how many restrictions each case breaks, under the project's own rules. Those need no types, which take long. */
 const LINT = `
+  import path from 'node:path';
   import { ESLint } from 'eslint';
   import ts from 'typescript-eslint';
   const eslint = new ESLint({ overrideConfig: ts.configs.disableTypeChecked, ruleFilter: ({ ruleId }) => /restricted/.test(ruleId) });
   for (const [file, code] of JSON.parse(process.argv[1])) {
-    const [{ messages }] = await eslint.lintText(code, { filePath: 'src/patterns/' + file });
+    const [{ messages }] = await eslint.lintText(code, { filePath: path.join('src/patterns', file) });
     if (messages.some(({ ruleId }) => !ruleId)) throw new Error(messages[0].message);
     console.log(messages.length);
   }`;
 
 const ALLOWED = [
+  ['../mqttjs/a.ts', "import * as holdfast from '../core.js';"],
+  ['../mqttjs/a.ts', "import type { Packet } from 'mqtt-packet';"],
+  ['../mqttjs/host.ts', "export { EventEmitter } from 'node:events';"],
   ['a.ts', "import { connect } from '../core.js';"],
   ['topics/a.ts', "import { connect } from '../../core.js';"],
   ['topics/a.ts', "import { invalid } from '../checks.js';"],
   ['topics/a.ts', "import type { StandardSchemaV1 } from '@standard-schema/spec';"],
 ];
 const FORBIDDEN = [
+  ['../mqttjs/a.ts', "import { PARTS } from './../client/client.js';"],
+  ['../mqttjs/a.ts', "import { connect } from '../index.js';"],
+  ['../mqttjs/a.ts', "import { EventEmitter } from 'node:events';"],
+  ['../mqttjs/host.ts', "import { ignore } from '../base/abort.js';"],
   ['a.ts', "import { PARTS } from '../client/client.js';"],
   ['topics/deep/a.ts', "import { PARTS } from '../../../client/client.js';"],
   ...[
@@ -53,6 +61,6 @@ beforeAll(async () => {
   refused = cases.filter((_, index) => Number(counts[index]) > 0);
 }, SLOW_MS);
 
-test('the lint lets a pattern import the public API, and nothing past it, however the path is spelt', () => {
+test('the lint lets a pattern and the entry for MQTT.js import the public API, and nothing past it, however the path is spelt', () => {
   expect(refused).toEqual(FORBIDDEN);
 });
