@@ -5,7 +5,10 @@ import type * as holdfast from '../core.js';
 export type MqttProtocol = 'mqtt' | 'tcp' | 'mqtts' | 'ssl' | 'tls' | 'ws' | 'wss' | 'mqtt+unix' | 'tcp+unix';
 
 /** The options of Node's `tls.connect()`. A browser has no use for them. */
-export interface ISecureClientOptions extends holdfast.TlsOptions {
+export interface ISecureClientOptions extends Omit<holdfast.TlsOptions, 'ALPNProtocols'> {
+  ca?: string | string[] | Buffer | Buffer[] | undefined;
+  cert?: string | string[] | Buffer | Buffer[] | undefined;
+  ALPNProtocols?: string[] | Uint8Array[] | Uint8Array | undefined;
   /** Ignored, like the next two: only the command line of MQTT.js reads them. */
   keyPath?: string | undefined;
   certPath?: string | undefined;

@@ -2,7 +2,7 @@
 import type * as holdfast from '../core.js';
 import { brokersOf } from './address.js';
 import { invalid } from './errors.js';
-import { isBrowser } from './host.js';
+import { asBuffer, isBrowser } from './host.js';
 import type { Options } from './option-types.js';
 import { refuse } from './options.js';
 
@@ -72,8 +72,15 @@ function tlsOf(options: Options, wsOptions: WsOptions): EveryTlsOption {
     isGiven(value),
   );
   const tls = Object.fromEntries(given) as holdfast.TlsOptions;
-  // Nothing but false turns the check off: not 0, and not 'false'.
-  return { ...tls, rejectUnauthorized: tls.rejectUnauthorized === false ? false : undefined };
+  const protocols = tls.ALPNProtocols as Options['ALPNProtocols'];
+  return {
+    ...tls,
+    ALPNProtocols: Array.isArray(protocols)
+      ? protocols.map((name) => (typeof name === 'string' ? name : asBuffer(name).toString()))
+      : protocols,
+    // Nothing but false turns the check off: not 0, and not 'false'.
+    rejectUnauthorized: tls.rejectUnauthorized === false ? false : undefined,
+  };
 }
 
 function headersOf({ headers, origin }: WsOptions): Record<string, string> {

@@ -88,6 +88,7 @@ describe('TLS', () => {
     ['secureContext', { secureContext: createSecureContext({ ca }) }, {}, /true/],
     ['rejectUnauthorized: false', { rejectUnauthorized: false }, {}, /true/],
     ['rejectUnauthorized: 0', { rejectUnauthorized: 0 }, {}, /VERIFY|SELF_SIGNED|ISSUER/],
+    ['ALPNProtocols as bytes', { ca, ALPNProtocols: [Buffer.from('mqtt')] }, { ALPNProtocols: ['mqtt'] }, /true/],
     ['servername', { ca, servername: 'other.example' }, {}, /ALTNAME/],
     [
       'checkServerIdentity',
