@@ -260,8 +260,8 @@ function callbackAmong<T>(options: unknown, callback: T | undefined): T | undefi
 function promised<T>(start: (callback: (error?: Error | null, value?: T) => void) => void): Promise<T> {
   const promise = new Promise<T>((resolve, reject) => {
     start((error, value) => {
-      if (!error) return resolve(value as T);
-      reject(error);
+      if (error) reject(error);
+      else resolve(value as T);
       if (isClosed(error)) queueMicrotask(() => void promise.catch(ignore));
     });
   });

@@ -33,9 +33,12 @@ export function connectAsync(
     const client = connect(url as string, options);
     const settle = (error?: Error): void => {
       client.off('connect', succeed).off('end', succeed).off('error', settle).off('close', closed);
-      if (!error) return resolve(client);
-      client.end();
-      reject(error);
+      if (error) {
+        client.end();
+        reject(error);
+      } else {
+        resolve(client);
+      }
     };
     const succeed = (): void => settle();
     const closed = (): void => {

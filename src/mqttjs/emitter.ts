@@ -22,4 +22,4 @@ export interface Emitter {
   getMaxListeners(): number;
 }
 
-export const Emitter: new () => Emitter = EventEmitter as unknown as new () => Emitter;
+export const Emitter: new () => Emitter = EventEmitter;

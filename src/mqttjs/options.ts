@@ -67,3 +67,8 @@ export function refuse(options: object | undefined, prefix: string, cures: Recor
 export function isMqtt5(options: Options): boolean {
   return Number(options.protocolVersion) === 5;
 }
+
+/** A number from the environment or from a form is a string. */
+export function numberOf(value: unknown, usual: number): number {
+  return Number(value ?? usual);
+}

@@ -48,9 +48,12 @@ export class Program {
 
   /** For a failure of which the client underneath logs nothing. */
   fail(callback: ((error: Error) => unknown) | undefined, error: Error, subject: string): void {
-    if (callback) return this.call(callback, error);
-    this.warn(`${subject}: ${error.message}`);
-    this.emit('error', error);
+    if (callback) {
+      this.call(callback, error);
+    } else {
+      this.warn(`${subject}: ${error.message}`);
+      this.emit('error', error);
+    }
   }
 
   warn(words: string): void {

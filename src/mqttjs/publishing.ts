@@ -31,10 +31,12 @@ export class Publishing {
   ): void {
     const { program } = this;
     const { client } = program;
-    if (client.disconnecting) return program.fail(callback, new Error('client disconnecting'), 'publish failed');
     const properties = isMqtt5(client.options) ? given.properties : undefined;
     const topic = properties?.topicAlias ? this.#topicOf(givenTopic, properties.topicAlias) : givenTopic;
-    if (topic instanceof Error) return program.fail(callback, topic, 'publish failed');
+    if (client.disconnecting || topic instanceof Error) {
+      program.fail(callback, topic instanceof Error ? topic : new Error('client disconnecting'), 'publish failed');
+      return;
+    }
     const options = messageOptionsOf(given, properties);
     if (options.qos === 0 && !client.connected && client.options.queueQoSZero === false) {
       if (callback) program.call(callback, new Error('No connection to broker'));

@@ -5,7 +5,7 @@ import { brokersOf } from './address.js';
 import { unsupported } from './errors.js';
 import { proxyFromEnvironment } from './host.js';
 import type { Options } from './option-types.js';
-import { isMqtt5, refuseUnsupported } from './options.js';
+import { isMqtt5, numberOf, refuseUnsupported } from './options.js';
 
 const MIB = 1024 * 1024;
 const LARGEST_PACKET_BYTES = 268_435_460;
@@ -25,11 +25,11 @@ export function termsOf(options: Options): holdfast.ClientOptions & { authentica
   return {
     brokers,
     proxy: (mayUseProxy && (options.socksProxy || proxyFromEnvironment())) || undefined,
-    protocolVersion: Number(options.protocolVersion ?? 4) as 4 | 5,
+    protocolVersion: numberOf(options.protocolVersion, 4) as 4 | 5,
     clientId: options.clientId,
     cleanStart: isClean,
     sessionExpirySeconds: isMqtt5(options) || isClean ? (properties.sessionExpiryInterval ?? 0) : Infinity,
-    keepAliveSeconds: Number(options.keepalive ?? 0),
+    keepAliveSeconds: numberOf(options.keepalive, 0),
     connectTimeoutMs: Number(options.connectTimeout) || undefined,
     receiveMaximum: properties.receiveMaximum,
     maxPacketBytes: properties.maximumPacketSize ?? LARGEST_PACKET_BYTES,
@@ -74,7 +74,7 @@ export function messageOptionsOf(
   { qos, retain }: { qos?: unknown; retain?: unknown },
   properties: IPublishPacket['properties'] | undefined,
 ): holdfast.MessageOptions {
-  const plain = { qos: Number(qos ?? 0) as holdfast.QoS, retain: Boolean(retain) };
+  const plain = { qos: numberOf(qos, 0) as holdfast.QoS, retain: Boolean(retain) };
   if (!properties) return plain;
   return {
     ...plain,

@@ -9,7 +9,7 @@ import type {
 import type { Calls } from './calls.js';
 import type { Delivery } from './delivery.js';
 import { because, callError, ErrorWithSubackPacket, isClosed, reasonInWords } from './errors.js';
-import { isMqtt5 } from './options.js';
+import { isMqtt5, numberOf } from './options.js';
 import { MessageIds } from './packets.js';
 import type { Program } from './program.js';
 import type { Callback } from './publishing.js';
@@ -151,7 +151,7 @@ function requestsOf(
 ): { requests: ISubscriptionRequest[]; isRepeat: boolean } {
   const requestOf = (topic: string, given: Partial<IClientSubscribeOptions> | number | null): ISubscriptionRequest => {
     const { qos, nl = false, rap = false, rh = 0 } = typeof given === 'object' ? (given ?? {}) : { qos: given };
-    const plain = { topic, qos: Number(qos ?? 0) as holdfast.QoS };
+    const plain = { topic, qos: numberOf(qos, 0) as holdfast.QoS };
     return hasOptions ? { ...plain, nl, rap, rh, properties: shared.properties } : plain;
   };
   if (Array.isArray(filters) || Object(filters) !== filters) {
