@@ -121,7 +121,8 @@ export class Connection {
   ): Promise<holdfast.ConnectOverrides> {
     const client = this.#client;
     const isBeside = core.state === 'connected';
-    if (this.isStopped || (isBeside && !this.announcer.goesOn)) throw new Error('the client waits for reconnect()');
+    const isWanted = this.core === core && !this.isStopped && (!isBeside || this.announcer.goesOn);
+    if (!isWanted) throw new Error('the client waits for reconnect()');
     if (!isBeside) this.announcer.attempting();
     this.#isMove = isBeside;
     let url = broker;

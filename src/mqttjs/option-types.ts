@@ -48,7 +48,7 @@ type Ignored = Partial<
 /** All options but `transformWsUrl`, whose type needs the client's. */
 export interface Options extends ISecureClientOptions, Ignored {
   protocol?: MqttProtocol | undefined;
-  /** For `servers` that name no protocol. */
+  /** Used if there is no `protocol`. */
   defaultProtocol?: MqttProtocol | undefined;
   host?: string | undefined;
   /** Goes before `host`. */

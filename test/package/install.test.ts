@@ -129,6 +129,7 @@ describe('the package from npm pack', () => {
         'respond',
         'retained',
         'router',
+        'sendSubscribe',
         'snapshot',
         'startBroker',
         'tap',
