@@ -13,11 +13,9 @@ declare global {
     interface URL {}
 }`;
 
-/** Like MQTT.js's, these types need Node's, and their default export is the whole module: `mqtt.MqttClient` is a type too. */
-const AROUND_MQTTJS = {
-  before: `/// <reference types="node" />\nimport type * as holdfast from '../index.cjs';`,
-  after: `import * as mqtt from './index.cjs';\nexport default mqtt;\n`,
-};
+/** Like MQTT.js's, these types need Node's. Those of the client underneath are the main entry's own. */
+const MQTTJS_PREAMBLE = `/// <reference types="node" />
+import type * as holdfast from '../index.cjs';`;
 
 /** Public types are written out, so each file can be emitted alone, in a fraction of the time that `tsc` takes. */
 const OPTIONS = {
@@ -45,12 +43,26 @@ const modules = new Map();
 /** The texts by path. `import` and `require` share one set of types, so a client of either passes for the other. */
 export function declarationsOf(entries) {
   return entries.flatMap((entry) => {
-    const { before, after } = entry === 'mqttjs/index' ? AROUND_MQTTJS : { before: PREAMBLE, after: '' };
+    const [forRequire, forImport] = entry === 'mqttjs/index' ? asMqttJs(entry) : asUsual(entry, PREAMBLE);
     return [
-      [`dist/node/${entry}.d.cts`, flatten(`src/${entry}.ts`, before) + after],
-      [`dist/node/${entry}.d.ts`, `export * from './${posix.basename(entry)}.cjs';\n${after}`],
+      [`dist/node/${entry}.d.cts`, forRequire],
+      [`dist/node/${entry}.d.ts`, forImport],
     ];
   });
+}
+
+function asUsual(entry, preamble) {
+  return [flatten(`src/${entry}.ts`, preamble), `export * from './${posix.basename(entry)}.cjs';\n`];
+}
+
+/** The default export is the whole module, so `mqtt.MqttClient` is a type too. */
+function asMqttJs(entry) {
+  const [forRequire, forImport] = asUsual(entry, MQTTJS_PREAMBLE);
+  const exports = forRequire.slice(forRequire.lastIndexOf('export {'));
+  return [
+    `${forRequire}declare namespace mqtt {\n${exports}}\nexport default mqtt;\n`,
+    `${forImport}import * as mqtt from './index.cjs';\nexport default mqtt;\n`,
+  ];
 }
 
 function flatten(entry, preamble) {
