@@ -13,6 +13,10 @@ declare global {
     interface URL {}
 }`;
 
+/** Like MQTT.js's, these types need Node's. Those of the client underneath are the main entry's own. */
+const MQTTJS_PREAMBLE = `/// <reference types="node" />
+import type * as holdfast from '../index.cjs';`;
+
 /** Public types are written out, so each file can be emitted alone, in a fraction of the time that `tsc` takes. */
 const OPTIONS = {
   target: ts.ScriptTarget.ES2022,
@@ -38,13 +42,30 @@ const modules = new Map();
 
 /** The texts by path. `import` and `require` share one set of types, so a client of either passes for the other. */
 export function declarationsOf(entries) {
-  return entries.flatMap((entry) => [
-    [`dist/node/${entry}.d.cts`, flatten(`src/${entry}.ts`)],
-    [`dist/node/${entry}.d.ts`, `export * from './${posix.basename(entry)}.cjs';\n`],
-  ]);
+  return entries.flatMap((entry) => {
+    const [forRequire, forImport] = entry === 'mqttjs/index' ? asMqttJs(entry) : asUsual(entry, PREAMBLE);
+    return [
+      [`dist/node/${entry}.d.cts`, forRequire],
+      [`dist/node/${entry}.d.ts`, forImport],
+    ];
+  });
 }
 
-function flatten(entry) {
+function asUsual(entry, preamble) {
+  return [flatten(`src/${entry}.ts`, preamble), `export * from './${posix.basename(entry)}.cjs';\n`];
+}
+
+/** The default export is the whole module, so `mqtt.MqttClient` is a type too. */
+function asMqttJs(entry) {
+  const [forRequire, forImport] = asUsual(entry, MQTTJS_PREAMBLE);
+  const exports = forRequire.slice(forRequire.lastIndexOf('export {'));
+  return [
+    `${forRequire}declare namespace mqtt {\n${exports}}\nexport default mqtt;\n`,
+    `${forImport}import * as mqtt from './index.cjs';\nexport default mqtt;\n`,
+  ];
+}
+
+function flatten(entry, preamble) {
   const homes = new Map();
   const imports = [];
   const declarations = [];
@@ -68,7 +89,7 @@ function flatten(entry) {
   const exported = exportsOf(entry);
   for (const { path, name } of exported) include(path, name);
   const names = exported.map(({ name, isTypeOnly }) => `    ${isTypeOnly ? 'type ' : ''}${name},\n`);
-  return `${[PREAMBLE, ...imports, ...declarations].join('\n')}\nexport {\n${names.join('')}};\n`;
+  return `${[preamble, ...imports, ...declarations].join('\n')}\nexport {\n${names.join('')}};\n`;
 }
 
 /** With its own TSDoc, and without `export`. */
@@ -96,7 +117,9 @@ function exportsOf(path) {
     }
     const from = statement.moduleSpecifier ? sourceOf(statement, path) : path;
     const listed = statement.exportClause?.elements;
-    const all = listed?.map((item) => ({ path: from, name: nameOf(item), isTypeOnly: item.isTypeOnly }));
+    // What comes from a package is known only to the file that passes it on.
+    const home = from.endsWith('.ts') ? from : path;
+    const all = listed?.map((item) => ({ path: home, name: nameOf(item), isTypeOnly: item.isTypeOnly }));
     return (all ?? exportsOf(from)).map((item) => ({ ...item, isTypeOnly: item.isTypeOnly || statement.isTypeOnly }));
   });
 }

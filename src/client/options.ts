@@ -3,6 +3,7 @@ import type { MqttError } from '../base/error.js';
 import type { Hook } from '../base/hook.js';
 import type { Logger } from '../base/logger.js';
 import type { Dial, TlsOptions } from '../base/network-options.js';
+import type { NextAttempt } from '../connection/manager.js';
 import type { Authenticator, ConnectAttempt, MaybePromise } from '../connection/settings.js';
 import type { AckMode, WhenFull } from '../session/context.js';
 import type { Store } from '../session/store.js';
@@ -156,6 +157,16 @@ export interface ReconnectOptions {
   failbackAfterMs?: number | undefined;
   /** Asked after each failed attempt and lost connection. False closes the client with that error. Default: always. */
   shouldRetry?: Hook<[error: MqttError, attempt: number], boolean> | undefined;
+  /**
+   * Replaces the backoff. It is told of the next attempt, with the usual wait, and returns how long to wait, or nothing for the
+   * usual. With `Infinity` the client holds no timer, and waits for `reconnect()` or, in a browser, a change of network.
+   */
+  chooseDelayMs?: Hook<[next: NextAttempt], number | undefined> | undefined;
+  /**
+   * Connects again when the broker says "not authorized" to three messages in a row. Default: if there is a `beforeConnect` or an
+   * `authenticator`, which may bring fresh credentials.
+   */
+  renewCredentials?: boolean | undefined;
   /** Goes where a broker points, with the same credentials, and never from TLS to plain. Default false. */
   followRedirects?: boolean | undefined;
 }
@@ -178,6 +189,8 @@ export interface QueueOptions {
    * default is 20 at QoS 1 and one at QoS 2, and a number past the broker's own limit can lose QoS 2 messages.
    */
   maxInflight?: number | undefined;
+  /** On MQTT 3.1.1, the same while a QoS 2 message is among them. Default: `maxInflight` if that is given, or else 1. */
+  maxInflightQos2?: number | undefined;
   /** How many PUBLISH packets may leave in any one second, resends included. Default `Infinity`. */
   maxPerSecond?: number | undefined;
   /**
@@ -203,6 +216,11 @@ export interface InboxOptions {
    * backlog is then acknowledged, and kept 20 times as long. Default 30,000.
    */
   holdUnclaimedMs?: number | undefined;
+  /**
+   * A full inbox stops the reading even while the broker's answer to a call is due, so no message is dropped for that. A handler
+   * that awaits such a call may then wait for good. Default false.
+   */
+  pauseCalls?: boolean | undefined;
 }
 
 /** The options of a client. Only `brokers` is needed. */
@@ -247,6 +265,12 @@ export interface ClientOptions extends Credentials {
   inbox?: InboxOptions | undefined;
   /** Default `'auto'`. */
   ack?: AckMode | undefined;
+  /**
+   * For a program that sorts messages by itself. The client's own stream gets every message, in order of arrival, whatever
+   * subscriptions get it too: each copy for overlapping filters, each retained replay, and what follows an `unsubscribe()`.
+   * No backlog is kept for a later `subscribe()`. Default false.
+   */
+  verbatim?: boolean | undefined;
   /**
    * How many QoS 1 and 2 messages the broker may send ahead. Default `inbox.maxMessages`, at most 65,535. Some brokers
    * drop what is past it, so a low value can lose messages.

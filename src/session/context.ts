@@ -73,6 +73,7 @@ export interface SessionSettings {
     whenFull: WhenFull;
     poisonAfter: number;
     maxInflight: number | undefined;
+    maxInflightQos2: number | undefined;
     maxPerSecond: number;
     maxRefusedPerHour: number;
     requireSubscriber: boolean;
@@ -85,10 +86,12 @@ export interface SessionSettings {
     maxMessages: number;
     maxBytes: number;
     holdUnclaimedMs: number;
+    pauseCalls: boolean;
     /** How many more messages are let in when the inbox is full and reading must go on. */
     overflowMessages: number;
   };
   readonly ack: AckMode;
+  readonly verbatim: boolean;
 }
 
 export interface Context {

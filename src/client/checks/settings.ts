@@ -7,6 +7,7 @@ import type { Authenticator, ConnectAttempt, ReconnectSettings, Settings } from 
 import { MEMORY_BOUNDS } from '../../session/outbound/settlement.js';
 import { STORE_MAKER, type StoreMaker } from '../../session/store.js';
 import { MAX_PACKET_BYTES, MAX_PACKET_ID, NEVER_EXPIRES } from '../../wire/packets.js';
+import type { ReconnectOptions } from '../options.js';
 import { OBSERVE, type Observe } from '../telemetry.js';
 import { ACK_MODES } from './calls.js';
 import { CREDENTIALS, endpointsOf, isUrl, preparing } from './endpoints.js';
@@ -36,6 +37,7 @@ const CLIENT_OPTIONS = [
   'queue',
   'inbox',
   'ack',
+  'verbatim',
   'receiveMaximum',
   'maxPacketBytes',
   'topicAliases',
@@ -91,9 +93,12 @@ export function settingsOf(value: unknown): ClientSettings {
     ackTimeoutMs,
     reconnect: reconnectOf(options.reconnect, ackTimeoutMs),
     queue: queueOf(options.queue, makeStore !== undefined),
-    renewsCredentials: beforeConnect !== undefined || authenticator !== undefined,
+    renewsCredentials:
+      check.flag((options.reconnect as ReconnectOptions | undefined)?.renewCredentials, 'reconnect.renewCredentials') ??
+      (beforeConnect !== undefined || authenticator !== undefined),
     inbox,
     ack: check.choice(options.ack, 'ack', ACK_MODES) ?? 'auto',
+    verbatim: check.flag(options.verbatim, 'verbatim') ?? false,
     // Some brokers drop in silence what is past it, so it is as high as the inbox allows.
     receiveMaximum: receiveMaximum ?? Math.min(inbox.maxMessages, MAX_PACKET_ID),
     maxPacketBytes: check.integer(options.maxPacketBytes, 'maxPacketBytes', 1, MAX_PACKET_BYTES) ?? 64 * MIB,
@@ -134,10 +139,13 @@ function reconnectOf(value: unknown, ackTimeoutMs: number): ReconnectSettings {
     'suspectAfterMs',
     'failbackAfterMs',
     'shouldRetry',
+    'chooseDelayMs',
+    'renewCredentials',
     'followRedirects',
   ] as const;
   const options = fields(value, 'the options of reconnect', names);
   check.callback(options.shouldRetry, 'reconnect.shouldRetry');
+  check.callback(options.chooseDelayMs, 'reconnect.chooseDelayMs');
   return {
     ...check.delays(options, 'reconnect', 500, 30_000),
     stableAfterMs: check.milliseconds(options.stableAfterMs, 'reconnect.stableAfterMs') ?? 10_000,
@@ -145,6 +153,7 @@ function reconnectOf(value: unknown, ackTimeoutMs: number): ReconnectSettings {
       check.milliseconds(options.suspectAfterMs, 'reconnect.suspectAfterMs', 1) ?? Math.max(5_000, ackTimeoutMs / 4),
     failbackAfterMs: check.milliseconds(options.failbackAfterMs, 'reconnect.failbackAfterMs') ?? Infinity,
     shouldRetry: (options.shouldRetry as ReconnectSettings['shouldRetry'])?.bind(options),
+    chooseDelayMs: (options.chooseDelayMs as ReconnectSettings['chooseDelayMs'])?.bind(options),
     followRedirects: check.flag(options.followRedirects, 'reconnect.followRedirects') ?? false,
   };
 }
@@ -156,6 +165,7 @@ function queueOf(value: unknown, isStored: boolean): Settings['queue'] {
     'whenFull',
     'poisonAfter',
     'maxInflight',
+    'maxInflightQos2',
     'maxPerSecond',
     'maxRefusedPerHour',
     'requireSubscriber',
@@ -167,6 +177,7 @@ function queueOf(value: unknown, isStored: boolean): Settings['queue'] {
     whenFull: check.choice(options.whenFull, 'queue.whenFull', ['wait', 'reject', 'drop-oldest']) ?? 'wait',
     poisonAfter: check.integer(options.poisonAfter, 'queue.poisonAfter', 1, Infinity) ?? 5,
     maxInflight: check.integer(options.maxInflight, 'queue.maxInflight', 1, Infinity),
+    maxInflightQos2: check.integer(options.maxInflightQos2, 'queue.maxInflightQos2', 1, Infinity),
     maxPerSecond: check.integer(options.maxPerSecond, 'queue.maxPerSecond', 1, Infinity) ?? Infinity,
     maxRefusedPerHour:
       check.integer(options.maxRefusedPerHour, 'queue.maxRefusedPerHour', 0, Infinity) ?? (isStored ? 10 : Infinity),
@@ -175,13 +186,14 @@ function queueOf(value: unknown, isStored: boolean): Settings['queue'] {
 }
 
 function inboxOf(value: unknown, receiveMaximum: number | undefined): Settings['inbox'] {
-  const options = fields(value, 'the options of inbox', ['maxMessages', 'maxBytes', 'holdUnclaimedMs']);
+  const options = fields(value, 'the options of inbox', ['maxMessages', 'maxBytes', 'holdUnclaimedMs', 'pauseCalls']);
   const maxMessages = check.integer(options.maxMessages, 'inbox.maxMessages', 1, Infinity) ?? 10_000;
   return {
     maxMessages,
     overflowMessages: receiveMaximum ?? Math.min(256, maxMessages),
     maxBytes: check.integer(options.maxBytes, 'inbox.maxBytes', 1, Infinity) ?? 16 * MIB,
     holdUnclaimedMs: check.milliseconds(options.holdUnclaimedMs, 'inbox.holdUnclaimedMs') ?? 30_000,
+    pauseCalls: check.flag(options.pauseCalls, 'inbox.pauseCalls') ?? false,
   };
 }
 
