@@ -11,6 +11,8 @@ export class Claims {
   unnamed = new Set();
   /** How often the program has subscribed or unsubscribed, and a broker has answered that. */
   changes = 0;
+  /** How many SUBSCRIBE packets were written. The client has counted each a little earlier, as it made the packet. */
+  subscribes = 0;
   /** The filters of which the program's last word was `unsubscribe()`. */
   #ended = new Set();
   /** For each filter that has no subscription, until when its messages must be kept for one. */
@@ -28,6 +30,7 @@ export class Claims {
       isMeantFor(one, delivery) && delivery.filters.some((filter) => has(one, filter)) && !hidesItsFilter(arrival, one);
     arrival.owners = message.odd === 'topic' ? [] : this.program.subscriptions.filter(isOwner);
     arrival.filterChanges = this.changes;
+    arrival.subscribes = this.subscribes;
     arrival.unsubscribed = new Set(this.#ended);
     arrival.keptFor = new Map();
     const unheld = delivery.filters.filter((filter) => !this.#isHeld(filter) && !this.#isTapsAlone(arrival, filter));

@@ -34,8 +34,12 @@ export function findCopies(arrival) {
   arrival.mayCopy = [...inARow];
   for (const other of inARow) other.mayCopy.push(arrival);
   // A share's copy is a job of its own, and among lookalikes nothing shows where the copies of one message begin.
-  const isPlain = ({ message, delivery, retain }) =>
-    message === arrival.message && !message.likeness && !retain && !delivery.filters[0].startsWith('$');
+  const isPlain = ({ message, delivery, retain, subscribes }) =>
+    message === arrival.message &&
+    subscribes === arrival.subscribes &&
+    !message.likeness &&
+    !retain &&
+    !delivery.filters[0].startsWith('$');
   if (!isPlain(arrival) || !inARow.every(isPlain)) return;
   arrival.copies = inARow.every(({ qos }) => qos > 0 || arrival.qos === 0) ? inARow : [];
 }

@@ -281,7 +281,7 @@ export class Referee {
     const { limits } = this;
     this.#takeId(packet);
     // The client also subscribes by itself: to its reply topic, and to filters that the broker may have lost.
-    this.program.inbound.claims.changes++;
+    this.program.inbound.claims.subscribes++;
     // A client that has paused its socket hears late that the link has ended.
     if (this.isEndedByPeer && this.unanswered.size === 1) this.#strike(packet.filters[0].filter);
     const tag = packet.properties.userProperties?.[0][1];
