@@ -1,1 +1,2 @@
-export {};
+export { bridge } from './bridge.js';
+export type { BridgeOptions } from './options.js';
