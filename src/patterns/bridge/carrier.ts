@@ -4,6 +4,8 @@ import { Parcel } from './parcel.js';
 import type { Reports } from './reports.js';
 import { TopicLine, type LineHost } from './topic-line.js';
 
+/** How many messages `to` is given at once. More than 500 only cost time, unless they can share a write to the disk. */
+const MOST_UNDER_WAY = { toBroker: 500, toStore: 5_000 };
 /**
  * How much may wait at QoS 0, which the inbox does not count. It is half of what a queue holds by default. More is dropped:
  * if the bridge stopped reading instead, the source broker would drop QoS 1 and 2 messages too.
@@ -19,11 +21,15 @@ const LAST_ANSWERS_MS = 2_000;
 /** Takes messages to `to`, and acknowledges each once it is there. */
 export class Carrier implements LineHost {
   isStopped = false;
+  sent = 0;
+  readonly spareAttempts: AbortController[] = [];
   /** In the order of their arrival. */
   readonly #parcels = new Set<Parcel>();
   readonly #lines = new Map<string, TopicLine>();
   readonly #atQos0 = { messages: 0, bytes: 0 };
-  #sent = 0;
+  /** The parcels that have not joined their lines yet. */
+  #firstWaiting: Parcel | undefined;
+  #lastWaiting: Parcel | undefined;
   #onAllAnswered: (() => void) | undefined;
   #oldest: { readonly parcel: Parcel; seconds: number } | undefined;
 
@@ -48,9 +54,11 @@ export class Carrier implements LineHost {
     }
     this.#parcels.add(parcel);
     this.#countQos0(parcel, 1);
-    let line = this.#lines.get(topic);
-    if (!line) this.#lines.set(topic, (line = new TopicLine(this)));
-    line.add(parcel);
+    if (this.#lastWaiting) this.#lastWaiting.next = parcel;
+    this.#lastWaiting = parcel;
+    this.#firstWaiting ??= parcel;
+    this.#fillLines();
+    parcel.hasWaited = true;
     return outcome;
   }
 
@@ -68,7 +76,7 @@ export class Carrier implements LineHost {
     const { to } = this;
     this.isStopped = true;
     for (const line of this.#lines.values()) line.stop();
-    if (this.#sent > 0 && canAcknowledge && (to.hasStore || to.connection)) {
+    if (this.sent > 0 && canAcknowledge && (to.hasStore || to.connection)) {
       let timer;
       await new Promise<void>((resolve) => (timer = setTimeout((this.#onAllAnswered = resolve), LAST_ANSWERS_MS)));
       clearTimeout(timer);
@@ -81,12 +89,12 @@ export class Carrier implements LineHost {
     }
     this.#parcels.clear();
     this.#lines.clear();
-    this.#oldest = undefined;
+    this.#oldest = this.#firstWaiting = this.#lastWaiting = undefined;
   }
 
-  countSent(change: number): void {
-    this.#sent += change;
-    if (this.#sent === 0) this.#onAllAnswered?.();
+  answered(): void {
+    this.#fillLines();
+    if (this.sent === 0) this.#onAllAnswered?.();
   }
 
   finished(parcel: Parcel): void {
@@ -107,6 +115,19 @@ export class Carrier implements LineHost {
 
   invalid({ message }: Parcel, error: MqttError): void {
     this.fail(invalid(`the bridge cannot pass on the message on "${message.topic}": ${error.message}`, error));
+  }
+
+  #fillLines(): void {
+    const most = this.to.hasStore ? MOST_UNDER_WAY.toStore : MOST_UNDER_WAY.toBroker;
+    while (this.#firstWaiting && this.sent < most && !this.isStopped) {
+      const parcel = this.#firstWaiting;
+      this.#firstWaiting = parcel.next;
+      if (!parcel.next) this.#lastWaiting = undefined;
+      parcel.next = undefined;
+      let line = this.#lines.get(parcel.topic);
+      if (!line) this.#lines.set(parcel.topic, (line = new TopicLine(this)));
+      line.add(parcel);
+    }
   }
 
   #oldestUnacknowledged(): Parcel | undefined {

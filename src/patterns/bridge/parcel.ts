@@ -2,12 +2,13 @@ import type { Message, MqttClient, PublishOptions } from '../../core.js';
 
 /** One message on its way across a bridge. */
 export class Parcel {
-  /** The next of its topic. */
+  /** The next that waits for a line, or the next in its line. */
   next: Parcel | undefined;
   /** `'passed'`: `to` has it, but it goes again if an earlier one of its topic is refused. `'finished'`: it never goes again. */
   state: 'waiting' | 'sent' | 'passed' | 'finished' = 'waiting';
   /** Set while it is sent. Aborting takes it back out of the queue of `to`. */
   attempt: AbortController | undefined;
+  hasWaited = false;
   resolve!: () => void;
   reject!: (error: Error) => void;
 

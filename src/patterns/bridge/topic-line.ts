@@ -3,13 +3,18 @@ import type { Parcel } from './parcel.js';
 
 /** The wait before a refused topic is tried again. It doubles, less a random part, so that topics do not all try at once. */
 const REFUSAL_WAIT_MS = { shortest: 100, longest: 30_000 };
+const MOST_SPARE_ATTEMPTS = 5_000;
 
 /** What the lines of one bridge report to. */
 export interface LineHost {
   readonly to: MqttClient;
   readonly isStopped: boolean;
-  /** This many more parcels await an answer, or fewer. */
-  countSent(change: number): void;
+  /** Controllers that were never aborted. Making one costs a third of carrying a message, so they are used again. */
+  readonly spareAttempts: AbortController[];
+  /** How many parcels of all lines await an answer. */
+  sent: number;
+  /** A line has had an answer, so there may be room for more. */
+  answered(): void;
   /** It and all before it in its line are done with. */
   finished(parcel: Parcel): void;
   /** It was refused, and is tried again after a wait. */
@@ -62,9 +67,9 @@ export class TopicLine {
       const parcel = this.#due;
       this.#due = parcel.next;
       if (parcel.state === 'finished') continue;
-      // The client would give a message with no time left one more try, every time.
-      if (this.#allowance === Infinity || parcel.message.messageExpirySeconds !== 0) this.#send(parcel);
-      else this.#lose(parcel, new MqttError('expired', 'it expired while its topic was held'));
+      // The client gives a message with no time left one try, which is right only for one that has just come.
+      if (!parcel.hasWaited || parcel.message.messageExpirySeconds !== 0) this.#send(parcel);
+      else this.#lose(parcel, new MqttError('expired', 'it expired while it waited'));
     }
     for (let first = this.#first; first?.state === 'passed' || first?.state === 'finished'; first = this.#first) {
       this.#first = first.next;
@@ -76,7 +81,7 @@ export class TopicLine {
   }
 
   #send(parcel: Parcel): void {
-    const attempt = (parcel.attempt = new AbortController());
+    const attempt = (parcel.attempt = this.host.spareAttempts.pop() ?? new AbortController());
     parcel.state = 'sent';
     this.#count(1);
     parcel.sendTo(this.host.to, attempt.signal).then(
@@ -88,6 +93,7 @@ export class TopicLine {
   #answered(parcel: Parcel, attempt: AbortController, error: MqttError | undefined): void {
     if (parcel.attempt !== attempt) return;
     parcel.attempt = undefined;
+    if (this.host.spareAttempts.length < MOST_SPARE_ATTEMPTS) this.host.spareAttempts.push(attempt);
     this.#count(-1);
     if (error === undefined) {
       parcel.state = parcel.message.qos === 0 ? 'finished' : 'passed';
@@ -103,6 +109,7 @@ export class TopicLine {
       this.#goBackTo(parcel, error);
     }
     this.#advance();
+    this.host.answered();
   }
 
   #lose(parcel: Parcel, error: MqttError): void {
@@ -134,6 +141,6 @@ export class TopicLine {
 
   #count(change: number): void {
     this.#sent += change;
-    this.host.countSent(change);
+    this.host.sent += change;
   }
 }
