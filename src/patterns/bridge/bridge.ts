@@ -43,6 +43,7 @@ class RunningBridge {
     signal?.addEventListener('abort', this.#end);
     for (const client of [from, to]) client.on('state', this.#endIfClosing);
     from.on('connected', this.#refresh.connected);
+    to.on('connected', this.#carrier.wake);
     try {
       this.#direction.enter();
       await this.#read();
@@ -55,6 +56,7 @@ class RunningBridge {
     signal?.removeEventListener('abort', this.#end);
     for (const client of [from, to]) client.off('state', this.#endIfClosing);
     from.off('connected', this.#refresh.connected);
+    to.off('connected', this.#carrier.wake);
     await this.#carrierStopped;
     this.#source.release();
     if (this.#failure) throw this.#failure.thrown;

@@ -1,40 +1,36 @@
-import { MqttError, type Message, type MqttClient } from '../../core.js';
+import { MqttError, ReasonCode, type Message, type MqttClient } from '../../core.js';
 import { invalid } from '../checks.js';
 import { Parcel } from './parcel.js';
+import { Qos0Budget } from './qos0-budget.js';
 import type { Reports } from './reports.js';
-import { TopicLine, type LineHost } from './topic-line.js';
+import { ParcelList, TopicLine } from './topic-line.js';
 
-/** How many messages `to` is given at once. More than 500 only cost time, unless they can share a write to the disk. */
-const MOST_UNDER_WAY = { toBroker: 500, toStore: 5_000 };
-/**
- * How much may wait at QoS 0, which the inbox does not count. It is half of what a queue holds by default. More is dropped:
- * if the bridge stopped reading instead, the source broker would drop QoS 1 and 2 messages too.
- */
-const MOST_AT_QOS_0 = { messages: 50_000, bytes: 32 * 1024 * 1024 };
-/** About what a user property takes in memory besides its text. */
-const BYTES_FOR_PROPERTY = 100;
+/** How many messages `to` is given at once. Those for a store share a write to the disk. */
+const MOST_UNDER_WAY = { toBroker: 1_000, toStore: 5_000 };
 /** After this many seconds without an answer, the log says what a message waits for. */
 const SECONDS_BEFORE_REPORT = 10;
 /** How long a bridge that stops waits for the answers to what it has sent. Those that come too late are sent twice. */
 const LAST_ANSWERS_MS = 2_000;
 
-/** Takes messages to `to`, and acknowledges each once it is there. */
-export class Carrier implements LineHost {
-  isStopped = false;
-  sent = 0;
-  readonly spareAttempts: AbortController[] = [];
-  /** In the order of their arrival. */
-  readonly #parcels = new Set<Parcel>();
+/** Takes messages to `to` in the order of their arrival, and acknowledges each once it is there. */
+export class Carrier {
+  /** The parcels that have yet to join their lines. */
+  readonly #arrivals = new ParcelList();
   readonly #lines = new Map<string, TopicLine>();
-  readonly #atQos0 = { messages: 0, bytes: 0 };
-  /** The parcels that have not joined their lines yet. */
-  #firstWaiting: Parcel | undefined;
-  #lastWaiting: Parcel | undefined;
-  #onAllAnswered: (() => void) | undefined;
+  /** The lines that are catching up after a refusal. They go before the arrivals. */
+  readonly #resumed = new Set<TopicLine>();
+  readonly #qos0 = new Qos0Budget();
+  readonly #underWay = { all: 0, atQos0: 0 };
+  readonly #withdrawal = new AbortController();
+  #count = 0;
+  #seconds = 0;
   #oldest: { readonly parcel: Parcel; seconds: number } | undefined;
+  #isSending = false;
+  #isStopped = false;
+  #onAllAnswered: (() => void) | undefined;
 
   constructor(
-    readonly to: MqttClient,
+    private readonly to: MqttClient,
     private readonly reports: Reports,
     private readonly fail: (error: MqttError) => void,
   ) {}
@@ -45,26 +41,23 @@ export class Carrier implements LineHost {
   }
 
   carry(message: Message, topic: string): Promise<void> {
-    const parcel = new Parcel(message, topic);
+    const parcel = new Parcel(message, topic, this.#count++, this.#seconds);
     const outcome = parcel.outcome();
-    const { messages, bytes } = this.#atQos0;
-    if (message.qos === 0 && (messages >= MOST_AT_QOS_0.messages || bytes >= MOST_AT_QOS_0.bytes)) {
-      this.reports.overflowed(parcel);
-      return outcome;
-    }
-    this.#parcels.add(parcel);
-    this.#countQos0(parcel, 1);
-    if (this.#lastWaiting) this.#lastWaiting.next = parcel;
-    this.#lastWaiting = parcel;
-    this.#firstWaiting ??= parcel;
-    this.#fillLines();
-    parcel.hasWaited = true;
+    if (this.#qos0.admit(message)) this.#arrivals.push(parcel);
+    else this.reports.overflowed(parcel);
+    this.wake();
     return outcome;
   }
 
+  /** There may be something to send, or room for it. */
+  readonly wake = (): void => {
+    if (!this.#isSending && this.#hasRoom()) void this.#sendAll();
+  };
+
   /** Call each second. */
   tick(): void {
-    const parcel = this.#oldestUnacknowledged();
+    this.#seconds++;
+    const parcel = this.#parcels().find(({ message }) => message.qos > 0);
     if (parcel !== this.#oldest?.parcel) this.#oldest = parcel && { parcel, seconds: 0 };
     else if (this.#oldest && ++this.#oldest.seconds % SECONDS_BEFORE_REPORT === 0) {
       if (!this.#lines.get(this.#oldest.parcel.topic)?.isHeld) this.reports.waiting(this.#oldest.parcel);
@@ -73,75 +66,109 @@ export class Carrier implements LineHost {
 
   /** Sends no more, and hands what it has not carried back to the subscription. */
   async stop(canAcknowledge: boolean): Promise<void> {
-    const { to } = this;
-    this.isStopped = true;
+    this.#isStopped = true;
     for (const line of this.#lines.values()) line.stop();
-    if (this.sent > 0 && canAcknowledge && (to.hasStore || to.connection)) {
+    if (this.#underWay.all > 0 && canAcknowledge && (this.to.hasStore || this.to.connection)) {
       let timer;
       await new Promise<void>((resolve) => (timer = setTimeout((this.#onAllAnswered = resolve), LAST_ANSWERS_MS)));
       clearTimeout(timer);
     }
     const stopped = new MqttError('aborted', 'the bridge has stopped');
-    for (const parcel of this.#parcels) {
+    this.#withdrawal.abort(stopped);
+    for (const parcel of this.#parcels()) {
+      parcel.recall();
       if (parcel.state === 'finished') parcel.resolve();
-      parcel.withdraw(stopped);
-      parcel.reject(stopped);
-    }
-    this.#parcels.clear();
-    this.#lines.clear();
-    this.#oldest = this.#firstWaiting = this.#lastWaiting = undefined;
-  }
-
-  answered(): void {
-    this.#fillLines();
-    if (this.sent === 0) this.#onAllAnswered?.();
-  }
-
-  finished(parcel: Parcel): void {
-    this.#parcels.delete(parcel);
-    this.#countQos0(parcel, -1);
-    if (this.#lines.get(parcel.topic)?.isEmpty) this.#lines.delete(parcel.topic);
-    parcel.message.ack();
-    parcel.resolve();
-  }
-
-  held(parcel: Parcel, error: MqttError): void {
-    this.reports.refused(parcel, error);
-  }
-
-  lost(parcel: Parcel, error: MqttError): void {
-    this.reports.dropped(parcel, error);
-  }
-
-  invalid({ message }: Parcel, error: MqttError): void {
-    this.fail(invalid(`the bridge cannot pass on the message on "${message.topic}": ${error.message}`, error));
-  }
-
-  #fillLines(): void {
-    const most = this.to.hasStore ? MOST_UNDER_WAY.toStore : MOST_UNDER_WAY.toBroker;
-    while (this.#firstWaiting && this.sent < most && !this.isStopped) {
-      const parcel = this.#firstWaiting;
-      this.#firstWaiting = parcel.next;
-      if (!parcel.next) this.#lastWaiting = undefined;
-      parcel.next = undefined;
-      let line = this.#lines.get(parcel.topic);
-      if (!line) this.#lines.set(parcel.topic, (line = new TopicLine(this)));
-      line.add(parcel);
+      else parcel.reject(stopped);
     }
   }
 
-  #oldestUnacknowledged(): Parcel | undefined {
-    for (const parcel of this.#parcels) if (parcel.message.qos > 0) return parcel;
-    return undefined;
+  /** Without a store, `to` gets only what it can send at once. Anything more could overtake a message that is refused. */
+  #hasRoom(): boolean {
+    const { all, atQos0 } = this.#underWay;
+    if (this.#isStopped) return false;
+    if (this.to.hasStore) return all < MOST_UNDER_WAY.toStore;
+    return all < MOST_UNDER_WAY.toBroker && all - atQos0 < (this.to.connection?.limits.receiveMaximum ?? 0);
   }
 
-  #countQos0({ message }: Parcel, sign: number): void {
-    if (message.qos > 0) return;
-    const { topic, payload, userProperties, correlationData, contentType, responseTopic } = message;
-    let bytes = topic.length + payload.length;
-    bytes += (correlationData?.length ?? 0) + (contentType?.length ?? 0) + (responseTopic?.length ?? 0);
-    for (const [name, value] of userProperties) bytes += BYTES_FOR_PROPERTY + name.length + value.length;
-    this.#atQos0.messages += sign;
-    this.#atQos0.bytes += sign * bytes;
+  async #sendAll(): Promise<void> {
+    this.#isSending = true;
+    for (let line = this.#nextLine(); line; line = this.#nextLine()) {
+      const parcel = line.take();
+      if (!parcel) continue;
+      this.#send(parcel, line);
+      // A full queue refuses at once, and that must be heard before the next message of the topic leaves.
+      await Promise.resolve();
+    }
+    this.#isSending = false;
+  }
+
+  #nextLine(): TopicLine | undefined {
+    if (!this.#hasRoom()) return undefined;
+    for (const line of this.#resumed) {
+      if (line.canSend) return line;
+      this.#resumed.delete(line);
+    }
+    const parcel = this.#arrivals.shift();
+    if (!parcel) return undefined;
+    let line = this.#lines.get(parcel.topic);
+    if (!line) this.#lines.set(parcel.topic, (line = new TopicLine()));
+    line.push(parcel);
+    return line;
+  }
+
+  #send(parcel: Parcel, line: TopicLine): void {
+    const { message, recalls } = parcel;
+    const answered = (error: MqttError | undefined): void => {
+      this.#countUnderWay(message, -1);
+      if (parcel.recalls === recalls) this.#answered(parcel, line, error);
+      if (this.#underWay.all === 0) this.#onAllAnswered?.();
+      this.wake();
+    };
+    this.#countUnderWay(message, 1);
+    // The client gives a message with no time left one try, which is right only for one that has just come.
+    const isExpired = message.messageExpirySeconds === 0 && this.#seconds > parcel.cameAt + 1;
+    if (isExpired) answered(new MqttError('expired', 'it expired while it waited'));
+    else parcel.sendTo(this.to, this.#withdrawal.signal).then(() => answered(undefined), answered);
+  }
+
+  #answered(parcel: Parcel, line: TopicLine, error: MqttError | undefined): void {
+    if (error === undefined) {
+      line.passed(parcel);
+      if (parcel.message.qos === 0) line.finish(parcel);
+    } else if (
+      error.code === 'expired' ||
+      error.code === 'too-large' ||
+      error.reasonCode === ReasonCode.PacketTooLarge
+    ) {
+      line.finish(parcel);
+      this.reports.dropped(parcel, error);
+    } else if (error.code === 'invalid-argument') {
+      this.fail(invalid(`the bridge cannot pass on the message on "${parcel.message.topic}": ${error.message}`, error));
+    } else if (!this.#isStopped && line.goBackTo(parcel, () => this.#resume(line))) {
+      this.reports.refused(parcel, error);
+    }
+    for (let done = line.takeDone(); done; done = line.takeDone()) {
+      this.#qos0.release(done.message);
+      done.message.ack();
+      done.resolve();
+    }
+    if (!line.first) this.#lines.delete(parcel.topic);
+    else if (line.canSend) this.#resumed.add(line);
+  }
+
+  #resume(line: TopicLine): void {
+    this.#resumed.add(line);
+    this.wake();
+  }
+
+  #countUnderWay({ qos }: Message, change: number): void {
+    this.#underWay.all += change;
+    if (qos === 0) this.#underWay.atQos0 += change;
+  }
+
+  /** All that it holds, in the order of arrival. */
+  #parcels(): Parcel[] {
+    const inLines = [...this.#lines.values()].flatMap((line) => line.toArray());
+    return inLines.sort((a, b) => a.number - b.number).concat(this.#arrivals.toArray());
   }
 }
