@@ -24,7 +24,7 @@ const ROUNDS = 3;
 const TOPICS = 100;
 const PAYLOAD_BYTES = 64;
 const LEAST_SHARE = 0.5;
-/** From the first quarter of the backlog to the last. Keeping 10 bytes for each of a million messages would be more. */
+/** From the median of the first quarter of the backlog to that of the last. Keeping 10 bytes for each of a million messages would be more. */
 const MOST_GROWTH_BYTES = 5e6;
 const LINES = ['persistence false', 'max_queued_messages 0', 'set_tcp_nodelay true'];
 
@@ -109,6 +109,7 @@ async function trial(count, { prepare, isLive, ...options }) {
 for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => process.exit(1));
 process.setMaxListeners(0);
 const numeral = (value) => Math.round(value).toLocaleString('en');
+const median = (values) => values.sort((a, b) => a - b)[values.length >> 1];
 const row = (...cells) => console.log(`| ${cells.join(' | ')} |`);
 
 function verdict(target, isMet) {
@@ -129,7 +130,7 @@ for (const isLive of [true, false]) {
   for (let round = 0; round < ROUNDS; round++) {
     for (const [index, one] of BRIDGES.entries()) rates[index].push((await trial(TIMED, { ...one, isLive })).perSecond);
   }
-  const medians = rates.map((all) => all.sort((a, b) => a - b)[ROUNDS >> 1]);
+  const medians = rates.map(median);
   for (const [index, { name, hasStore }] of BRIDGES.entries()) {
     const ratio = medians[index] / medians[0];
     const target = isLive && hasStore === false ? verdict(`at least ${LEAST_SHARE}×`, ratio >= LEAST_SHARE) : '';
@@ -141,16 +142,16 @@ console.log();
 row(
   `Starting on a backlog of ${numeral(BACKLOG)}`,
   'Messages a second',
-  'Most memory, first quarter',
+  'Memory, first quarter',
   'Last quarter',
   'Target',
 );
 row('---', '--:', '--:', '--:', '---');
 for (const one of BRIDGES.slice(1)) {
   const { samples, perSecond } = await trial(BACKLOG, { ...one, startsLate: true, samplesEvery: BACKLOG / 40 });
-  const mostOf = (isIn) =>
-    Math.max(...samples.filter(({ published }) => isIn(published / BACKLOG)).map(({ bytes }) => bytes));
-  const [first, last] = [mostOf((share) => share <= 0.25), mostOf((share) => share >= 0.75)];
+  const usualOf = (isIn) =>
+    median(samples.filter(({ published }) => isIn(published / BACKLOG)).map(({ bytes }) => bytes));
+  const [first, last] = [usualOf((share) => share <= 0.25), usualOf((share) => share >= 0.75)];
   const target = verdict(`grows by at most ${megabytes(MOST_GROWTH_BYTES)}`, last - first <= MOST_GROWTH_BYTES);
   row(one.name, numeral(perSecond), megabytes(first), megabytes(last), target);
 }
