@@ -10,6 +10,7 @@ import { tasmota } from '../patterns/requests/devices.js';
 /** Examples that are tested in another file, which must name them. */
 const TESTED_ELSEWHERE = {
   browser: 'test/browser/example.test.ts',
+  'bridge.js': 'test/examples/bridge.test.ts',
   'cluster.js': 'test/examples/cluster.test.ts',
   'file-device.js': 'test/examples/file.test.ts',
   'file-fetch.js': 'test/examples/file.test.ts',

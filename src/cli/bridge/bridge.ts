@@ -9,7 +9,7 @@ import { routesOf, type Routes } from './routes.js';
 import { openSide, sideOptions } from './sides.js';
 import { showState } from './status.js';
 
-/** How long the last acknowledgements and the DISCONNECT may take to leave. */
+/** How long a client that is connected may go on to deliver its store, and its last acknowledgements. */
 const GOODBYE_MS = 1000;
 
 export function bridgeCommand(command: Command): void {
@@ -22,8 +22,7 @@ async function runBridge(flags: BridgeFlags): Promise<void> {
   const options = await sideOptions(flags);
   const stop = new Stop();
   const clients: MqttClient[] = [];
-  const close = (timeoutMs: number): Promise<unknown> => Promise.all(clients.map((one) => one.close({ timeoutMs })));
-  stop.hurried.addEventListener('abort', () => void close(0));
+  stop.hurried.addEventListener('abort', () => clients.forEach((client) => void client.close({ timeoutMs: 0 })));
   try {
     // A backlog waits only so long for its subscription, so the near side, which mostly has one, connects last.
     for (const side of ['--to', '--from'] as const) {
@@ -33,7 +32,7 @@ async function runBridge(flags: BridgeFlags): Promise<void> {
     }
     await carry(clients[1], clients[0], routes, losses, stop.signal);
   } finally {
-    await close(clients.some((one) => !one.connection) ? 0 : GOODBYE_MS);
+    await Promise.all(clients.map((client) => client.close({ timeoutMs: client.connection ? GOODBYE_MS : 0 })));
   }
   for (const client of clients) {
     const error = await client.closed;

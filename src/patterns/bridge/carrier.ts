@@ -7,7 +7,7 @@ import { ParcelList, TopicLine } from './topic-line.js';
 
 /** How many messages `to` is given at once. Those for a store share a write to the disk. */
 const MOST_UNDER_WAY = { toBroker: 1_000, toStore: 5_000 };
-/** A call that fails at once rejects within this many microtasks. */
+/** A call that has failed rejects within this many microtasks. */
 const TURNS_FOR_REJECTION = 3;
 /** After this many seconds without an answer, the log says what a message waits for. */
 const SECONDS_BEFORE_REPORT = 10;
@@ -94,14 +94,13 @@ export class Carrier {
 
   async #sendAll(): Promise<void> {
     this.#isSending = true;
-    // Answers come together, and a later one may be a refusal.
-    await Promise.resolve();
-    for (let line = this.#nextLine(); line; line = this.#nextLine()) {
-      const parcel = line.take();
-      if (!parcel) continue;
-      this.#send(parcel, line);
-      // A full queue refuses at once, and that must be heard before the next message of the topic leaves.
+    for (;;) {
+      // A refusal must be heard before the next message of its topic leaves, and a full queue refuses at once.
       for (let turn = 0; turn < TURNS_FOR_REJECTION; turn++) await Promise.resolve();
+      const line = this.#nextLine();
+      if (!line) break;
+      const parcel = line.take();
+      if (parcel) this.#send(parcel, line);
     }
     this.#isSending = false;
   }
