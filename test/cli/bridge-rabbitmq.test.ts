@@ -15,22 +15,25 @@ describeWith({ missing: rabbitmq.missing ?? stockMosquitto.missing }, 'the bridg
 
   bridgeStories(() => far);
 
-  describeWithAndWithoutStore((storeFlags) => {
+  describeWithAndWithoutStore((storeFlags, hasStore) => {
     test('a topic over which it hangs up is held, another flows, and a later bridge finds every message', async () => {
       const flags = storeFlags();
       const { farLink, run, running, send, expectAll } = await site(far, ...flags);
-      await send(['plant/a', FORBIDDEN_TOPIC], 100);
+      // Each message that has left costs a connection, and a store sends all that it has.
+      const burst = hasStore ? 3 : 100;
+      await send(['plant/a', FORBIDDEN_TOPIC], burst);
       await running.says(`"${FORBIDDEN_TOPIC}"`);
-      await send(['plant/a'], 100);
+      await send(['plant/a', FORBIDDEN_TOPIC], 200 - burst);
       await expectAll(['plant/a']);
+      expect([farLink.counts.links < 50, running.stderr.includes('-q 0')]).toEqual([true, false]);
       expect((await running.interrupt('SIGTERM')).status).toBe(0);
 
       const lenient = await mosquitto();
       const office = await watcher(lenient.url);
       farLink.targetPort = lenient.port;
       run();
-      await office.upTo(FORBIDDEN_TOPIC, 99);
-      expect(office.on(FORBIDDEN_TOPIC)).toEqual(numbers(100));
+      await office.upTo(FORBIDDEN_TOPIC, 199);
+      expect(office.on(FORBIDDEN_TOPIC)).toEqual(numbers(200));
     });
   });
 

@@ -9,6 +9,8 @@ export type Side = '--from' | '--to';
 
 /** How the library starts the log entry of a message that a bridge holds. */
 const HANDLER_FAILED = /^a handler failed on (".*"), and will try again: the bridge /s;
+/** A bridge has no say in the QoS or the retain flag of a message. */
+const ADVICE_FOR_PUB = /\. If it (takes no QoS|keeps no retained)[^.]*/g;
 
 export async function sideOptions(flags: BridgeFlags): Promise<Record<Side, ClientOptions>> {
   const { id, keepalive, store, sessionExpiry = Infinity } = flags;
@@ -43,7 +45,8 @@ export async function openSide(
   }
 }
 
-function about(side: Side, message: string): string {
+function about(side: Side, words: string): string {
+  const message = words.replace(ADVICE_FOR_PUB, '');
   const namesFlags = side === '--from' && /\s-[uPV]\b|\s--(cafile|cert|key|insecure|proxy)\b|\btls\.\w/.test(message);
   return `${side}: ${message}${namesFlags ? '. Those flags apply to --to only; the login of --from goes in its URL' : ''}`;
 }
@@ -57,7 +60,10 @@ function sideNotices(side: Side, waits: boolean): Logger {
       const isOfBridge = 'code' in fields && fields.code === 'handler-failed';
       if (!isOfBridge) inner[level](fields, about(side, messageOf(message)));
       else if (level === 'warn')
-        inner.warn({}, message.replace(HANDLER_FAILED, 'a message on $1 is held: the bridge '));
+        inner.warn(
+          {},
+          message.replace(ADVICE_FOR_PUB, '').replace(HANDLER_FAILED, 'a message on $1 is held: the bridge '),
+        );
     };
   return { debug: inner.debug, info: at('info'), warn: at('warn'), error: at('error') };
 }

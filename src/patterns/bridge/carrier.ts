@@ -7,6 +7,8 @@ import { ParcelList, TopicLine } from './topic-line.js';
 
 /** How many messages `to` is given at once. Those for a store share a write to the disk. */
 const MOST_UNDER_WAY = { toBroker: 1_000, toStore: 5_000 };
+/** How many of one topic go to a broker before one has passed. If it hangs up over that topic, each costs a connection. */
+const FIRST_OF_TOPIC = 20;
 /** A call that has failed rejects within this many microtasks. */
 const TURNS_FOR_REJECTION = 3;
 /** After this many seconds without an answer, the log says what a message waits for. */
@@ -24,6 +26,10 @@ export class Carrier {
   readonly #qos0 = new Qos0Budget();
   readonly #underWay = { all: 0, atQos0: 0 };
   readonly #withdrawal = new AbortController();
+  /** The line that the latest parcel has joined. */
+  #latest: TopicLine | undefined;
+  /** A broker has hung up over QoS 2, which on MQTT 3.1.1 is the only sign that it lacks it. */
+  #doubtsQos2 = false;
   #count = 0;
   #seconds = 0;
   #oldest: { readonly parcel: Parcel; seconds: number } | undefined;
@@ -111,12 +117,12 @@ export class Carrier {
       if (line.canSend) return line;
       this.#resumed.delete(line);
     }
-    const parcel = this.#arrivals.shift();
+    const parcel = this.#latest?.isGatheringPace ? undefined : this.#arrivals.shift();
     if (!parcel) return undefined;
     let line = this.#lines.get(parcel.topic);
-    if (!line) this.#lines.set(parcel.topic, (line = new TopicLine()));
+    if (!line) this.#lines.set(parcel.topic, (line = new TopicLine(this.to.hasStore ? Infinity : FIRST_OF_TOPIC)));
     line.push(parcel);
-    return line;
+    return (this.#latest = line);
   }
 
   #send(parcel: Parcel, line: TopicLine): void {
@@ -130,11 +136,13 @@ export class Carrier {
     this.#countUnderWay(message, 1);
     // The client gives a message with no time left one try, which is right only for one that has just come.
     const isExpired = message.messageExpirySeconds === 0 && this.#seconds > parcel.cameAt + 1;
+    const qos = message.qos === 2 && this.#doubtsQos2 && this.to.connection?.protocolVersion === 4 ? 1 : message.qos;
     if (isExpired) answered(new MqttError('expired', 'it expired while it waited'));
-    else parcel.sendTo(this.to, this.#withdrawal.signal).then(() => answered(undefined), answered);
+    else parcel.sendTo(this.to, qos, this.#withdrawal.signal).then(() => answered(undefined), answered);
   }
 
   #answered(parcel: Parcel, line: TopicLine, error: MqttError | undefined): void {
+    this.#doubtsQos2 ||= error?.code === 'poison' && parcel.message.qos === 2;
     if (error === undefined) {
       line.passed(parcel);
       if (parcel.message.qos === 0) line.finish(parcel);

@@ -31,16 +31,28 @@ export class ParcelList {
 }
 
 /**
- * The parcels of one topic. They leave without waiting for each other. After a refusal the line starts again from the refused
- * one: alone at first, and then with one more for each that passes.
+ * The parcels of one topic. They leave without waiting for each other, and each that passes allows one more to be under way.
+ * After a refusal the line starts again from the refused one, which goes alone.
  */
 export class TopicLine extends ParcelList {
   /** The next to be sent. */
   #due: Parcel | undefined;
   #sent = 0;
-  #allowance = Infinity;
+  #allowance: number;
+  #wasRefused = false;
   #waitMs = 0;
   #timer: ReturnType<typeof setTimeout> | undefined;
+
+  /** `allowance` is how many may be under way before the first has passed. */
+  constructor(allowance: number) {
+    super();
+    this.#allowance = allowance;
+  }
+
+  /** Whether a parcel waits only because the line is young. Other topics then wait too, which keeps the order of arrival. */
+  get isGatheringPace(): boolean {
+    return !this.#wasRefused && this.#due !== undefined;
+  }
 
   /** Whether none has passed since a refusal. */
   get isHeld(): boolean {
@@ -95,6 +107,7 @@ export class TopicLine extends ParcelList {
       parcel.recall();
     }
     this.#due = refused;
+    this.#wasRefused = true;
     this.#allowance = Math.max(1, this.#sent);
     // A full queue refuses while earlier ones are under way, and the answer to each of those makes room.
     if (this.#sent > 0) return false;

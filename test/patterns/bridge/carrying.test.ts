@@ -121,6 +121,25 @@ test('without a store, a message is acknowledged only once the far broker has it
   expect(near.acknowledged).toEqual(named('a', 0, 100));
 });
 
+test('a topic starts with 20 messages under way and gathers pace, and no other topic overtakes it', async () => {
+  const { near, far, start } = await sides();
+  await start();
+  const texts = [...named('a', 0, 600), ...mixed(10)];
+  await near.deliver(texts);
+  expect(far.taken).toEqual(named('a', 0, 20));
+  await advance(65);
+  expect(far.taken).toEqual(texts);
+});
+
+test('QoS 2 goes as QoS 1 once an MQTT 3.1.1 broker has hung up over it', async () => {
+  const judge = ({ qos }, link) => qos === 2 && (void link.hangUp(), 0x80);
+  const { near, far, start } = await sides({ to: { protocolVersion: 4 }, judge });
+  await start();
+  await near.deliver(named('a', 0, 2).map((payload) => ({ topic: 'a', payload, qos: 2 })));
+  await runUntil(() => near.acknowledged.length === 2);
+  expect([far.taken, losses(far)]).toEqual([['a0', 'a1'], []]);
+});
+
 test('with a store, a message is acknowledged once it is on disk, and waits while the disk is full', async () => {
   const database = fillableDatabase();
   const { near, far, start, cutFar, healFar } = await sides({ to: { store: levelStore(database) } });
