@@ -19,6 +19,8 @@ export async function sideOptions(flags: BridgeFlags): Promise<Record<Side, Clie
   const brokersOf = (urls: string[]): { url: string }[] => urls.map((url) => ({ url }));
   const shared = (side: Side): Partial<ClientOptions> => ({
     sessionExpirySeconds: sessionExpiry,
+    // A side that publishes nothing can let its SUBACK wait behind a backlog, and so fetches that only once.
+    inbox: { pauseCalls: (side === '--from' ? flags.in : flags.out) === undefined },
     logger: requestedLogger(flags.debug) ?? sideNotices(side, store !== undefined),
   });
   return {

@@ -1,6 +1,6 @@
 import type { Message } from '../../core.js';
 
-const MOST_AT_QOS_0 = { messages: 50_000, bytes: 32 * 1024 * 1024 };
+const MOST_AT_QOS_0 = { messages: 50_000, mebibytes: 32 };
 /** About what a user property takes in memory besides its text. */
 const BYTES_FOR_PROPERTY = 100;
 
@@ -14,7 +14,7 @@ export class Qos0Budget {
 
   admit(message: Message): boolean {
     if (message.qos > 0) return true;
-    if (this.#messages >= MOST_AT_QOS_0.messages || this.#bytes >= MOST_AT_QOS_0.bytes) return false;
+    if (this.#messages >= MOST_AT_QOS_0.messages || this.#bytes >= MOST_AT_QOS_0.mebibytes * 2 ** 20) return false;
     this.#messages++;
     this.#bytes += bytesInMemory(message);
     return true;
