@@ -1,6 +1,7 @@
 /** The list of commands, and the one place where a failure becomes a line and an exit status. */
 import { createRequire } from 'node:module';
 import { Command, CommanderError } from 'commander';
+import { bridgeCommand } from './bridge/bridge.js';
 import { addBrokerFlags, broker, type BrokerFlags } from './broker.js';
 import { doctor } from './doctor/doctor.js';
 import { addDoctorFlags, type DoctorFlags } from './doctor/flags.js';
@@ -81,6 +82,7 @@ function programOf(output: Output, setStatus: (status: number) => void): Command
   addRequestFlags(command('request', 'publish a message, and print its reply')).action((flags: RequestFlags) =>
     request(flags, output),
   );
+  bridgeCommand(command('bridge', 'carry messages between two brokers, through outages'));
   addDoctorFlags(command('doctor', 'try a broker step by step, and say what is wrong')).action(
     async (url: string, flags: DoctorFlags) => setStatus(await doctor(url, flags, output)),
   );
