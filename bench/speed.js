@@ -1,4 +1,4 @@
-/** Compares holdfast-mqtt with its peers. `--only <text>` picks jobs by name; `--write` updates docs/performance.md. */
+/** Compares holdfast-mqtt with its peers. `--only <text>` picks jobs by name; `--write` updates docs/internals/performance.md. */
 import { execFile } from 'node:child_process';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
@@ -79,13 +79,13 @@ console.log(Object.values(sections).join('\n\n'));
 
 if (flags.write) {
   const { format } = await import('prettier');
-  const page = pathOf('../docs/performance.md');
+  const page = pathOf('../docs/internals/performance.md');
   const marked = /<!-- (\w+) -->[^]*?<!-- end -->/g;
   const text = readFileSync(page, 'utf8').replace(
     marked,
     (_, name) => `<!-- ${name} -->\n\n${sections[name]}\n\n<!-- end -->`,
   );
   writeFileSync(page, await format(text, { parser: 'markdown' }));
-  writeFileSync(pathOf('../docs/performance.svg'), chart(rowsOf('main')));
+  writeFileSync(pathOf('../docs/internals/performance.svg'), chart(rowsOf('main')));
 }
 process.exitCode = rows.some(fallsShort) ? 1 : 0;
