@@ -98,9 +98,9 @@ export class Attachment implements LinkSession {
   }
 
   get wantsPause(): boolean {
-    return (
-      this.session.dispatcher.backpressure.wantsPause && (this.context.settings.inbox.pauseCalls || !this.#awaitsBroker)
-    );
+    const { dispatcher, subscriptions } = this.session;
+    if (!dispatcher.backpressure.wantsPause) return false;
+    return this.context.settings.inbox.pauseCalls || !this.#awaitsBroker(subscriptions.isAwaited);
   }
 
   get bytesUnderWay(): number {
@@ -203,14 +203,14 @@ export class Attachment implements LinkSession {
       this.context.log.warnOnce('skips', { broker: this.outlet.info.broker }, SKIPS_WHILE_PUBLISHING);
     }
     this.#departure?.review();
-    if (this.session.intake === this.#intake) this.#intake.review(this.#awaitsBroker);
+    if (this.session.intake === this.#intake) this.#intake.review(this.#awaitsBroker());
   }
 
   finishExchanges(exchanges: Exchanges, then: (isSafe: boolean) => void): void {
     const { acks } = this.#intake;
     const isQos2 = ({ qos }: { qos: number }): boolean => qos === 2;
     const isDone = (): boolean =>
-      exchanges === 'all' ? !this.#awaitsBroker && acks.size === 0 : !this.#window.sent.toArray().some(isQos2);
+      exchanges === 'all' ? !this.#awaitsBroker() && acks.size === 0 : !this.#window.sent.toArray().some(isQos2);
     const isSafe = (): boolean =>
       this.#departure?.hasCaughtUp === true &&
       this.session.awaitedReplies === 0 &&
@@ -303,10 +303,11 @@ export class Attachment implements LinkSession {
   }
 
   /** Whether something that is waited for can only come by reading on. */
-  get #awaitsBroker(): boolean {
+  #awaitsBroker(countingFilters = true): boolean {
     const { awaitedReplies, poison } = this.session;
     const { sent, unheard } = this.#window;
-    if (sent.size + unheard.size > 0 || this.#grants.inflight > 0 || awaitedReplies > 0) return true;
+    if (sent.size + unheard.size > 0 || (countingFilters && this.#grants.inflight > 0) || awaitedReplies > 0)
+      return true;
     return this.#trial?.awaitsPingresp === true || (poison.isIsolating && this.#grants.checksInFlight > 0);
   }
 }

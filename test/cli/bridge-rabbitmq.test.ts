@@ -15,15 +15,13 @@ describeWith({ missing: rabbitmq.missing ?? stockMosquitto.missing }, 'the bridg
 
   bridgeStories(() => far);
 
-  describeWithAndWithoutStore((storeFlags, hasStore) => {
+  describeWithAndWithoutStore((storeFlags) => {
     test('a topic over which it hangs up is held, another flows, and a later bridge finds every message', async () => {
       const flags = storeFlags();
       const { farLink, run, running, send, expectAll } = await site(far, ...flags);
-      // Each message that has left costs a connection, and a store sends all that it has.
-      const burst = hasStore ? 3 : 100;
-      await send(['plant/a', FORBIDDEN_TOPIC], burst);
+      await send(['plant/a', FORBIDDEN_TOPIC], 100);
       await running.says(`"${FORBIDDEN_TOPIC}"`);
-      await send(['plant/a', FORBIDDEN_TOPIC], 200 - burst);
+      await send(['plant/a', FORBIDDEN_TOPIC], 100);
       await expectAll(['plant/a']);
       expect([farLink.counts.links < 50, running.stderr.includes('-q 0')]).toEqual([true, false]);
       expect((await running.interrupt('SIGTERM')).status).toBe(0);

@@ -28,8 +28,6 @@ export class Carrier {
   readonly #withdrawal = new AbortController();
   /** The line that the latest parcel has joined. */
   #latest: TopicLine | undefined;
-  /** A broker has hung up over QoS 2, which on MQTT 3.1.1 is the only sign that it lacks it. */
-  #doubtsQos2 = false;
   #count = 0;
   #seconds = 0;
   #oldest: { readonly parcel: Parcel; seconds: number } | undefined;
@@ -136,13 +134,11 @@ export class Carrier {
     this.#countUnderWay(message, 1);
     // The client gives a message with no time left one try, which is right only for one that has just come.
     const isExpired = message.messageExpirySeconds === 0 && this.#seconds > parcel.cameAt + 1;
-    const qos = message.qos === 2 && this.#doubtsQos2 && this.to.connection?.protocolVersion === 4 ? 1 : message.qos;
     if (isExpired) answered(new MqttError('expired', 'it expired while it waited'));
-    else parcel.sendTo(this.to, qos, this.#withdrawal.signal).then(() => answered(undefined), answered);
+    else parcel.sendTo(this.to, this.#withdrawal.signal).then(() => answered(undefined), answered);
   }
 
   #answered(parcel: Parcel, line: TopicLine, error: MqttError | undefined): void {
-    this.#doubtsQos2 ||= error?.code === 'poison' && parcel.message.qos === 2;
     if (error === undefined) {
       line.passed(parcel);
       if (parcel.message.qos === 0) line.finish(parcel);

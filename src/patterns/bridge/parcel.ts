@@ -1,4 +1,4 @@
-import type { Message, MqttClient, PublishOptions, QoS } from '../../core.js';
+import type { Message, MqttClient, PublishOptions } from '../../core.js';
 
 /** One message on its way across a bridge. */
 export class Parcel {
@@ -32,12 +32,12 @@ export class Parcel {
   }
 
   /** Resolves when it is on the disk of `to` or, without a store, at its broker. */
-  sendTo(to: MqttClient, qos: QoS, stopped: AbortSignal): Promise<unknown> {
+  sendTo(to: MqttClient, stopped: AbortSignal): Promise<unknown> {
     const { message, topic } = this;
     // A signal of its own costs as much as carrying a message. Only with a store are there many that could overtake it.
     this.#withdrawal = to.hasStore ? new AbortController() : undefined;
     const options: PublishOptions = {
-      qos,
+      qos: message.qos,
       retain: message.retain,
       messageExpirySeconds: message.messageExpirySeconds,
       contentType: message.contentType,

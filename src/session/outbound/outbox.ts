@@ -41,6 +41,8 @@ export class Outbox implements StoreHost, WindowHost {
   published = 0;
   /** A QoS 2 message was given up since it had no answer, and none has had one since. */
   isQos2Ignored = false;
+  /** The last call before a QoS 2 message was poison on MQTT 3.1.1, where nothing else shows that a broker lacks that QoS. */
+  qos2PoisonSeq: number | undefined;
 
   readonly #admission: Admission;
   readonly #budget: RefusalBudget;
@@ -226,6 +228,8 @@ export class Outbox implements StoreHost, WindowHost {
     const waitsAnyway = isHangUp && isNotNow;
     const error = (): MqttError => this.#errorFor(message, code, words, details);
     if (message.owner === 'link') this.#skipsBirth = isHangUp;
+    if (isHangUp && message.qos === 2 && !window.outlet.abilities.properties)
+      this.qos2PoisonSeq ??= this.totals.lastSeq;
     if (message.owner === 'queue' && !waitsAnyway && this.isAwaited(message)) this.latest.tell(message, error());
 
     const isFinal = !isNotNow && remedy !== 'hold' && (!isHangUp || holds.hasProof(message));
@@ -246,6 +250,7 @@ export class Outbox implements StoreHost, WindowHost {
         window.throttle.slowDown(refusal, window.sent.size, refusingMs);
       } else {
         holds.add(message, refusal, isFinal);
+        if (isHangUp) this.#takeBackResends(message);
         this.changed();
       }
     }
@@ -338,6 +343,18 @@ export class Outbox implements StoreHost, WindowHost {
       } else if (this.isAwaited(message)) {
         this.latest.tell(message, errorFor('stored'));
       }
+    }
+  }
+
+  /** Those that followed a message over which the broker has hung up join its hold, since each would cost a connection. */
+  #takeBackResends({ topic, seq, isUrgent }: OutboundMessage): void {
+    for (const other of this.unsent.due.toArray()) {
+      if (other.topic !== topic || other.seq < seq || other.isUrgent !== isUrgent) continue;
+      if (other.owner !== 'queue' || this.isAwaited(other) || other.state >= State.Releasing) continue;
+      this.numbering.abandon(other);
+      this.numbering.forget(other);
+      this.setExpiring(other, true);
+      this.unsent.putBack(other);
     }
   }
 

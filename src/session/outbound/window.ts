@@ -22,6 +22,7 @@ export interface WindowHost extends OutboxParts {
   readonly rateLimit: RateLimit | undefined;
   /** Topics for which the broker has hung up. Their messages go alone, so that one more close tells. */
   readonly guiltyTopics: ReadonlySet<string>;
+  readonly qos2PoisonSeq: number | undefined;
   /** The broker has acknowledged it. */
   passed(message: OutboundMessage): void;
 }
@@ -244,7 +245,12 @@ export class Window {
   }
 
   #adapt(message: OutboundMessage): void {
-    const { maximumQos, retainAvailable } = this.outlet.info.limits;
+    const { info, abilities } = this.outlet;
+    const { maximumQos, retainAvailable } = info.limits;
+    const { qos2PoisonSeq = Infinity } = this.host;
+    // A call from before then would overtake the one that has failed, which its caller may make again.
+    const lacksQos2 = message.owner === 'queue' ? qos2PoisonSeq < Infinity : message.seq > qos2PoisonSeq;
+    if (lacksQos2 && message.qos === 2 && message.isUnsent && !abilities.properties) message.qos = 1;
     message.retain &&= retainAvailable;
     if (message.qos <= maximumQos) return;
     message.qos = maximumQos;

@@ -62,6 +62,11 @@ export class Subscriptions<S extends Subscriber<S>> {
     this.#patience = new Alarm(context.clock, () => this.#reviewCalls());
   }
 
+  /** Whether a call of the program waits for the broker's answer. */
+  get isAwaited(): boolean {
+    return this.#pending.size + this.#awaitingUnsuback.size > 0;
+  }
+
   isSubscribed(text: string): boolean {
     return this.table.withText(text)?.reader !== undefined;
   }

@@ -319,6 +319,22 @@ describe('a broker that sends far more than the Receive Maximum', () => {
     expect(broker.warnings).toEqual([expect.stringContaining('publish with a second client')]);
   });
 
+  test('is paused, though the SUBACK of a subscribe() that has resolved is behind its backlog', async () => {
+    const { broker, client } = await connected(SMALL, { sessionPresent: true });
+    const [link] = broker.links;
+    const call = track(client.subscribe('a'));
+    await settle();
+    const { properties } = sent(link, 'subscribe')[0];
+    await link.send(message(1, { properties }));
+    await advance(1500);
+    const held = heldHandler();
+    track(call.value.forEach(held.handle));
+    await link.send(...messages(2, 40, { properties }));
+    held.open();
+    await advance(1000);
+    expect([held.started, broker.links.length]).toEqual([range(1, 40), 1]);
+  });
+
   test('is not blamed for messages that are left to the broker as the client closes', async () => {
     const { broker, client, link } = await listening();
     track(client.publish('b', ''));

@@ -32,6 +32,37 @@ describeEachQueue('a forwarded message', (kept) => {
     expect([on('a', broker.taken), losses(broker)]).toEqual([named('a', 0, 25), []]);
   });
 
+  /** It reads nothing behind a message that it objects to. */
+  function hangingUp(objects) {
+    return judging((packet, link) => {
+      if (!link.isDeaf && objects(packet)) setTimeout(() => link.cut(), 5);
+      return (link.isDeaf ||= objects(packet)) && 0x80;
+    });
+  }
+
+  test('that was in flight on a topic which is then held costs no connection of its own', async () => {
+    const broker = hangingUp(({ topic }) => topic === 'a');
+    const { client, goOnline } = offline(kept(), broker);
+    await enqueueAll(client, ['a', 'b'], 100, { forwarded });
+    await goOnline();
+    await advance(20_000);
+    expect([broker.taken, client.stats().held]).toEqual([named('b', 0, 100), 100]);
+    expect(broker.links.length).toBeLessThan(20);
+
+    broker.judge = () => 0;
+    await flushed(client);
+    expect([[...new Set(on('a', broker.taken))], losses(broker)]).toEqual([named('a', 0, 100), []]);
+  });
+
+  test('goes at QoS 1 once a broker of MQTT 3.1.1 has hung up over QoS 2', async () => {
+    const broker = hangingUp(({ qos }) => qos === 2);
+    const { client, goOnline } = offline({ ...kept(), protocolVersion: 4 }, broker);
+    await enqueueAll(client, ['a'], 3, { qos: 2, forwarded });
+    await goOnline();
+    await advance(600_000);
+    expect([[...new Set(broker.taken)].sort(), losses(broker)]).toEqual([named('a', 0, 3), []]);
+  });
+
   test('that is too large is dropped, so that its topic goes on', async () => {
     const broker = judging(undefined, { connack: () => ({ maximumPacketSize: 100 }) });
     const client = broker.client(kept());

@@ -451,7 +451,12 @@ export class Outbound {
 function adapt(world, message, { qos, retain }) {
   const { asked } = message;
   const limits = world.links.map(({ referee }) => referee.limits ?? {});
-  if (qos === asked.qos || (qos < asked.qos && limits.some(({ maximumQoS }) => maximumQoS === qos))) message.qos = qos;
+  const isLacking = qos < asked.qos && limits.some(({ maximumQoS }) => maximumQoS === qos);
+  const wasPoison = (one) => (one.asked ?? one).qos === 2 && world.outbound.strikes.condemn(one.label);
+  const birthWas = world.program.pace.birth?.qos === 2 && world.outbound.strikes.condemn(BIRTH);
+  const mayLack = qos === 1 && asked.qos === 2 && world.links.some(({ version }) => version === 4);
+  if (qos === asked.qos || isLacking || (mayLack && (birthWas || world.outbound.all().some(wasPoison))))
+    message.qos = qos;
   if (retain === asked.retain || (!retain && limits.some(({ retainAvailable }) => retainAvailable === false)))
     message.retain = retain;
   if (message.qos !== asked.qos || message.retain !== asked.retain) world.count('forwarded messages adapted');
