@@ -168,7 +168,7 @@ export class Connection {
     const mayLackFilters = !info.sessionPresent || info.broker !== this.#subscribedAt;
     this.#subscribedAt = info.broker;
     this.isStopped = this.#isMove = this.#isLeaving = this.#hasWarnedOfQueue = false;
-    if (!this.#client.disconnecting) this.parts.subscribing.connected(mayLackFilters);
+    this.parts.subscribing.connected(mayLackFilters);
     this.announcer.connected(info, core.clientId);
   }
 

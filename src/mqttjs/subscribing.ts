@@ -24,6 +24,8 @@ export class Subscribing {
   readonly #kept = new Map<string, ISubscriptionRequest>();
   /** The client underneath sends these again by itself, until they are answered. */
   readonly #unanswered = new Set<ISubscriptionRequest>();
+  /** Kept filters that the broker may lack, since `end()` came between. They go on the next connection, whatever its session. */
+  readonly #missing = new WeakSet<ISubscriptionRequest>();
   readonly #ids = new MessageIds();
 
   constructor(
@@ -47,7 +49,7 @@ export class Subscribing {
       )
     )
       return;
-    const news = requests.filter(({ topic, qos }) => isRepeat || qos > (this.#kept.get(topic)?.qos ?? -1));
+    const news = requests.filter(({ topic, qos }) => isRepeat || qos > this.#qosOf(topic));
     // Without these two, MQTT.js keeps no list, and so sends every call.
     if (options.resubscribe && Number(options.reconnectPeriod) > 0) {
       for (const request of news) this.#kept.set(request.topic, request);
@@ -82,9 +84,18 @@ export class Subscribing {
 
   /** Call on each connection. */
   connected(mayLackFilters: boolean): void {
-    if (!this.program.client.options.resubscribe) this.#kept.clear();
-    if (!mayLackFilters) return;
-    for (const request of this.#kept.values()) if (!this.#unanswered.has(request)) this.#send([request], undefined);
+    const { options, disconnecting } = this.program.client;
+    if (!options.resubscribe) this.#kept.clear();
+    for (const request of this.#kept.values()) {
+      if (mayLackFilters && !this.#unanswered.has(request)) this.#missing.add(request);
+      if (!disconnecting && this.#missing.delete(request)) this.#send([request], undefined);
+    }
+  }
+
+  /** At which the client has this filter, or has asked for it. It is -1 if it has not. */
+  #qosOf(topic: string): number {
+    const request = this.#kept.get(topic);
+    return request && !this.#missing.has(request) ? request.qos : -1;
   }
 
   #refuses(call: string, topics: unknown[], callback: ((error: Error) => unknown) | undefined): boolean {
@@ -109,7 +120,9 @@ export class Subscribing {
       const settle = (outcome: holdfast.QoS | holdfast.MqttError): void => {
         this.#unanswered.delete(request);
         this.delivery.awaitsSuback = this.#unanswered.size > 0;
-        if (typeof outcome !== 'number' && this.#kept.get(request.topic) === request) this.#kept.delete(request.topic);
+        if (isClosed(outcome)) this.#missing.add(request);
+        else if (typeof outcome !== 'number' && this.#kept.get(request.topic) === request)
+          this.#kept.delete(request.topic);
         outcomes[index] = outcome;
         if (--missing === 0) this.#answer(requests, outcomes, callback);
       };

@@ -95,6 +95,47 @@ story('a filter that the broker will not restore is an error, and can be subscri
   expect(stage.logs).toContain('"a" is not subscribed: Subscribe error: Unspecified error');
 });
 
+story('a filter that end() has cut off is subscribed after reconnect()', async (stage) => {
+  const client = await stage.connected();
+  stage.answers.subscribe = ignore;
+  client.subscribe('a');
+  await stage.reads('subscribe');
+  await client.endAsync(true);
+  client.reconnect();
+  await stage.reads('subscribe', 2);
+});
+
+story('a restore that end() has cut off is made again, though the session is then present', async (stage) => {
+  const client = await stage.connected(KEPT);
+  await client.subscribeAsync('a');
+  stage.answers.subscribe = ignore;
+  stage.hangUp();
+  await stage.reads('subscribe', 2);
+  await client.endAsync(true);
+  Object.assign(stage, { answers: {}, connack: { sessionPresent: true } });
+  client.reconnect();
+  await stage.reads('subscribe', 3);
+});
+
+story('a filter that end() has cut off can be subscribed again, and is sent once', async (stage) => {
+  const client = stage.open({ manualConnect: true }).subscribe('a');
+  await client.endAsync();
+  expect(await client.connect().subscribeAsync('a')).toEqual([{ topic: 'a', qos: 0 }]);
+  await client.publishAsync('b', 'x', { qos: 1 });
+  expect(stage.wire.filter((line) => line.startsWith('subscribe'))).toHaveLength(1);
+});
+
+story('a session that begins while end() delivers the queue gets its filters after reconnect()', async (stage) => {
+  const client = await stage.connected(KEPT);
+  await client.subscribeAsync('a');
+  client.once('close', () => client.publish('b', 'x', { qos: 1 }).end());
+  stage.hangUp();
+  await stage.hears('end');
+  stage.connack = { sessionPresent: true };
+  client.reconnect();
+  await stage.reads('subscribe', 2);
+});
+
 story('a client that has stopped warns once of its queue, and end() fails that at once', async (stage) => {
   stage.connack = { returnCode: 5 };
   const client = stage.open().publish('a', '1');
