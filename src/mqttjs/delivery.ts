@@ -1,5 +1,6 @@
 import type { IPublishPacket } from 'mqtt-packet';
 import type * as holdfast from '../core.js';
+import { Handling } from './handling.js';
 import { isMqtt5 } from './options.js';
 import { MessageIds, publishPacket } from './packets.js';
 import { pause, throwUncaught, type Facade, type Program } from './program.js';
@@ -8,6 +9,13 @@ import { pause, throwUncaught, type Facade, type Program } from './program.js';
 const FIRST_LISTENER = { waitMs: 10_000, lookMs: 100 };
 /** How long `caughtUp()` waits at most, and after how long without a message it takes the rest for somebody else's. */
 const CATCH_UP = { longestMs: 5_000, idleTurns: 3 };
+
+/** One `forEach` on one client underneath. Its last message may still be in hand when the next has begun. */
+interface Reading {
+  readonly core: holdfast.MqttClient;
+  readonly stop: AbortController;
+  readonly handling: Handling;
+}
 
 /** Hands the messages of the client underneath to the `'message'` listeners and to `handleMessage`, one at a time. */
 export class Delivery {
@@ -21,7 +29,8 @@ export class Delivery {
   #handled = 0;
   /** The callbacks of the SUBACKs that came before this many messages have run. */
   #clearedUpTo = 0;
-  #warnsOfNoListener = false;
+  /** The lowest QoS at which a message that nobody hears is worth the one warning. */
+  #warnsFromQos = 1;
   readonly #ids = new MessageIds();
 
   constructor(
@@ -66,7 +75,7 @@ export class Delivery {
     this.#search = setInterval(() => {
       this.startIfHeard();
       if (this.#isReading || (waitedMs += FIRST_LISTENER.lookMs) < FIRST_LISTENER.waitMs) return;
-      this.#warnsOfNoListener = true;
+      this.#warnsFromQos = 0;
       this.#start();
     }, FIRST_LISTENER.lookMs);
   }
@@ -76,27 +85,37 @@ export class Delivery {
     if (!core || this.#isReading) return;
     this.#isReading = true;
     clearInterval(this.#search);
+    const stop = new AbortController();
+    const reading = { core, stop, handling: new Handling(this.program.client, core) };
     const handler = (message: holdfast.Message): Promise<void> | undefined =>
       this.awaitsSuback && this.#handled >= this.#clearedUpTo
-        ? this.#handleAfterCallbacks(core, message)
-        : this.#handle(message);
-    core.forEach(handler, { retry: { if: () => true } }).catch(throwUncaught);
+        ? this.#handleAfterCallbacks(reading, message)
+        : this.#handle(reading, message);
+    core.forEach(handler, { retry: { if: () => true }, signal: stop.signal }).then(() => {
+      if (this.#core === core && stop.signal.aborted) this.#isReading = false;
+    }, throwUncaught);
   }
 
   /** Programs attach their listener in the callback of `subscribe()`, and a retained message comes in one read with the SUBACK. */
-  async #handleAfterCallbacks(core: holdfast.MqttClient, message: holdfast.Message): Promise<void> {
+  async #handleAfterCallbacks(reading: Reading, message: holdfast.Message): Promise<void> {
     await pause();
-    this.#clearedUpTo = this.#handled + core.stats().inbox;
-    await this.#handle(message);
+    this.#clearedUpTo = this.#handled + reading.core.stats().inbox;
+    await this.#handle(reading, message);
   }
 
   /** A rejection has the message handed over again. */
-  #handle(message: holdfast.Message): Promise<void> | undefined {
+  #handle({ stop, handling }: Reading, message: holdfast.Message): Promise<void> | undefined {
     const { client } = this.program;
+    if (client.disconnecting && message.qos > 0 && !this.#isHeard) leaveToBroker(stop);
     const packet = publishPacket(message, this.#ids, isMqtt5(client.options));
-    if (this.#warnsOfNoListener) this.#warnOfNoListener(packet);
+    if (packet.qos >= this.#warnsFromQos && !this.#isHeard) this.#warnOfNoListener(packet);
     this.#isBusy = true;
-    if (client.options.holdfast?.ackAfterListeners) return this.#finish(packet, true, this.#awaitListeners(packet));
+    if (client.options.holdfast?.ackAfterListeners)
+      return this.#finish(
+        packet,
+        true,
+        this.#awaitListeners(packet).then(() => handling.ask(message, packet)),
+      );
     try {
       client.emit('message', packet.topic, packet.payload, packet);
     } catch (thrown) {
@@ -105,7 +124,7 @@ export class Delivery {
       return this.#finish(packet, this.#isSessionKept, Promise.reject(thrown as Error));
     }
     if (client.handleMessage !== this.usualHandleMessage)
-      return this.#finish(packet, this.#isSessionKept, this.#askHandleMessage(packet));
+      return this.#finish(packet, this.#isSessionKept, handling.ask(message, packet));
     this.#isBusy = false;
     this.#handled++;
     return undefined;
@@ -122,13 +141,6 @@ export class Delivery {
       ),
     );
     for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
-    await this.#askHandleMessage(packet);
-  }
-
-  #askHandleMessage(packet: IPublishPacket): Promise<void> {
-    return new Promise((resolve, reject) => {
-      this.program.client.handleMessage(packet, (error) => (error ? reject(error) : resolve()));
-    });
   }
 
   /** Where a broker would send a failed message again, it is tried again here: no later one can be acknowledged before it. */
@@ -150,8 +162,13 @@ export class Delivery {
   }
 
   #warnOfNoListener({ topic }: IPublishPacket): void {
-    this.#warnsOfNoListener = false;
-    if (!this.#isHeard)
-      this.program.warn(`messages are discarded, as one on "${topic}" is now: nothing listens to 'message'`);
+    this.#warnsFromQos = Infinity;
+    this.program.warn(`messages are discarded, as one on "${topic}" is now: nothing listens to 'message'`);
   }
+}
+
+/** Ends the reading, and leaves the message in hand unacknowledged: `forEach` takes an `AbortError` after its abort for a stop. */
+function leaveToBroker(stop: AbortController): never {
+  stop.abort();
+  throw Object.assign(new Error('the client is ending, and nothing listens'), { name: 'AbortError' });
 }

@@ -14,6 +14,7 @@ export interface Facade extends Emitter {
   reconnecting: boolean;
   disconnecting: boolean;
   disconnected: boolean;
+  readonly keepalive: number;
   stream: NodeJS.EventEmitter;
   handleMessage(packet: IPublishPacket, callback: DoneCallback): void;
   handleAuth(packet: IAuthPacket, callback: PacketCallback): void;

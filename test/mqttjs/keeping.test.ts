@@ -171,6 +171,52 @@ story('end() acknowledges nothing that no listener has had', async (stage) => {
   expect(stage.wire.slice(1)).toEqual(['disconnect{}']);
 });
 
+story('end() leaves a backlog with the broker once the last listener has gone', async (stage) => {
+  const client = stage.watch(await mqtt.connectAsync(stage.url, stage.options(KEPT)), ['end']);
+  client.once('message', () => client.end());
+  stage.send(publish('a', { messageId: 1 }), publish('b'), publish('c', { messageId: 2 }));
+  await stage.hears('end');
+  expect([stage.wire.slice(1), stage.logs]).toEqual([['puback{id}', 'disconnect{}'], []]);
+});
+
+story('with ackAfterListeners, off() and end() acknowledge only what a listener has had', async (stage) => {
+  const options = stage.options({ ...KEPT, holdfast: { ackAfterListeners: true } });
+  const client = stage.watch(await mqtt.connectAsync(stage.url, options), []);
+  client.on('message', () => sleep(50));
+  stage.send(...[1, 2, 3].map((messageId) => publish('a', { messageId })));
+  await once(client, 'message');
+  await client.removeAllListeners('message').endAsync();
+  expect(stage.wire.slice(1)).toEqual(['puback{id}', 'disconnect{}']);
+});
+
+story('a program whose last listener has gone is warned once that QoS 1 messages are discarded', async (stage) => {
+  const client = stage.watch(await mqtt.connectAsync(stage.url, stage.options(KEPT)), []);
+  client.once('message', ignore);
+  stage.send(...['a', 'b', 'c'].map((topic, index) => publish(topic, { messageId: index + 1 })));
+  await stage.reads('puback', 3);
+  expect(stage.logs).toEqual([expect.stringMatching(/"b".*nothing listens to 'message'/)]);
+});
+
+story('a handleMessage that never calls back is an error, and later messages come', async (stage) => {
+  const client = await stage.connected({ keepalive: 1 });
+  client.handleMessage = ({ topic }, callback) => topic === 'good' && callback();
+  stage.send(publish('bad'), publish('good'));
+  await stage.hears('message', 2);
+  expect(stage.logs).toEqual([expect.stringMatching(/"bad".*handleMessage has not called back/)]);
+});
+
+story('in a kept session that message comes again, and a late callback still counts', async (stage) => {
+  const client = await stage.connected({ ...KEPT, keepalive: 1 });
+  const callbacks = [];
+  client.handleMessage = (_, callback) => callbacks.push(callback);
+  stage.send(publish('a', { messageId: 1 }));
+  await stage.hears('message', 2);
+  expect(stage.wire).not.toContain('puback{id}');
+  callbacks[0]();
+  await stage.reads('puback');
+  expect(callbacks).toHaveLength(2);
+});
+
 story('a program that never listens is warned, and holds up nothing', async (stage) => {
   stage.watch(await mqtt.connectAsync(stage.url, stage.options()), []);
   stage.send(publish('a', { messageId: 1 }));
