@@ -1,6 +1,7 @@
 import { existsSync } from 'node:fs';
 import { expect, test } from '@jest/globals';
 import { snapshot } from '../../src/index.js';
+import { publish, Stage } from '../mqttjs/stage.js';
 import { describeWithMosquitto, startMosquitto, type MosquittoOptions } from '../support/mosquitto.js';
 import { client, closeLater, numbers, QUIET_SUCCESS, run, Running, shell, start } from './command.js';
 
@@ -63,6 +64,12 @@ describeWithMosquitto('sub on Mosquitto', () => {
     expect(await sub.interrupt()).toEqual({ ...QUIET_SUCCESS, stdout: 'a new\na (null)\n' });
   });
 
+  test('with --retained-only --retain-as-published it records none of its removals, which playing would repeat', async () => {
+    const { at } = await withRetained(['a', 'b']);
+    const result = await run(`sub ${at} -t # -v --remove-retained --retained-only --retain-as-published -W 3`);
+    expect(result).toEqual({ ...QUIET_SUCCESS, stdout: 'a old\nb old\n' });
+  });
+
   (existsSync('/dev/full') ? test : test.skip)('what could not be written is not removed', async () => {
     const { at, left } = await withRetained(['a', 'b']);
     const { status } = await shell(`holdfast-mqtt sub ${at} -t '#' --json --remove-retained > /dev/full`).ended;
@@ -87,3 +94,14 @@ describeWithMosquitto('sub on Mosquitto', () => {
     expect(await left()).toEqual(['locked']);
   });
 });
+
+test('--remove-retained --retained-only goes on when a removal overtakes the rest of the replay', () =>
+  Stage.play(undefined, async (stage) => {
+    const sub = start(`sub --broker ${stage.url} -V 311 -t # -v --remove-retained --retained-only`);
+    await stage.reads('subscribe');
+    stage.send(publish('a', { retain: true }));
+    await stage.reads('publish');
+    stage.send(publish('a', { payload: '' }), publish('b', { retain: true }));
+    expect(await sub.ended).toEqual({ ...QUIET_SUCCESS, stdout: 'a x\nb x\n' });
+    expect(stage.wire.filter((line) => line.startsWith('publish'))).toHaveLength(2);
+  }));

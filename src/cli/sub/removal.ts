@@ -19,6 +19,8 @@ const AFTER_STOP_MS = 2000;
 export class Removal {
   #asked = 0;
   #named = 0;
+  /** The first million that it has asked to clear. */
+  readonly #topics = new Set<string>();
 
   constructor(private readonly client: MqttClient) {
     client.on('dropped', ({ direction, topic, error }) => {
@@ -30,8 +32,14 @@ export class Removal {
     // An empty one is itself a removal. One with no filter is from an earlier run's, in a resumed session.
     if (!retain || payload.length === 0 || filters.length === 0) return;
     this.#asked++;
+    if (this.#topics.size < ROOM.maxMessages) this.#topics.add(topic);
     const qos = this.client.connection?.limits.maximumQos === 0 ? 0 : 1;
     this.client.enqueue(topic, '', { qos, retain }).catch((thrown: unknown) => this.#name(topic, thrown as MqttError));
+  }
+
+  /** Whether it is one of these removals, which the broker has passed on. */
+  isEcho({ topic, payload }: Message): boolean {
+    return payload.length === 0 && this.#topics.has(topic);
   }
 
   /** Closes the client once the broker has confirmed every removal, and throws if it has not. */

@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { connect, topicMatches, type Logger, type Message, type MqttClient } from '../../index.js';
+import { connect, topicMatches, type Logger, type Message } from '../../index.js';
 import { Failure, TIMED_OUT } from '../failure.js';
 import { formatOf } from '../format.js';
 import { notices, requestedLogger } from '../notices.js';
@@ -8,6 +8,7 @@ import { Stop } from '../stop.js';
 import { clientOptions, endsSession, qosOf, topicsOf } from '../target.js';
 import type { SubFlags } from './flags.js';
 import { Removal, REMOVAL_OPTIONS } from './removal.js';
+import { withoutEchoes } from './replay.js';
 
 export async function sub(flags: SubFlags, output: Output): Promise<void> {
   const filters = topicsOf(flags);
@@ -26,10 +27,11 @@ export async function sub(flags: SubFlags, output: Output): Promise<void> {
     removal?.remove(message);
     message.ack();
   };
+  const messages = removal && flags.retainedOnly ? withoutEchoes(client, (one) => removal.isEcho(one)) : client;
   try {
     const subscribed = client.subscribe(filters, { qos: qosOf(flags), retainAsPublished: flags.retainAsPublished });
     // Reading starts at once, since a resumed session's backlog comes before SUBACK.
-    const work = Promise.all([subscribed, print(client, flags, output, stop, done)]);
+    const work = Promise.all([subscribed, print(messages, flags, output, stop, done)]);
     const ended = await stop.during(Promise.race([work, refused, once(output.broken, 'abort')]));
     if (!ended && stop.cause === 'timeout') throw new Failure('timed out', TIMED_OUT);
   } finally {
@@ -56,7 +58,7 @@ function watchForRefusal(inner: Logger): { logger: Logger; refused: Promise<neve
  * once it is written, so that none is acknowledged or removed that the output lacks.
  */
 async function print(
-  client: MqttClient,
+  messages: AsyncIterable<Message>,
   flags: SubFlags,
   output: Output,
   stop: Stop,
@@ -64,7 +66,7 @@ async function print(
 ): Promise<void> {
   const format = formatOf(flags);
   let left = flags.count ?? Infinity;
-  for await (const message of client) {
+  for await (const message of messages) {
     if (stop.cause !== undefined) break;
     // It is not acknowledged, so a session that is kept gets it again.
     if (flags.retainedOnly && !message.retain) break;
