@@ -95,6 +95,47 @@ story('a filter that the broker will not restore is an error, and can be subscri
   expect(stage.logs).toContain('"a" is not subscribed: Subscribe error: Unspecified error');
 });
 
+story('a filter that end() has cut off is subscribed after reconnect()', async (stage) => {
+  const client = await stage.connected();
+  stage.answers.subscribe = ignore;
+  client.subscribe('a');
+  await stage.reads('subscribe');
+  await client.endAsync(true);
+  client.reconnect();
+  await stage.reads('subscribe', 2);
+});
+
+story('a restore that end() has cut off is made again, though the session is then present', async (stage) => {
+  const client = await stage.connected(KEPT);
+  await client.subscribeAsync('a');
+  stage.answers.subscribe = ignore;
+  stage.hangUp();
+  await stage.reads('subscribe', 2);
+  await client.endAsync(true);
+  Object.assign(stage, { answers: {}, connack: { sessionPresent: true } });
+  client.reconnect();
+  await stage.reads('subscribe', 3);
+});
+
+story('a filter that end() has cut off can be subscribed again, and is sent once', async (stage) => {
+  const client = stage.open({ manualConnect: true }).subscribe('a');
+  await client.endAsync();
+  expect(await client.connect().subscribeAsync('a')).toEqual([{ topic: 'a', qos: 0 }]);
+  await client.publishAsync('b', 'x', { qos: 1 });
+  expect(stage.wire.filter((line) => line.startsWith('subscribe'))).toHaveLength(1);
+});
+
+story('a session that begins while end() delivers the queue gets its filters after reconnect()', async (stage) => {
+  const client = await stage.connected(KEPT);
+  await client.subscribeAsync('a');
+  client.once('close', () => client.publish('b', 'x', { qos: 1 }).end());
+  stage.hangUp();
+  await stage.hears('end');
+  stage.connack = { sessionPresent: true };
+  client.reconnect();
+  await stage.reads('subscribe', 2);
+});
+
 story('a client that has stopped warns once of its queue, and end() fails that at once', async (stage) => {
   stage.connack = { returnCode: 5 };
   const client = stage.open().publish('a', '1');
@@ -128,6 +169,52 @@ story('end() acknowledges nothing that no listener has had', async (stage) => {
   await client.endAsync();
   await stage.reads('disconnect');
   expect(stage.wire.slice(1)).toEqual(['disconnect{}']);
+});
+
+story('end() leaves a backlog with the broker once the last listener has gone', async (stage) => {
+  const client = stage.watch(await mqtt.connectAsync(stage.url, stage.options(KEPT)), ['end']);
+  client.once('message', () => client.end());
+  stage.send(publish('a', { messageId: 1 }), publish('b'), publish('c', { messageId: 2 }));
+  await stage.hears('end');
+  expect([stage.wire.slice(1), stage.logs]).toEqual([['puback{id}', 'disconnect{}'], []]);
+});
+
+story('with ackAfterListeners, off() and end() acknowledge only what a listener has had', async (stage) => {
+  const options = stage.options({ ...KEPT, holdfast: { ackAfterListeners: true } });
+  const client = stage.watch(await mqtt.connectAsync(stage.url, options), []);
+  client.on('message', () => sleep(50));
+  stage.send(...[1, 2, 3].map((messageId) => publish('a', { messageId })));
+  await once(client, 'message');
+  await client.removeAllListeners('message').endAsync();
+  expect(stage.wire.slice(1)).toEqual(['puback{id}', 'disconnect{}']);
+});
+
+story('a program whose last listener has gone is warned once that QoS 1 messages are discarded', async (stage) => {
+  const client = stage.watch(await mqtt.connectAsync(stage.url, stage.options(KEPT)), []);
+  client.once('message', ignore);
+  stage.send(...['a', 'b', 'c'].map((topic, index) => publish(topic, { messageId: index + 1 })));
+  await stage.reads('puback', 3);
+  expect(stage.logs).toEqual([expect.stringMatching(/"b".*nothing listens to 'message'/)]);
+});
+
+story('a handleMessage that never calls back is an error, and later messages come', async (stage) => {
+  const client = await stage.connected({ keepalive: 1 });
+  client.handleMessage = ({ topic }, callback) => topic === 'good' && callback();
+  stage.send(publish('bad'), publish('good'));
+  await stage.hears('message', 2);
+  expect(stage.logs).toEqual([expect.stringMatching(/"bad".*handleMessage has not called back/)]);
+});
+
+story('in a kept session that message comes again, and a late callback still counts', async (stage) => {
+  const client = await stage.connected({ ...KEPT, keepalive: 1 });
+  const callbacks = [];
+  client.handleMessage = (_, callback) => callbacks.push(callback);
+  stage.send(publish('a', { messageId: 1 }));
+  await stage.hears('message', 2);
+  expect(stage.wire).not.toContain('puback{id}');
+  callbacks[0]();
+  await stage.reads('puback');
+  expect(callbacks).toHaveLength(2);
 });
 
 story('a program that never listens is warned, and holds up nothing', async (stage) => {
