@@ -39,6 +39,8 @@ export interface LinkSession {
   readonly bytesUnderWay: number;
   /** The part of the link's output between the last message that was answered and the oldest that was not. */
   readonly unconfirmed: { readonly from: number; readonly to: number };
+  /** Whether it has sent a message that no answer will vouch for. */
+  readonly hasSentAtQos0: boolean;
   /** A burst of work is over. */
   review(): void;
   /**
@@ -109,6 +111,10 @@ export class Attachment implements LinkSession {
 
   get unconfirmed(): LinkSession['unconfirmed'] {
     return this.#window.unconfirmed;
+  }
+
+  get hasSentAtQos0(): boolean {
+    return this.#window.hasSentAtQos0;
   }
 
   get finishing(): Exchanges | undefined {

@@ -282,3 +282,14 @@ test('close() settles a publish() whose successor is held on disk', async () => 
 
   expect(publishing.state).toBe('rejected');
 });
+
+test('close() leaves the socket open for QoS 0 messages until the broker hangs up, or its time is over', async () => {
+  const { client, link } = await connected();
+  link.closesInTurn = false;
+  await client.publish('a', 'slow', { qos: 0 });
+  const closing = track(client.close());
+  await advance(4000);
+  expect(closing.state).toBe('pending');
+  await advance(2000);
+  expect(closing.state).toBe('resolved');
+});

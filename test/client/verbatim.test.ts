@@ -1,7 +1,7 @@
 import { describe, expect, test } from '@jest/globals';
 import { sendSubscribe } from '../../src/index.js';
 import { acks, dropped, loop, message, naming } from '../session/inbound/support.js';
-import { connected, settle, subscribed, track, useVirtualTime } from '../support/scripted-broker.js';
+import { advance, connected, settle, subscribed, track, useVirtualTime } from '../support/scripted-broker.js';
 
 useVirtualTime();
 
@@ -106,4 +106,15 @@ describe('sendSubscribe()', () => {
     await expect(sendSubscribe(client, 'a')).rejects.toMatchObject({ code: 'closed' });
     expect(pending.error.code).toBe('closed');
   });
+});
+
+test('sendSubscribe() waits for the answer behind a backlog that nobody reads, and rejects with a refusal', async () => {
+  const { client, link } = await connected({ verbatim: true }, { sessionPresent: true });
+  const call = track(sendSubscribe(client, 'a'));
+  await link.send(message(1));
+  await advance(3000);
+  await link.send({ type: 'suback', packetId: link.take('subscribe')[0].packetId, reasonCodes: [0x87] });
+  const reader = loop(client);
+  await link.send(message(2));
+  expect([call.error?.code, reader.numbers]).toEqual(['rejected', [1, 2]]);
 });

@@ -145,7 +145,8 @@ export class Presence {
     const named = message.packet.properties.subscriptionIdentifiers?.flatMap((one) => table.withIdentifier(one));
     if (named?.some(({ reader }) => reader)) return;
     void Promise.resolve().then(() => {
-      if (!this.#doubt || message.hasSubscriber) return;
+      const wasUnsubscribed = message.firstEntry === undefined && !message.awaitsProgram;
+      if (!this.#doubt || message.hasSubscriber || wasUnsubscribed) return;
       this.#doubt.backlog.push(message);
       this.inherit();
     });

@@ -174,7 +174,9 @@ export class Link implements ChannelOwner, LivenessOwner {
       packet = this.outlet.encode({ ...disconnect, properties: { sessionExpiryInterval } }); // [MQTT-3.14.2-3]
     }
     writer.buffer.bytes(packet);
-    return this.#channel.close(writer.isBackedUp ? backlogGraceMs : TIMERS.goodbye);
+    // QoS 0 messages may still be in the system's buffer. Once the socket is gone, any input makes the system discard them.
+    const drainMs = this.session.hasSentAtQos0 ? Math.min(backlogGraceMs, this.settings.ackTimeoutMs) : 0;
+    return this.#channel.close(writer.isBackedUp ? backlogGraceMs : Math.max(drainMs, TIMERS.goodbye));
   }
 
   /** Whether this DISCONNECT asks to end the session, and has no way to say so. */

@@ -12,6 +12,8 @@ export interface Subscriber<S> {
   readonly memberships: Map<Filter<S>, Member<S>>;
   /** It is a tap or a reply topic, which sees messages and owns none. `client.unsubscribe()` leaves it alone. */
   readonly isPassive: boolean;
+  /** Undefined for one that is never read, and so gains nothing from resolving before its SUBACK. */
+  readonly name: string | undefined;
 }
 
 /** One subscriber's part in a filter. */

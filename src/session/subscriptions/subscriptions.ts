@@ -290,8 +290,8 @@ export class Subscriptions<S extends Subscriber<S>> {
 
   /** A SUBACK may be behind a long backlog, and the program starts no reader until all of its calls have resolved. */
   #resolveForReaders(): void {
-    if (this.#pending.size > 0 && this.listener.awaitsReader)
-      for (const call of this.#pending.toArray()) this.#resolve(call);
+    if (this.#pending.size === 0 || !this.listener.awaitsReader) return;
+    for (const call of this.#pending.toArray()) if (call.value.subscriber.name !== undefined) this.#resolve(call);
   }
 
   /** Calls may be awaited together, so a subscriber is ready only when all that were made before it resolved are over. */

@@ -118,6 +118,8 @@ test('closing `to` resolves, acknowledges nothing that was refused, and a bridge
   const other = judging();
   void to.close();
   await start({}, other.client());
+  // A try may be under way, whose answer it waits for.
+  await advance(10);
   expect([first.state, near.acknowledged]).toEqual(['resolved', []]);
   await advance(200);
   expect([other.taken, near.acknowledged]).toEqual([named('a', 0, 3), named('a', 0, 3)]);

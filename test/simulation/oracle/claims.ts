@@ -169,8 +169,10 @@ export class Claims {
   #isTapsAlone(arrival, filter) {
     const { world, program } = this;
     const taps = program.taps.filter((tap) => tap.filter === filter);
-    if (!taps.some((tap) => mayHaveDrawn(tap, arrival))) return false;
     const hasHad = ({ subscriptions }) => subscriptions.some(({ asked }) => asked.includes(filter));
+    // An overlapping subscription may have raised the QoS.
+    if (taps.length > 0 && !world.programs.some(hasHad) && arrival.owners.length > 0) return true;
+    if (!taps.some((tap) => mayHaveDrawn(tap, arrival))) return false;
     const before = world.programs.at(-2)?.subscriptions ?? [];
     const isInherited = arrival.referee.isInherited && before.some((one) => one.state === 'live' && has(one, filter));
     return !isInherited || hasHad(program) || arrival.retain || world.loop.now >= taps[0].madeAt + this.holdMs;
