@@ -109,6 +109,8 @@ export class PendingAcks {
 export class AckOrder extends List<InboundMessage> {
   acknowledged = 0;
   released = 0;
+  /** The ids of those released whose PUBCOMP waits for the store. */
+  completing: Set<number> | undefined;
   /** The most that it has held. A broker sends at least so many before it waits. */
   widest = 1;
   #hasEnded = false;
@@ -180,7 +182,9 @@ export class AckOrder extends List<InboundMessage> {
       return;
     }
     records.setReceived(packetId, undefined);
+    (this.completing ??= new Set()).add(packetId);
     records.afterSync(`PUBCOMP ${packetId}`, () => {
+      this.completing?.delete(packetId);
       if (!this.#hasEnded) this.outlet.ack('pubcomp', packetId, reasonCode);
     });
   }

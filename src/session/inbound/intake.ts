@@ -91,7 +91,7 @@ export class Intake {
    */
   askForRest(then: (isAllHere: boolean, unacknowledged: number) => void): void {
     const { acks } = this;
-    const answeredBefore = acks.acknowledged + acks.released;
+    const answeredBefore = acks.acknowledged + acks.released - (acks.completing?.size ?? 0);
     this.outlet.ping(() => {
       const unacknowledged = acks.size + acks.acknowledged + acks.released - answeredBefore;
       // On a slow link the broker has far more under way than the client ever holds at once.

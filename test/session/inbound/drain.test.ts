@@ -1,4 +1,6 @@
 import { describe, expect, test } from '@jest/globals';
+import { MemoryLevel } from 'memory-level';
+import { levelStore } from '../../../src/store/index.js';
 import { advance, settle, subscribed, track, useVirtualTime } from '../../support/scripted-broker.js';
 import { acks, dropped, heldHandler, listening, loop, message, messages, range, sent } from './support.js';
 
@@ -347,4 +349,26 @@ describe('on MQTT 3.1.1, where an UNSUBSCRIBE may discard the backlog,', () => {
     await client.close();
     expect([unsubscribed(link), acks(link)]).toEqual([[], []]);
   });
+});
+
+test('with a store, a ping that passes the PUBCOMPs of a stalled link does not end it', async () => {
+  const database = new MemoryLevel();
+  const { link, subscription } = await listening({ store: levelStore(database) });
+  const reader = loop(subscription);
+  const draining = track(subscription.drain());
+  await answerUnsubscribe(link);
+  link.answersPings = false;
+  await link.send(...messages(1, 2, { qos: 2 }));
+  await advance(1000);
+  const batch = database._batch.bind(database);
+  database._batch = (...given) => new Promise((resolve) => setTimeout(resolve, 500)).then(() => batch(...given));
+  const queue = messages(3, 4, { qos: 2 });
+  link.onPacket = ({ type, packetId }) => {
+    if (type === 'pingreq') link.write({ type: 'pingresp' });
+    if (type === 'pubrec') link.write({ type: 'pubrel', packetId });
+    if (type === 'pubcomp' && queue.length > 0) setTimeout(() => link.write(queue.shift()), 10);
+  };
+  await link.send({ type: 'pubrel', packetId: 1 }, { type: 'pubrel', packetId: 2 }, { type: 'pingresp' });
+  await advance(5000);
+  expect([reader.numbers, draining.state]).toEqual([range(1, 4), 'resolved']);
 });

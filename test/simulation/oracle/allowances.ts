@@ -46,9 +46,10 @@ export function mayHaveGivenWay(arrival, arrivals) {
   return arrival.isForTap && arrivals.slice(arrivals.indexOf(arrival)).some(({ mayBePassedOver }) => mayBePassedOver);
 }
 
-/** A repeat that comes after the broker has ended a subscription does not wait for it, though it must read the first. */
+/** A repeat that comes after a subscription has left its filter, or the broker has ended it, does not wait for it, though it must read the first. */
 export function isRepeatForOthers({ first, owners, repeats }, source) {
-  return source.causes.size > 0 && first.owners.includes(source) && !owners.includes(source) && repeats.length === 0;
+  const hasLeft = source.causes.size > 0 || source.ceded.size > 0;
+  return hasLeft && first.owners.includes(source) && !owners.includes(source) && repeats.length === 0;
 }
 
 /** A message that names some of its filters does not show that an earlier subscription left the others without identifier. */
