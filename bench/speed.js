@@ -18,7 +18,7 @@ const { values: flags } = parseArgs({
 });
 if (flags.write && flags.only) throw new Error('--write needs every job, so leave out --only');
 const GROWTH_ROUNDS = 3;
-/** The jobs that are held against the floor get this many times the rounds. */
+/** The jobs that are held against the floor, and the unsteady ones, get this many times the rounds. */
 const FLOOR_FACTOR = 3;
 const pathOf = (relative) => fileURLToPath(new URL(relative, import.meta.url));
 const servers = await startServers();
@@ -53,7 +53,7 @@ const rows = [];
 const growthRows = [];
 try {
   for (const job of jobs.filter(isWanted)) {
-    const rounds = Number(flags.rounds) * (job.clients.includes('floor') ? FLOOR_FACTOR : 1);
+    const rounds = Number(flags.rounds) * (job.clients.includes('floor') || job.isUnsteady ? FLOOR_FACTOR : 1);
     rows.push(await interleave(job, job.clients, (client) => runOnce(client, job), rounds));
   }
   for (const job of growthJobs.filter(isWanted)) {
@@ -69,7 +69,7 @@ const sections = {
   machine:
     `${cpus()[0].model}, ${cpus().length} cores, ${Math.round(totalmem() / 2 ** 30)} GB; ${process.platform}, ` +
     `Node ${process.versions.node}, MQTT.js ${versionOf('mqtt')}, aws-crt ${versionOf('aws-crt')}. ` +
-    `Medians of ${flags.rounds} rounds, and of ${flags.rounds * FLOOR_FACTOR} where there is a floor.`,
+    `Medians of ${flags.rounds} rounds, and of ${flags.rounds * FLOOR_FACTOR} for the latency and where there is a floor.`,
   ...Object.fromEntries(
     [...new Set(rows.map(({ table }) => table))].map((table) => [table, comparison(rowsOf(table))]),
   ),

@@ -47,7 +47,11 @@ export const jobs = [
   ...both('MQTT 3.1.1', { protocolVersion: 4, clients: without(PEERS, 'aws-crt') }),
   rate('variants', 'Publish, draining the disk store', 'drain', { qos: 1, clients: without(PEERS, 'aws-crt') }),
 
-  cost('99th-percentile latency at 5,000/s', 'latency', 'µs', { perSecond: 5000 }),
+  cost('99th-percentile latency at 5,000/s', 'latency', 'µs', {
+    perSecond: 5000,
+    isUnsteady: true,
+    clients: without(PEERS, 'aws-crt'),
+  }),
   cost('CPU to publish to Mosquitto', 'cpu', 'µs', { qos: 1, atOnce: 20, listener: 'mosquitto' }),
   cost('CPU to publish and receive by Mosquitto', 'cpu', 'µs', {
     qos: 1,
@@ -60,7 +64,7 @@ export const jobs = [
     most: 500,
     clients: without(PEERS, 'aws-crt'),
   }),
-  cost('Memory for an idle client', 'idleMemory', 'B', { clients: without(PEERS, 'aws-crt') }),
+  cost('Memory for an idle client', 'idleMemory', 'B', { need: 0, most: 19_000, clients: without(PEERS, 'aws-crt') }),
   cost('From import to the first PUBACK', 'startUp', 'ms', { need: 2 }),
 ];
 

@@ -2,7 +2,7 @@
 const NAMES = { holdfast: 'holdfast-mqtt', mqttjs: 'MQTT.js', 'aws-crt': 'aws-crt', floor: 'Floor' };
 const COLOURS = { holdfast: '#0b6e4f', mqttjs: '#c8553d', 'aws-crt': '#e0a030', floor: '#b8bcc2' };
 /** For each job that is also run on the floor. */
-const LEAST_OF_FLOOR = 0.6;
+const LEAST_OF_FLOOR = 0.7;
 
 const rounded = (value) => Number(value.toPrecision(3)).toLocaleString('en');
 const shown = (value, unit) => (value === undefined ? '–' : `${rounded(value)}${unit === '/s' ? '' : ' '}${unit}`);
