@@ -48,7 +48,7 @@ export function mayHaveGivenWay(arrival, arrivals) {
 
 /** A repeat that comes after a subscription has left its filter, or the broker has ended it, does not wait for it, though it must read the first. */
 export function isRepeatForOthers({ first, owners, repeats }, source) {
-  const hasLeft = source.causes.size > 0 || source.ceded.size > 0;
+  const hasLeft = source.causes.size > 0 || source.ceded?.size > 0;
   return hasLeft && first.owners.includes(source) && !owners.includes(source) && repeats.length === 0;
 }
 
