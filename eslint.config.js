@@ -82,7 +82,7 @@ function onPublicApi(folder, libraries) {
 }
 
 export default defineConfig(
-  { ignores: ['dist', 'coverage', 'docs/reference'] },
+  { ignores: ['dist', 'coverage', 'api'] },
   js.configs.recommended,
   { languageOptions: { globals: { ...globals.node, ...globals.browser } } },
   { files: ['**/*.ts'], extends: [ts.configs.recommended] },
