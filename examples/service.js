@@ -5,7 +5,7 @@
 //   curl -i 127.0.0.1:8080/health
 //
 // Start the new worker before you stop the old: a broker discards the jobs of a group that has no member. After a kill,
-// or a stop that ran out of time, start it under the same name. docs/production.md says what to do if you cannot.
+// or a stop that ran out of time, start it under the same name. docs/guide/deploy.md says what to do if you cannot.
 import { once } from 'node:events';
 import { appendFile } from 'node:fs/promises';
 import { createServer } from 'node:http';
