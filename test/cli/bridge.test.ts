@@ -132,7 +132,8 @@ testOnTerminal('a terminal shows each side, what is queued and the rate, and is 
 });
 
 test('the manual has every flag', async () => {
-  const manual = readFileSync(new URL('../../docs/bridge.md', import.meta.url), 'utf8');
+  const page = readFileSync(new URL('../../docs/reference/command-line.md', import.meta.url), 'utf8');
+  const [manual] = /^## `bridge`\n[^]*?^## /m.exec(page);
   const flags = (await run('bridge --help')).stdout.match(/(?<=^ {2})-[\w-]+/gm);
   expect(flags).toContain('--prefix');
   expect(flags.filter((flag) => !new RegExp(`\`${flag}[\` ]`).test(manual))).toEqual([]);

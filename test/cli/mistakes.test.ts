@@ -124,7 +124,7 @@ test('help and the version go to stdout, and no command at all is a mistake that
 test.each(['pub', 'sub', 'request', 'doctor', 'queue', 'broker'])(
   'the manual has every flag of %s',
   async (command) => {
-    const manual = readFileSync(new URL('../../docs/command-line.md', import.meta.url), 'utf8');
+    const manual = readFileSync(new URL('../../docs/reference/command-line.md', import.meta.url), 'utf8');
     const flags = (await run(command, '--help')).stdout.match(/(?<=^ {2})-[\w-]+/gm) ?? [];
     expect(flags.length).toBeGreaterThan(1);
     expect(flags.filter((flag) => !new RegExp(`\`${flag}[\` ]`).test(manual))).toEqual([]);

@@ -19,13 +19,21 @@ test.each(PAGES)('every relative link of %s leads to a file and a heading that e
 });
 
 test('a link to a missing file or heading is noticed', () => {
-  const markdown = '[a](missing.md) ![b](../LICENSE) [c](#missing) [d](browsers.md#weight) `[e](code)`';
-  expect(brokenLinks('docs/browsers.md', markdown)).toEqual(['missing.md', '#missing']);
+  const markdown = '[a](missing.md) ![b](../../LICENSE) [c](#missing) [d](browsers.md#react) `[e](code)`';
+  expect(brokenLinks('docs/guide/browsers.md', markdown)).toEqual(['missing.md', '#missing']);
 });
 
 test('the README links to every page of docs/', () => {
   const linked = linksOf(read('README.md')).map((link) => join(link.split('#')[0]));
-  expect(PAGES.filter((page) => dirname(page) === 'docs' && !linked.includes(page))).toEqual([]);
+  expect(PAGES.filter((page) => page.startsWith('docs') && !linked.includes(page))).toEqual([]);
+});
+
+test("each page of the guide ends with a link to the next in the README's map", () => {
+  const [map] = /^\| The guide.*/m.exec(read('README.md'));
+  const guide = linksOf(map);
+  expect([...guide].sort()).toEqual(PAGES.filter((page) => dirname(page) === 'docs/guide').sort());
+  const lastLinks = guide.slice(0, -1).map((page) => join('docs/guide', linksOf(read(page)).at(-1)));
+  expect(lastLinks).toEqual(guide.slice(1));
 });
 
 test('every example is listed, and named by a test', () => {

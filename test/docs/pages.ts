@@ -14,7 +14,11 @@ const FENCE = /^( *)(`{3,})([^\n`]*)\n([^]*?)^ *\2 *$/gm;
 /** The manual's pages, by their paths from the root. */
 export const PAGES = ['.', 'docs', 'examples', 'bench']
   .filter((folder) => existsSync(join(ROOT, folder)))
-  .flatMap((folder) => readdirSync(join(ROOT, folder)).map((name) => join(folder, name)))
+  .flatMap((folder) =>
+    readdirSync(join(ROOT, folder), { encoding: 'utf8', recursive: folder === 'docs' }).map((name) =>
+      join(folder, name),
+    ),
+  )
   .filter((path) => path.endsWith('.md'));
 
 export function read(page: string): string {

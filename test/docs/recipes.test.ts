@@ -9,7 +9,7 @@ import { afterTest, numbered } from '../interop/harness.js';
 import { describeWithMosquitto, startMosquitto } from '../support/mosquitto.js';
 import { projectOn, recordsOf, snippet } from './running.js';
 
-const PAGE = 'docs/production.md';
+const PAGE = 'docs/guide/deploy.md';
 const SET_ASIDE = 'const setAside = async (error, message) => console.log(`aside ${message.text()}`);';
 const RUN = `${SET_ASIDE} const run = async (job) => console.log(job);`;
 /** A database that is down for 40 attempts in a row. */
@@ -46,7 +46,7 @@ describeWithMosquitto('the lines of the manual, on Mosquitto', () => {
     return { worker, folder };
   }
 
-  test.each(['README.md', 'docs/workers.md'])(
+  test.each(['README.md', 'docs/guide/workers.md'])(
     'the worker of %s waits out its database, and keeps a bad message though nobody subscribes',
     async (page) => {
       const { folder } = await feed(page, 'dead-letters.jsonl', '');
@@ -58,7 +58,7 @@ describeWithMosquitto('the lines of the manual, on Mosquitto', () => {
   );
 
   test.each(['concurrency: 64', 'forEachBatch'])('so does the worker with %s', async (word) => {
-    const { worker } = await feed('docs/workers.md', word, CLIENT + SET_ASIDE);
+    const { worker } = await feed('docs/guide/workers.md', word, CLIENT + SET_ASIDE);
 
     await worker.printed(/^aside no JSON$/m);
   });

@@ -9,7 +9,7 @@ import { projectWith, recipe } from './projects.js';
 
 jest.setTimeout(SLOW_MS);
 
-const PAGE = 'docs/bundling.md';
+const PAGE = 'docs/reference/platforms.md';
 
 let project, broker, shipped;
 beforeAll(async () => {

@@ -8,7 +8,7 @@ import { projectWith, recipe } from './projects.js';
 jest.setTimeout(SLOW_MS);
 
 const CASES = 6;
-const JEST_RECIPE = recipe('docs/testing.md', "require('holdfast-mqtt')");
+const JEST_RECIPE = recipe('docs/guide/test.md', "require('holdfast-mqtt')");
 
 let project;
 afterEach(() => rmSync(project, { recursive: true }));
@@ -47,8 +47,8 @@ test.each(['29.7.0', '30.5.2'])('Jest %s runs them and the recipe, in Node and i
 test('Vitest runs them and the recipe, in Node and in jsdom, and the React component under StrictMode', async () => {
   const tools = { vitest: '4.1.12', jsdom: '26.1.0', react: '19.3.1', 'react-dom': '19.3.1' };
   const files = {
-    'temperature.jsx': recipe('docs/browsers.md', "from 'react'"),
-    'recipe.spec.mjs': recipe('docs/testing.md', "from 'vitest'") + JEST_RECIPE.replace(/.*require\(.*/g, ''),
+    'temperature.jsx': recipe('docs/guide/browsers.md', "from 'react'"),
+    'recipe.spec.mjs': recipe('docs/guide/test.md', "from 'vitest'") + JEST_RECIPE.replace(/.*require\(.*/g, ''),
   };
   expect(await passedUnder(tools, files, 'vitest', 'run', '.spec.', '--reporter=json')).toEqual({
     'node.spec.mjs': 2 * CASES,

@@ -1,6 +1,6 @@
 /**
  * One plain program on each real broker, with MQTT.js as the control. Where MQTT.js gets through with its default
- * options, so must we with ours, or our error must name the one option to set. `docs/brokers.md` has the same table.
+ * options, so must we with ours, or our error must name the one option to set.
  */
 import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';

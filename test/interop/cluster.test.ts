@@ -111,7 +111,7 @@ describeWith(rabbitmq, 'on three RabbitMQ nodes', () => {
       const enqueued = loads.flatMap((load) => load.enqueued);
       const rejected = new Map(loads.flatMap((load) => [...load.rejected]));
       const dropped = new Map(loads.flatMap((load) => [...load.dropped]));
-      // docs/cloud-and-clusters.md quotes this line.
+      // docs/internals/figures.md quotes this line.
       process.stdout.write(
         `${queueType} queues: ${resolved.length} publish() calls resolved and ${rejected.size} rejected; ` +
           `${enqueued.length} messages enqueued and ${dropped.size} dropped; ${copies.length - received.size} repeats\n`,

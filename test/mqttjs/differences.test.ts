@@ -24,7 +24,7 @@ test.concurrent.each(differences)('$row', async ({ scene, theirs, ours }) => {
 });
 
 test("the manual's table has a row for each difference, and no other", () => {
-  const [, section] = /^### What differs\n([^]*?)^#/m.exec(read('docs/from-mqttjs.md'));
+  const [, section] = /^### What differs\n([^]*?)^#/m.exec(read('docs/reference/from-mqttjs.md'));
   const rows = [...section.matchAll(/^\| (.*?) +\|/gm)].map(([, row]) => row).slice(2);
   expect(rows).toEqual([...new Set(differences.map(({ row }) => row))]);
 });

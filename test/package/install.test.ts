@@ -12,6 +12,7 @@ const MANUAL = ['README.md', 'CHANGELOG.md', 'LICENSE', 'docs', 'examples'];
 const SOURCES = ['src', 'scripts', 'package.json', 'package-lock.json', '.npmrc', '.gitignore', ...MANUAL];
 const DELIVERED = 'before,during,after\n';
 const { version, peerDependencies } = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
+const API_REFERENCE = JSON.parse(readFileSync(join(ROOT, 'typedoc.json'), 'utf8')).out;
 
 let scratch;
 beforeAll(() => void (scratch = scratchFolder()));
@@ -65,6 +66,7 @@ describe('the package from npm pack', () => {
     const sources = copyOfSources('packed');
     symlinkSync(join(ROOT, 'node_modules'), join(sources, 'node_modules'));
     writeFiles(sources, { 'dist/node/stale.js': '', 'dist/old/index.js': '', 'dist/node/index.js.1.tmp': '' });
+    writeFiles(sources, { [`${API_REFERENCE}/index.html`]: '' });
     await run(sources, 'npm', 'pack');
     tarball = join(sources, `holdfast-mqtt-${version}.tgz`);
     project = await projectWith('from-tarball', tarball);
@@ -96,9 +98,9 @@ describe('the package from npm pack', () => {
     const linked = pages.flatMap((page) =>
       linksOf(read(page)).flatMap((link) => (/^([a-z]+:|#)/.test(link) ? [] : join(dirname(page), link.split('#')[0]))),
     );
-    expect(linked).toContain('docs/connecting.md');
+    expect(linked).toContain('docs/guide/connect.md');
     expect([...pages, ...linked].filter((path) => !existsSync(join(installed, path)))).toEqual([]);
-    expect(existsSync(join(installed, 'docs/reference'))).toBe(false);
+    expect(existsSync(join(installed, API_REFERENCE))).toBe(false);
   });
 
   test('passes on the licences of what it bundles', () => {

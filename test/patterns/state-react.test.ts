@@ -45,7 +45,7 @@ describeWithChromium('a view in React', () => {
     writeFiles(project, {
       'index.html': '<!doctype html><link rel="icon" href="data:,"><div></div><script src="app.js"></script>',
       'app.jsx': APP,
-      'values.jsx': fencesOf(read('docs/state.md')).find(({ language }) => language === 'jsx').code,
+      'values.jsx': fencesOf(read('docs/guide/state.md')).find(({ language }) => language === 'jsx').code,
     });
     const files = { entryPoints: [join(project, 'app.jsx')], outfile: join(project, 'app.js') };
     await build({ ...files, bundle: true, jsx: 'automatic', nodePaths: [join(ROOT, 'node_modules')] });

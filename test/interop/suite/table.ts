@@ -1,4 +1,4 @@
-/** Every broker that the scenarios run on, and what it lacks. Keep `docs/brokers.md` in step with it. */
+/** Every broker that the scenarios run on, and what it lacks. Keep `docs/reference/brokers.md` in step with it. */
 import type { ClientOptions } from '../../../src/index.js';
 import { ejabberd } from '../../support/brokers/ejabberd.js';
 import { nats } from '../../support/brokers/nats.js';

@@ -58,7 +58,7 @@ describeWithMosquitto('typed topics on Mosquitto', () => {
         console.log(id, celsius);
       }
       const setAside = async (error) => console.log(error.code);`;
-    const program = run(snippet('docs/topics.md', 'router()'), given);
+    const program = run(snippet('docs/guide/topics.md', 'router()'), given);
     await program.printed(/7 21/);
     await client.publish('sites/oslo/devices/8', '{"celsius":"warm"}');
     await client.publish('sites/oslo/devices/9', '{"celsius":3}');
@@ -71,7 +71,7 @@ describeWithMosquitto('typed topics on Mosquitto', () => {
     symlinkSync(`${ROOT}/node_modules/cborg`, `${folder}/node_modules/cborg`);
     const orders = await client.subscribe('orders/tea');
     const readBack = 'for (const id of [7n, 2n ** 64n - 1n]) console.log(cbor.decode(cbor.encode({ id })).id);';
-    const program = run(`${snippet('docs/topics.md', 'cborg')}${readBack}`, CLIENT);
+    const program = run(`${snippet('docs/guide/topics.md', 'cborg')}${readBack}`, CLIENT);
     await program.until(() => program.lines.length === 2);
 
     const { payload, contentType } = await orders.receive();
