@@ -216,7 +216,9 @@ export class Attachment implements LinkSession {
     const { acks } = this.#intake;
     const isQos2 = ({ qos }: { qos: number }): boolean => qos === 2;
     const isDone = (): boolean =>
-      exchanges === 'all' ? !this.#awaitsBroker() && acks.size === 0 : !this.#window.sent.toArray().some(isQos2);
+      exchanges === 'all'
+        ? !this.#awaitsBroker() && acks.size === 0 && !acks.completing?.size
+        : !this.#window.sent.toArray().some(isQos2);
     const isSafe = (): boolean =>
       this.#departure?.hasCaughtUp === true &&
       this.session.awaitedReplies === 0 &&

@@ -49,6 +49,22 @@ describe.each([
     expect([failing.error.message, acks(link), (await client.receive()).text()]).toEqual(['down', [], '1']);
   });
 
+  test('goes on when a subscription that was refused late is then unsubscribed', async () => {
+    const { client, link } = await connected({}, { sessionPresent: true });
+    const call = track(client.subscribe('a'));
+    await settle();
+    const [{ packetId, properties }] = link.take('subscribe');
+    await link.send(message(1, { properties }));
+    await advance(1500);
+    await link.send({ type: 'suback', packetId, reasonCodes: [0x87] });
+    track(call.value.unsubscribe());
+    const reading = track(client.forEach(() => {}, options));
+    await link.send(message(2, { topic: 'b' }));
+    await settle();
+    await link.send(message(3, { topic: 'b' }));
+    expect([reading.state, acks(link)]).toEqual(['pending', [1, 2, 3]]);
+  });
+
   test('rejects when a subscription that it stands for is refused late', async () => {
     const { client, link } = await connected();
     const subscribing = client.subscribe('a');

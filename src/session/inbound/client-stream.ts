@@ -36,7 +36,7 @@ export class ClientStream extends Stream {
   takeRefusal(): Stream['ending'] {
     const { refused } = this;
     this.refused = undefined;
-    return refused?.hasBeenRead === false ? refused.ending : undefined;
+    return refused?.hasBeenRead === false && refused.ending?.error ? refused.ending : undefined;
   }
 }
 

@@ -308,6 +308,7 @@ export class Outbox implements StoreHost, WindowHost {
       if (TRANSITIONS.store[message.state] === undefined || !message.hasCaller || message.extras?.request) continue;
       this.#report(message, this.context.explain(code, words, { delivery: 'stored', cause }));
       message.owner = 'queue';
+      if (message.extras) message.extras.requiresSubscriber = false;
     }
     this.changed();
   }

@@ -93,7 +93,10 @@ export class Grants<S extends Subscriber<S>> {
       changes.delete(change);
       if (this.subscriptions.isNeeded(change)) batch.push(change);
     }
-    if (batch.length > 0) this.#sendPacket(batch);
+    if (batch.length === 0) return;
+    this.#sendPacket(batch);
+    // A filter that cannot be sent has the others of its call taken back.
+    this.send(changes, alone);
   }
 
   answer({ type, packetId, reasonCodes, properties }: SubackPacket): void {

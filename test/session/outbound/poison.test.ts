@@ -96,6 +96,24 @@ describe('a message for which the broker hangs up', () => {
     expect(broker.links.length).toBeLessThan(100);
   });
 
+  test('is still tried when a subscribe() in the midst of its trial cannot be sent whole', async () => {
+    const { broker, client } = network({ objects: isMarked, options: { keepAliveSeconds: 0 } });
+    const calls = await publishAll(client, ['bad']);
+    await runUntil(() => broker.links.at(-1)?.packets[1]?.type === 'pingreq');
+    const open = broker.onLink;
+    broker.onLink = (link) => {
+      open(link);
+      const answer = link.onPacket;
+      const connack = { type: 'connack', sessionPresent: true, properties: { wildcardSubscriptionAvailable: false } };
+      link.onPacket = (packet) => (packet.type === 'connect' ? link.write(connack) : answer(packet));
+    };
+    const { length } = broker.links;
+    await runUntil(() => broker.links.length > length);
+    calls.push(track(client.subscribe(['a', 'b/+'])));
+    await advance(600_000);
+    expect(calls.map(({ error }) => error?.code)).toEqual(['poison', 'unsupported']);
+  });
+
   test('is found behind a birth message of QoS 2, which each link leaves unfinished', async () => {
     const birth = { topic: 'status', payload: 'online', qos: 2 };
     const { client } = network({ objects: isMarked, options: { birth, store: levelStore(new MemoryLevel()) } });

@@ -4,6 +4,9 @@ export function checkDrained(program, source) {
   const fail = (what) => world.fail('drain', `${source.name} is drained, and ${what}`);
   const referee = world.presentReferee;
   world.count('drains');
+  // It covers the broker that it ended on, which a failback may have left in the same turn.
+  const isJustResent = (one) => one.referee === referee && one.first !== one && one.turn === world.loop.turn;
+  if (referee?.predecessor?.isLeftByFailback && inbound.arrivals.some(isJustResent)) return;
   for (const arrival of inbound.arrivals.filter((one) => inbound.claims.owed(one).includes(source))) {
     const { label } = arrival.message;
     if (inbound.isUnfinishedBy(source, arrival)) fail(`has not finished with ${label}`);
@@ -22,6 +25,7 @@ export function checkDrained(program, source) {
   if (filter) fail(`the broker still has ${filter}`);
   const isDue = ({ filters, message }) =>
     filters.some((one) => isItsOwn(one) && !(isTapped(one) && message.number > source.incomingBeforeDrain));
-  const left = [...unacknowledged.values(), ...queued].find((one) => !one.isReleased && isDue(one));
+  const wasDropped = ({ message }) => inbound.ofMessage(message).some(({ droppedAs }) => droppedAs);
+  const left = [...unacknowledged.values(), ...queued].find((one) => !one.isReleased && isDue(one) && !wasDropped(one));
   if (left) fail(`${left.message.label} is left in the broker's session`);
 }

@@ -130,6 +130,7 @@ export class Outbound {
     }
     this.world.count(message.sent ? 'messages resent' : 'messages sent');
     message.answers = {};
+    message.wasLetGoUnheard = false;
     message.sent = { packetId: packet.packetId, qos: packet.qos, era, program, turn: this.world.loop.turn };
     message.leftAt ??= this.world.loop.now;
     // A client that has paused its socket hears late that the link has ended.
@@ -177,6 +178,7 @@ export class Outbound {
     if (!this.#needsSubscriber(message, program)) {
       // The broker may have taken it from an earlier process, which did need one.
       message.isForwarded ||= message.requireSubscriber;
+      message.wasLetGoUnheard ||= !isLeft;
       return;
     }
     this.world.count(`messages that found no subscriber: ${message.kind}`);
@@ -184,9 +186,13 @@ export class Outbound {
   }
 
   /** A message that has outlived its call belongs to the queue. */
-  #needsSubscriber({ kind, requireSubscriber, program, mayStay, isStored }, sender) {
+  #needsSubscriber({ kind, requireSubscriber, program, mayStay, isStored, wasLetGoUnheard }, sender) {
+    if (wasLetGoUnheard) return false;
     const isQueued = kind === 'enqueue' || mayStay || isStored || program !== sender;
-    return (requireSubscriber && program === sender) || (isQueued && this.world.settings.queue.requireSubscriber);
+    return (
+      (requireSubscriber && program === sender && !isStored) ||
+      (isQueued && this.world.settings.queue.requireSubscriber)
+    );
   }
 
   #passed({ topic }) {
@@ -203,6 +209,7 @@ export class Outbound {
     if (
       message.qos === 2 &&
       isDouble &&
+      !message.wasLowered &&
       referee.link.broker.atQos2 !== 'puback' &&
       !isSentAsNew(this.refusals, message)
     )
@@ -459,6 +466,7 @@ function adapt(world, message, { qos, retain }) {
     message.qos = qos;
   if (retain === asked.retain || (!retain && limits.some(({ retainAvailable }) => retainAvailable === false)))
     message.retain = retain;
+  message.wasLowered ||= message.qos < asked.qos;
   if (message.qos !== asked.qos || message.retain !== asked.retain) world.count('forwarded messages adapted');
 }
 

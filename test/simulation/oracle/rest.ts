@@ -1,4 +1,5 @@
 /** What must come true once the faults have ended. */
+import { matches } from '../world/broker-session.js';
 import { failbackLeft } from './failback.js';
 import { REPLY_TOPICS } from './manual.js';
 import { staleValue } from './retained.js';
@@ -42,7 +43,7 @@ export function outstanding(world) {
 }
 
 /** The broker must come to have the filters of the live subscriptions, and none that this process has ended. */
-function subscriptionMismatch({ program, programs, link, outbound }) {
+function subscriptionMismatch({ program, programs, link, outbound, brokers }) {
   const atBroker = link.broker.session.subscriptions;
   const live = program.subscriptions.filter(({ state }) => state === 'live');
   for (const { name, filters, qos } of live) {
@@ -66,7 +67,11 @@ function subscriptionMismatch({ program, programs, link, outbound }) {
       continue;
     // A tap leaves in place what it takes for the filter of an earlier process.
     const taps = program.taps.filter((tap) => tap.filter === filter);
-    if (taps.some(({ isOver, causes }) => !isOver || causes.size > 0 || programs.length > 1)) continue;
+    // After a move between brokers, the client cannot tell its own session from such a one.
+    const mayBeBacklog = ({ qos, referee, message }) =>
+      qos > 0 && referee.sessionPresent && brokers.length > 1 && matches(filter, message.topic);
+    const mayBeInherited = programs.length > 1 || program.inbound.arrivals.some(mayBeBacklog);
+    if (taps.some(({ isOver, causes }) => !isOver || causes.size > 0 || mayBeInherited)) continue;
     // A broker that refuses a filter does not say whether it has it from before. Its messages then match nothing.
     const wasRefused = program.subscriptions.some(({ asked, causes }) => causes.size > 0 && asked.includes(filter));
     if (!wasRefused && !outbound.strikes.condemn('unsubscribe')) return `the broker still has ${filter}`;

@@ -11,6 +11,7 @@ export function send(program, kind, step, call) {
   if (tagged) options.userProperties = { tag: message.label };
   if (kind !== 'request') Object.assign(options, { urgent, replace, forwarded });
   if (timeoutMs) options.timeoutMs = timeoutMs;
+  if (kind === 'request') program.inbound.claims.subscribes++;
 
   const buffer = Buffer.from(message.payload);
   const promise = call(topic, buffer, options);
