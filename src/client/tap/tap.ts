@@ -33,7 +33,8 @@ export interface Tap {
 
 /**
  * Shows `listener` the messages of a filter, and claims none: a subscription to that filter keeps its QoS and gets them
- * all the same, also one that an earlier process left. The messages need no acknowledgement, and take no room in the inbox.
+ * all the same, also one that an earlier process left, if it has a backlog or is made again within `inbox.holdUnclaimedMs`.
+ * The messages need no acknowledgement, and take no room in the inbox.
  * It resolves when the broker has granted the filter, and has sent any retained messages that were asked for.
  *
  * `retained()`, `snapshot()` and `watch()` are built on it. For messages that must not be lost, use `subscribe()`.
