@@ -52,7 +52,7 @@ export class Subscribing implements SubscriptionEnds {
       this.#warnOfRepeat(filter);
     }
     this.host.sendEarlierMessages();
-    await abortable(signal, context.aborted('subscribe'), (settler: Settler<void>) =>
+    await abortable(signal, context.aborted('subscribe'), (settler: Settler<void, MqttError>) =>
       this.#subscriptions.subscribe(stream, requests, userProperties, settler),
     );
     return new StreamSubscription(this.readers, stream, this);
