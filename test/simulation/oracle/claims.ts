@@ -126,7 +126,11 @@ export class Claims {
   /** Only the program's own `unsubscribe()` discards. */
   mayBeDiscarded(arrival) {
     const { named, unsubscribed } = arrival;
-    if (named.length > 0 && named.every((filter) => unsubscribed.has(filter))) return true;
+    const isOnlyTapped = (filter) =>
+      this.program.taps.some((tap) => tap.filter === filter) &&
+      !this.world.programs.some(({ subscriptions }) => subscriptions.some(({ asked }) => asked.includes(filter)));
+    const owed = named.filter((filter) => !isOnlyTapped(filter));
+    if (owed.length > 0 && owed.every((filter) => unsubscribed.has(filter))) return true;
     const isNoLongerKept = named.some((filter) => this.#firstHoldEnds.get(filter) <= this.world.loop.now);
     return [...unsubscribed].some((filter) => goesByTopic(arrival, filter, isNoLongerKept));
   }
