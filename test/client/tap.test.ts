@@ -348,6 +348,38 @@ describe('in a session that an earlier process began', () => {
   });
 });
 
+test("an inherited filter's backlog waits for its subscription, though a tap and an overlapping one come first", async () => {
+  const earlier = await connected();
+  const named = [];
+  for (const filter of ['a', '#'])
+    named.push(...(await subscribed(earlier.client, earlier.link, filter)).identifiers.subscriptionIdentifiers);
+  const { client, link } = await connected({}, INHERITED);
+  serve(link);
+  await link.send(message(1, { properties: { subscriptionIdentifiers: named } }));
+  tapped(client);
+  await advance(500);
+  const wide = loop(await client.subscribe('#'));
+  await advance(500);
+  const own = loop(await client.subscribe('a'));
+  await settle();
+  expect([wide.numbers, own.numbers]).toEqual([[1], [1]]);
+});
+
+test('a tap swallows nothing of a subscription that has failed, though another to its filter was unsubscribed', async () => {
+  const { client, link } = await connected();
+  const { subscription, identifiers: properties } = await subscribed(client, link, 'a');
+  const failing = track(client.subscribe(['a', 'denied']));
+  await settle();
+  const [again, denied] = link.take('subscribe');
+  await link.acknowledge(again);
+  serve(link);
+  tapped(client);
+  track(subscription.unsubscribe());
+  await link.send({ type: 'suback', packetId: denied.packetId, reasonCodes: [0x87] });
+  await link.send(message(1, { properties }));
+  expect([failing.error.code, acks(link)]).toEqual(['rejected', []]);
+});
+
 describe('beside a drain', () => {
   async function tappedSubscription() {
     const { broker, client, link } = await connected();

@@ -73,7 +73,10 @@ export class Router {
     for (const { subscriber, filter } of members) {
       const need = subscriber.overhear?.(message, isNew) ?? 'anybody';
       isSpare ||= need !== 'anybody';
-      if (filter.isInherited && host.unclaimed.heldForGood.has(filter.identifier)) awaited.push(filter.identifier);
+      // A tap does not stand for the subscription that an earlier process had to its filter.
+      const isOwed = need === 'anybody' && readers.length > 0;
+      if (filter.isInherited && (isOwed || host.unclaimed.heldForGood.has(filter.identifier)))
+        awaited.push(filter.identifier);
       if (need === 'same-filter' && readers.length + awaited.length === 0) {
         message.isSpare = true;
         keptFor = [filter.identifier];

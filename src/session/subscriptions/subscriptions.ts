@@ -331,7 +331,9 @@ export class Subscriptions<S extends Subscriber<S>> {
   }
 
   async #unsubscribe(filter: Filter<S>, members: readonly Member<S>[]): Promise<void> {
-    if (members.some(({ isPassive }) => !isPassive)) filter.decide(2);
+    const isReader = ({ isPassive }: Member<S>): boolean => !isPassive;
+    const leaving = new Set(members);
+    if (members.some(isReader) && !filter.some((one) => isReader(one) && !leaving.has(one))) filter.decide(2);
     const change = this.#remove(filter, members, 'unsubscribed');
     for (const { subscriber, isEstablished, isLeaving } of members) {
       if (!isEstablished && !isLeaving) this.#answered(subscriber);

@@ -11,7 +11,8 @@ export function checkDrained(program, source) {
     const { label } = arrival.message;
     if (inbound.isUnfinishedBy(source, arrival)) fail(`has not finished with ${label}`);
     const isAwaited = arrival.qos > 0 && arrival.referee === referee && arrival.owners.includes(source);
-    if (isAwaited && !arrival.isAcknowledged) fail(`${label} is not acknowledged`);
+    // A replay may have been another subscription's alone.
+    if (isAwaited && !arrival.isAcknowledged && !arrival.delivery.isReplay) fail(`${label} is not acknowledged`);
     if (arrival.turn > source.drainedFromTurn) world.count('messages that came during a drain');
   }
   // The broker may have lost the link since its last answer, or have ended the subscription itself.
