@@ -27,6 +27,8 @@ export function checkDrained(program, source) {
   const isDue = ({ filters, message }) =>
     filters.some((one) => isItsOwn(one) && !(isTapped(one) && message.number > source.incomingBeforeDrain));
   const wasDropped = ({ message }) => inbound.ofMessage(message).some(({ droppedAs }) => droppedAs);
-  const left = [...unacknowledged.values(), ...queued].find((one) => !one.isReleased && !one.isReplay && isDue(one) && !wasDropped(one));
+  const left = [...unacknowledged.values(), ...queued].find(
+    (one) => !one.isReleased && !one.isReplay && isDue(one) && !wasDropped(one),
+  );
   if (left) fail(`${left.message.label} is left in the broker's session`);
 }
