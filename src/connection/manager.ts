@@ -440,20 +440,23 @@ export class ConnectionManager {
   #wait(phase: Phase, usualMs: number | undefined): void {
     const { next } = this.#race;
     if (!next) return;
-    const delayMs = this.#chosenDelayMs(next, usualMs ?? 0) ?? usualMs;
+    const delayMs = this.#chosenDelayMs(this.#nextAttempt(next, usualMs ?? 0)) ?? usualMs;
     if (this.#phase !== phase) return;
     if (delayMs !== undefined) this.#delay.within(delayMs);
     this.#announceNext(next, delayMs ?? 0);
     if (delayMs === undefined && this.#phase === phase) this.#connect();
   }
 
-  #announceNext({ endpoint }: Candidate, delayMs: number): void {
-    this.listener.reconnecting({ broker: endpoint.address.label, attempt: this.#rotation.attempt, delayMs });
+  #nextAttempt({ endpoint }: Candidate, delayMs: number): NextAttempt {
+    return { broker: endpoint.address.label, attempt: this.#rotation.attempt, delayMs };
   }
 
-  #chosenDelayMs({ endpoint }: Candidate, delayMs: number): number | undefined {
+  #announceNext(candidate: Candidate, delayMs: number): void {
+    this.listener.reconnecting(this.#nextAttempt(candidate, delayMs));
+  }
+
+  #chosenDelayMs(next: NextAttempt): number | undefined {
     try {
-      const next = { broker: endpoint.address.label, attempt: this.#rotation.attempt, delayMs };
       const chosen = this.settings.reconnect.chooseDelayMs?.(next);
       if (chosen === undefined || (typeof chosen === 'number' && chosen >= 0)) return chosen;
       throw invalidArgument('it must return a number of milliseconds, 0 or more');

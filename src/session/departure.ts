@@ -35,8 +35,10 @@ export class Departure {
   review(): void {
     const { intake } = this;
     const wasDone = this.isDone();
-    if (this.exchanges === 'qos-2' && wasDone) this.#finish();
-    if (this.exchanges === 'qos-2') return;
+    if (this.exchanges === 'qos-2') {
+      if (wasDone) this.#finish();
+      return;
+    }
     if (this.#isAsking || !(wasDone || this.#askedAtAck < intake.acks.acknowledged)) return;
     this.#isAsking = true;
     this.#askedAtAck = intake.acks.acknowledged;

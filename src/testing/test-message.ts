@@ -1,6 +1,6 @@
 import type { MqttError } from '../base/error.js';
 import { filtersOf } from '../client/checks/calls.js';
-import { propertiesOf, PUBLISH_OPTIONS, qosOf } from '../client/checks/message.js';
+import { MESSAGE_OPTIONS, propertiesOf, PUBLISH_OPTIONS, qosOf } from '../client/checks/message.js';
 import { fields, type Fields } from '../client/checks/names.js';
 import * as check from '../client/checks/values.js';
 import { ReceivedMessage, type Message, type MessageHost } from '../client/message.js';
@@ -24,18 +24,7 @@ export interface TestMessage extends Message {
   readonly replies: readonly Message[];
 }
 
-const OPTIONS = [
-  'qos',
-  'retain',
-  'messageExpirySeconds',
-  'contentType',
-  'utf8',
-  'responseTopic',
-  'correlationData',
-  'userProperties',
-  'duplicate',
-  'filters',
-] as const;
+const OPTIONS = [...MESSAGE_OPTIONS, 'duplicate', 'filters'] as const;
 type Given = Fields<(typeof OPTIONS)[number]>;
 
 /**

@@ -7,7 +7,7 @@ import { encodeMessageProperties } from '../../wire/properties.js';
 import { fields, type Fields } from './names.js';
 import * as check from './values.js';
 
-const MESSAGE_OPTIONS = [
+export const MESSAGE_OPTIONS = [
   'qos',
   'retain',
   'messageExpirySeconds',

@@ -8,7 +8,7 @@ import type { Settlement } from './settlement.js';
 /** The unsent messages that keep one order: the urgent ones, or all the others. */
 export interface Lane {
   readonly queue: Queue;
-  /** Made when a message is first held. */
+  /** Made when a message is first refused. */
   holds: Holds | undefined;
   /** Calls that wait for room. They are not in the queue yet, and do not count. */
   readonly waiting: MessageList;
