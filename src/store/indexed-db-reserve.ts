@@ -16,10 +16,12 @@ function reserveFor({ storedBytes, storedMessages }: Stored): number {
   return Math.min(MAX_BYTES, MIN_BYTES + Math.ceil(1.25 * storedBytes) + storedMessages * MESSAGE_BYTES);
 }
 
-/** A Blob, since it is not compressed, and gives its room back as soon as it is deleted. Its parts share their memory. */
+/**
+ * A Blob, since it is not compressed, and gives its room back as soon as it is deleted. It is made of plain bytes:
+ * Chromium 156 crashes, with all its tabs, if it stores a Blob that it is still putting together from other Blobs.
+ */
 function filler(bytes: number): Blob {
-  const part = new Blob([new Uint8Array(MIN_BYTES)]);
-  return new Blob(new Array<Blob>(Math.ceil(bytes / MIN_BYTES)).fill(part)).slice(0, bytes);
+  return new Blob([new Uint8Array(bytes)]);
 }
 
 function allPieces(): IDBKeyRange {

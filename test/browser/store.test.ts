@@ -196,6 +196,25 @@ describeWithChromium('a store in IndexedDB', () => {
     expect(await reserve()).toBeLessThan(200_000);
   });
 
+  test('stores no Blob that is made from another, which can crash Chromium', async () => {
+    await page.evaluate(() => {
+      window.sources = new Set();
+      window.Blob = class extends Blob {
+        constructor(parts) {
+          super(parts);
+          for (const part of parts) sources.add(part[Symbol.toStringTag]);
+        }
+        slice(...range) {
+          sources.add('Blob');
+          return super.slice(...range);
+        }
+      };
+    });
+    await start();
+    await page.evaluate(() => Promise.all(Array.from({ length: 50 }, () => client.enqueue('kept', noise(50_000)))));
+    expect(await page.evaluate(() => [...sources])).toEqual(['Uint8Array']);
+  });
+
   const clearSiteData = () => devTools.send('Storage.clearDataForOrigin', { origin, storageTypes: 'all' });
   const deleteFrom = (tab) =>
     tab.evaluate((name) => {
