@@ -89,6 +89,8 @@ export class ConnectionManager {
   readonly #rotation: Rotation;
   #racing: Race | undefined;
   readonly #delay: Alarm;
+  /** When that ends. An attempt to fail back may outlast its link, and its failure must not cut the wait short. */
+  #delayEndsAt = 0;
   readonly #history: TimeoutHistory;
   readonly #versions: Versions;
   readonly #failures: FailureLog;
@@ -241,6 +243,7 @@ export class ConnectionManager {
 
   #connect(): void {
     if (this.#phase.name === 'stopped') return;
+    this.#delayEndsAt = 0;
     this.#enter({ name: 'connecting' });
     this.#race.dialNext();
   }
@@ -272,6 +275,7 @@ export class ConnectionManager {
     const { settings, context, session } = this;
     const { info } = connection;
     this.#racing = undefined;
+    this.#delayEndsAt = 0;
     this.#rotation.choose(candidate);
     this.#history.connected(connection.attemptMs, connection.connackMs);
     const attach = (outlet: Outlet): LinkSession => session.attach(outlet, candidate.listed !== settings.endpoints[0]);
@@ -396,7 +400,7 @@ export class ConnectionManager {
     const linkMs = this.context.clock.now() - since;
     const isStable = linkMs >= this.settings.reconnect.stableAfterMs;
     const wasUseful = outcome.hasDelivered && error.code === 'connection-lost' && !BACKS_OFF.includes(error.reasonCode);
-    const isGood = isStable || wasUseful || outcome.hasVerdict || this.#race.isOn;
+    const isGood = isStable || wasUseful || outcome.hasVerdict || this.#isMoving;
     this.#failures.linkLost(error, rotation.attempt, !isStable && outcome.hasHungUp);
     if (!this.#failback) this.#briefStays = isStable ? 0 : this.#briefStays + 1;
     if (isGood) rotation.reset();
@@ -437,12 +441,14 @@ export class ConnectionManager {
     this.#announceNext(this.#rotation.current, 0);
   }
 
-  #wait(phase: Phase, usualMs: number | undefined): void {
+  #wait(phase: Phase, backoffMs: number | undefined): void {
     const { next } = this.#race;
+    const now = this.context.clock.now();
     if (!next) return;
+    const usualMs = backoffMs ?? (this.#delayEndsAt > now ? this.#delayEndsAt - now : undefined);
     const delayMs = this.#chosenDelayMs(this.#nextAttempt(next, usualMs ?? 0)) ?? usualMs;
     if (this.#phase !== phase) return;
-    if (delayMs !== undefined) this.#delay.within(delayMs);
+    if (delayMs !== undefined) this.#delay.noLaterThan((this.#delayEndsAt = now + delayMs));
     this.#announceNext(next, delayMs ?? 0);
     if (delayMs === undefined && this.#phase === phase) this.#connect();
   }
