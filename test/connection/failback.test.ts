@@ -1,6 +1,8 @@
 import { describe, expect, jest, test } from '@jest/globals';
+import { MemoryLevel } from 'memory-level';
 import { tap } from '../../src/index.js';
-import { acks, heldHandler, message, messages, sent } from '../session/inbound/support.js';
+import { levelStore } from '../../src/store/index.js';
+import { acks, heldHandler, loop, message, messages, sent } from '../session/inbound/support.js';
 import { advance, ScriptedBroker, settle, subscribed, track, useVirtualTime } from '../support/scripted-broker.js';
 import { hosts, publishAll, runUntil, texts, types } from './script.js';
 
@@ -95,6 +97,22 @@ test('a first broker that accepts, and soon hangs up, is tried with backoff too'
   };
   await advance(60_000);
   expect(hosts(broker)).toMatch(/^(ab){5,14}$/);
+});
+
+test('a later broker that keeps hanging up gets its backoff, though the first is dialled beside each link', async () => {
+  const { broker, link } = await onFallback({}, 0);
+  broker.down.clear();
+  broker.onLink = (next) => {
+    next.onPacket = ({ type }) => {
+      if (type !== 'connect') return;
+      const isFirst = next.host === 'a';
+      setTimeout(() => next.write({ type: 'connack', reasonCode: isFirst ? 0x88 : 0 }), isFirst ? 20 : 0);
+      if (!isFirst) setTimeout(() => next.hangUp(), 10);
+    };
+  };
+  await link.hangUp();
+  await advance(20_000);
+  expect(broker.dials.length).toBeLessThan(30);
 });
 
 function answerWith(broker, answer) {
@@ -282,6 +300,21 @@ test.each([
   expect([client.connection.broker, first.packets.at(-1).type]).toEqual(['mqtt://b:1883', 'disconnect']);
 });
 
+test('if the link breaks the protocol while messages are put off, nothing follows its DISCONNECT', async () => {
+  const { broker, client, link } = await onFallback();
+  const reader = loop((await subscribed(client, link, 'a', { ack: 'on-arrival' })).subscription);
+  await firstAccepts(broker, () => publishAll(client, ['unanswered']));
+  await advance(600);
+  await link.send(message(1));
+  await link.send(message(2));
+  expect(reader.numbers).toEqual([1]);
+  await link.send({ type: 'connack', reasonCode: 0x80 });
+  expect([reader.numbers, types(link.packets).slice(-2)]).toEqual([
+    [1, 2],
+    ['puback', 'disconnect'],
+  ]);
+});
+
 test('a link that skips messages is not pinged without pause', async () => {
   const { broker, client, link: old } = await onFallback({ inbox: { maxMessages: 1, holdUnclaimedMs: 50 } });
   await subscribed(client, old, 'a');
@@ -331,4 +364,31 @@ test('QoS 2 messages that the outage had cut off are not handled again, unlike n
     [1, 2, 3, 3],
     [1, 2, 3],
   ]);
+});
+
+test('a QoS 2 message that is known again after a failback is in the store before its PUBREC', async () => {
+  const db = new MemoryLevel();
+  const broker = new ScriptedBroker();
+  const options = { brokers: ['mqtt://a', 'mqtt://b'], reconnect: { failbackAfterMs: AFTER_MS } };
+  const client = broker.client({ ...options, store: levelStore(db) });
+  const link = await broker.accept();
+  loop((await subscribed(client, link, 'a')).subscription);
+  await link.send(message(1, { qos: 2 }));
+  await advance(100);
+  broker.down.add('a');
+  await link.cut();
+  (await broker.accept()).acknowledgeAll();
+  await broker.link.acknowledge(...broker.link.take());
+  const first = await firstAccepts(broker);
+  await first.send(message(1, { qos: 2, dup: true }));
+  await advance(100);
+  expect(acks(first)).toEqual([1]);
+  await Promise.all([client.close({ timeoutMs: 0 }), advance(1000)]);
+
+  const reader = loop(broker.client({ ...options, store: levelStore(db) }));
+  await advance(100);
+  const next = await broker.accept({ sessionPresent: true });
+  await next.send(message(1, { qos: 2, dup: true }));
+  await advance(100);
+  expect([reader.numbers, acks(next)]).toEqual([[], [1]]);
 });

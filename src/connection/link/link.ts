@@ -191,7 +191,7 @@ export class Link implements ChannelOwner, LivenessOwner {
   /** Drops a silent link for a new one. A DISCONNECT that got through late would do nothing but discard the will. */
   abandon(evidence: string): void {
     this.owner.history.moved();
-    this.#lose(new Failure(this.errorFor(evidence)), false, 0);
+    this.#lose(new Failure(this.errorFor(evidence)), false);
   }
 
   errorFor(words: string): MqttError {
@@ -220,7 +220,7 @@ export class Link implements ChannelOwner, LivenessOwner {
     const words = cause
       ? `the connection was lost: ${cause.message}`
       : 'the broker closed the connection without a reason';
-    this.#lose(Failure.of('connection-lost', this.info.broker, words, { cause }), true, 0);
+    this.#lose(Failure.of('connection-lost', this.info.broker, words, { cause }), true);
   }
 
   ping(answered: () => void = ignore): void {
@@ -242,7 +242,7 @@ export class Link implements ChannelOwner, LivenessOwner {
   }
 
   dead(words: string): void {
-    this.#lose(Failure.of('connection-lost', this.info.broker, words), false, 0);
+    this.#lose(Failure.of('connection-lost', this.info.broker, words), false);
   }
 
   timedOut(words: string, ignored: Ignored | undefined): void {
@@ -306,16 +306,10 @@ export class Link implements ChannelOwner, LivenessOwner {
 
   #handle(packet: Packet): void {
     if (packet.type === 'disconnect') {
+      const { reasonCode, properties } = packet;
       this.#lose(
-        Failure.told(
-          'connection-lost',
-          this.info.broker,
-          packet.reasonCode,
-          packet.properties,
-          this.settings.reconnect,
-        ),
+        Failure.told('connection-lost', this.info.broker, reasonCode, properties, this.settings.reconnect),
         true,
-        0,
       );
     } else if (packet.type === 'auth') {
       if (!this.#reauthentication) throw illegal('AUTH came unasked');
@@ -354,22 +348,22 @@ export class Link implements ChannelOwner, LivenessOwner {
   }
 
   #giveUp(code: MqttError['code'], words: string, reasonCode?: number, cause?: unknown): void {
-    if (this.#hasEnded) return;
-    this.#send({ type: 'disconnect', reasonCode: reasonCode ?? ReasonCode.UnspecifiedError, properties: {} });
-    this.#channel.writer.flush();
-    // Messages that the socket has not taken will go on the next link, and must not go on this one as well.
-    const { written, position } = this.#channel.writer;
-    this.#lose(
-      Failure.of(code, this.info.broker, words, { reasonCode, cause }),
-      false,
-      written < position ? 0 : TIMERS.farewell,
-    );
+    const failure = Failure.of(code, this.info.broker, words, { reasonCode, cause });
+    this.#lose(failure, false, reasonCode ?? ReasonCode.UnspecifiedError);
   }
 
-  #lose(failure: Failure, byPeer: boolean, graceMs: number): void {
+  /** With a `reasonCode`, the broker is told. The session stops first, since nothing may follow DISCONNECT [MQTT-3.14.4-1]. */
+  #lose(failure: Failure, byPeer: boolean, reasonCode?: number): void {
+    const channel = this.#channel;
+    const { writer } = channel;
     if (this.#hasEnded) return;
     if (this.#isAliasError(failure.error, byPeer)) this.owner.aliasTrouble.add(this.info.broker);
-    this.owner.lost(failure, this.#stop(failure.error, byPeer), this.#channel.close(graceMs));
+    if (reasonCode !== undefined) writer.flush();
+    // Messages that the socket has not taken will go on the next link, and must not go on this one as well.
+    const canTell = reasonCode !== undefined && writer.written === writer.position;
+    const outcome = this.#stop(failure.error, byPeer);
+    if (canTell) channel.send({ type: 'disconnect', reasonCode, properties: {} });
+    this.owner.lost(failure, outcome, channel.close(canTell ? TIMERS.farewell : 0));
   }
 
   /** A broker calls an alias that it does not know a protocol error, and one that is out of range invalid. */

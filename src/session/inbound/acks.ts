@@ -20,8 +20,8 @@ export class PendingAcks {
   /** The next link is to the first broker, which was reached beside a working one. So the two share no session. */
   isFailingBack = false;
   /** What the first broker may resend at QoS 2 on this link, since the client has failed back: each message, or its digest. */
-  resumed: Map<number, InboundMessage | number> | undefined;
-  #leftAtFirst: PendingAcks['resumed'];
+  #resumed: Map<number, InboundMessage | number> | undefined;
+  #leftAtFirst: Map<number, InboundMessage | number> | undefined;
   #isOnFirst = false;
 
   constructor(readonly records: Records | undefined) {}
@@ -37,7 +37,7 @@ export class PendingAcks {
 
   /** A link begins. If the session is gone, or is another broker's, these ids may now stand for other messages. */
   meet(isFallback: boolean, isSameSession: boolean): void {
-    this.resumed = this.isFailingBack && !isFallback ? this.#leftAtFirst : undefined;
+    this.#resumed = this.isFailingBack && !isFallback ? this.#leftAtFirst : undefined;
     if (!isFallback) this.#leftAtFirst = undefined;
     else if (this.#isOnFirst) {
       this.#leftAtFirst = new Map(this.awaitingPubrel);
@@ -52,12 +52,13 @@ export class PendingAcks {
     this.awaitingPubrel.clear();
   }
 
-  /** A resend has this id, so what the first broker had sent under it counts again. */
-  recall(packetId: number): void {
-    const known = this.resumed?.get(packetId);
-    this.resumed?.delete(packetId);
-    if (typeof known === 'number') this.awaitingPubrel.set(packetId, known);
-    else if (known) this.byId.set(packetId, known);
+  /** A resend has this id, so what the first broker had sent under it counts again. Returns its digest, if that is all. */
+  recall(packetId: number): number | undefined {
+    const known = this.#resumed?.get(packetId);
+    this.#resumed?.delete(packetId);
+    if (typeof known !== 'object') return known;
+    this.byId.set(packetId, known);
+    return undefined;
   }
 
   /** What has not been resent by now has expired, has gone to another member of its share, or comes under another id. */
@@ -137,8 +138,8 @@ export class AckOrder extends List<InboundMessage> {
    * for an equal message. So one of an earlier link counts only while it is expected, and one of this link only with DUP.
    */
   isResend(packet: PublishPacket): boolean {
-    if (packet.dup) this.pending.recall(packet.packetId);
-    const message = this.equalTo(packet) ?? this.#acknowledgedAtQos2(packet);
+    const recalled = packet.dup ? this.pending.recall(packet.packetId) : undefined;
+    const message = this.equalTo(packet) ?? this.#acknowledgedAtQos2(packet, recalled);
     if (message === undefined) return false;
     if (packet.qos === 1 && (message.list === this ? !packet.dup : message.list === undefined)) return false;
     if (message.list !== this) this.push(message);
@@ -208,9 +209,9 @@ export class AckOrder extends List<InboundMessage> {
     for (const message of this.takeAll()) if (message.qos === 1) this.pending.expected.push(message);
   }
 
-  #acknowledgedAtQos2(packet: PublishPacket): InboundMessage | undefined {
+  #acknowledgedAtQos2(packet: PublishPacket, recalled: number | undefined): InboundMessage | undefined {
     const { pending } = this;
-    const digest = packet.qos === 2 ? pending.awaitingPubrel.get(packet.packetId) : undefined;
+    const digest = packet.qos === 2 ? (recalled ?? pending.awaitingPubrel.get(packet.packetId)) : undefined;
     if (digest === undefined || pending.byId.get(packet.packetId)) return undefined;
     const isSame = digest === contentDigestOf(packet) || pending.records?.hasOlderDigestOf(packet);
     return isSame ? pending.keepOnlyDigest(new InboundMessage(packet, 0)) : undefined;
