@@ -338,10 +338,10 @@ export class Inbox {
     const { message, timesLeft } = taken;
     const duplicates = taken.stoodFor ?? [];
     taken.stoodFor = undefined;
-    for (const duplicate of duplicates.filter(({ owner }) => !owner.ending)) {
-      if (duplicate.message === message) message.removeEntry(duplicate);
-      this.#place(Object.assign(new InboxEntry(message, duplicate.owner), { timesLeft }));
-    }
+    const owners = new Set(duplicates.map(({ owner }) => owner).filter(({ ending }) => !ending));
+    for (const entry of duplicates)
+      if (entry.message === message && owners.has(entry.owner)) message.removeEntry(entry);
+    for (const owner of owners) this.#place(Object.assign(new InboxEntry(message, owner), { timesLeft }));
   }
 
   #expire(message: InboundMessage, inHand?: InboxEntry): void {

@@ -225,3 +225,14 @@ describe.each([
     expect([numbers, acks(link).at(0)]).toEqual([[], 1]);
   });
 });
+
+test("copies with which the client's loop was left come once to a subscription that has both filters", async () => {
+  const { client, link } = await connected();
+  const narrow = await subscribed(client, link, 'a');
+  const both = await subscribed(client, link, ['a', '#']);
+  loop(client, () => 'break');
+  await link.send(...both.packets.map(({ properties }) => message(1, { qos: 0, properties })));
+  const readers = [loop(narrow.subscription), loop(both.subscription)];
+  await advance(1000);
+  expect(readers.map(({ numbers }) => numbers)).toEqual([[1], [1]]);
+});
