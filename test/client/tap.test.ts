@@ -1,7 +1,7 @@
 /** A tap sees the messages of a filter, and leaves every subscription as it was. */
 import { describe, expect, test } from '@jest/globals';
 import { tap } from '../../src/index.js';
-import { acks, dropped, leftBehind, loop, message, messages, range, sent } from '../session/inbound/support.js';
+import { acks, dropped, leftBehind, loop, message, messages, naming, range, sent } from '../session/inbound/support.js';
 import { advance, connected, settle, subscribed, track, useVirtualTime } from '../support/scripted-broker.js';
 
 useVirtualTime();
@@ -379,6 +379,27 @@ test('a tap swallows nothing of a subscription that has failed, though another t
   await link.send(message(1, { properties }));
   expect([failing.error.code, acks(link)]).toEqual(['rejected', []]);
 });
+
+test.each(['open', 'closed'])(
+  'with a tap %s, what another has had waits for a subscription that failed',
+  async (state) => {
+    const { client, link } = await connected();
+    const wide = await subscribed(client, link, '#');
+    const other = loop(wide.subscription);
+    track(client.subscribe(['a', 'denied']));
+    const { call } = tapped(client);
+    await settle();
+    const [own, denied, ofTap] = link.take('subscribe');
+    await link.acknowledge(own, ofTap);
+    await link.send({ type: 'suback', packetId: denied.packetId, reasonCodes: [0x87] });
+    if (state === 'closed') call.value.close();
+    await link.send(message(1, { properties: naming(wide, { identifiers: own.properties }) }));
+    expect([other.numbers, acks(link)]).toEqual([[1], []]);
+    const again = loop((await subscribed(client, link, 'a')).subscription);
+    await settle();
+    expect([again.numbers, acks(link)]).toEqual([[1], [1]]);
+  },
+);
 
 describe('beside a drain', () => {
   async function tappedSubscription() {

@@ -125,14 +125,18 @@ export class Dispatcher implements SubscriptionListener<Stream> {
     this.inbox.end(stream, error ? { how: 'revoked', error } : { how: 'unsubscribed' });
   }
 
+  /** Its `subscribe()` may have resolved in this very tick, and then its own reader is yet to start. */
   refusedLate(stream: Stream): void {
-    this.inbox.refusedLate(stream);
+    this.context.clock.afterTick(() => this.inbox.refusedLate(stream));
+  }
+
+  abandoned({ identifier }: Filter<Stream>): void {
+    this.unclaimed.holdAgain(identifier);
   }
 
   filtersChanged(filters: readonly Filter<Stream>[]): void {
     for (const filter of filters) {
-      if (filter.hasEnded('abandoned')) this.unclaimed.holdAgain(filter.identifier);
-      else if (!filter.isInherited) this.#unclaimed?.heldForGood.delete(filter.identifier);
+      if (!filter.isInherited && !filter.hasEnded('abandoned')) this.#unclaimed?.heldForGood.delete(filter.identifier);
     }
     this.#routeAgain(filters.flatMap((filter) => this.#unclaimed?.candidatesFor(filter) ?? []));
   }

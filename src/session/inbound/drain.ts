@@ -54,21 +54,13 @@ export class Drain {
   /** Its readers end. What they have not finished waits, unacknowledged, for whoever subscribes next. */
   end(error: MqttError | undefined): void {
     if (!this.#stop(error)) return;
-    const filters = [...this.stream.memberships.keys()];
-    // Where it has not left them yet, an UNSUBSCRIBE could discard their backlog, and so could a tap.
-    for (const filter of error ? filters : []) {
-      const isOnlyReader = !filter.some(({ subscriber, isPassive }) => !isPassive && subscriber !== this.stream);
-      filter.isInherited = isOnlyReader && (this.#backlog !== undefined || filter.members.size > 1);
+    for (const filter of error ? this.stream.memberships.keys() : []) {
+      if (filter.some(({ subscriber, isPassive }) => !isPassive && subscriber !== this.stream)) continue;
+      // Where it has not left the filter yet, an UNSUBSCRIBE could discard its backlog, and so could a tap.
+      filter.isInherited = this.#backlog !== undefined || filter.members.size > 1;
+      if (error?.code === 'aborted') this.session.dispatcher.unclaimed.heldForGood.add(filter.identifier);
     }
-    const hold = (): void => {
-      if (error?.code !== 'aborted') return;
-      for (const { identifier, isWanted, isInherited } of filters)
-        if (isInherited || !isWanted) this.session.dispatcher.unclaimed.heldForGood.add(identifier);
-    };
-    // What is handed back is routed at once, and a filter that ends with that starts a hold of the usual length.
-    hold();
     this.session.subscriptions.handBack(this.stream);
-    hold();
   }
 
   readonly #unsubscribed = (): void => void this.#stop(undefined);

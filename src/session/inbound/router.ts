@@ -67,16 +67,15 @@ export class Router {
     const members = filters.flatMap((filter) => filter.members.toArray());
     const readers = members.filter(({ isPassive }) => !isPassive);
     let keptFor: number[] | undefined;
-    let isSpare = filters.some(
-      (one) => one.hasEnded('unsubscribed') && (packet.retain || message.isSpareFor(one.spareQos)),
-    );
+    let isSpare = false;
+    for (const { identifier, spareQos } of filters.filter((one) => one.hasEnded('unsubscribed'))) {
+      if (packet.retain || message.isSpareFor(spareQos)) isSpare = true;
+      else if (host.unclaimed.isHolding(identifier)) awaited.push(identifier);
+    }
     for (const { subscriber, filter } of members) {
       const need = subscriber.overhear?.(message, isNew) ?? 'anybody';
       isSpare ||= need !== 'anybody';
-      // A tap does not stand for the subscription that an earlier process had to its filter.
-      const isOwed = need === 'anybody' && readers.length > 0;
-      if (filter.isInherited && (isOwed || host.unclaimed.heldForGood.has(filter.identifier)))
-        awaited.push(filter.identifier);
+      if (this.#isOwedToAnother(filter, need === 'anybody' && readers.length > 0)) awaited.push(filter.identifier);
       if (need === 'same-filter' && readers.length + awaited.length === 0) {
         message.isSpare = true;
         keptFor = [filter.identifier];
@@ -100,6 +99,14 @@ export class Router {
       return { owners, reason: 'unsubscribed', awaited: staysOpen ? awaited : undefined };
     }
     return { owners, reason: 'unclaimed', awaited };
+  }
+
+  /** A tap does not stand for a subscription to its filter that an earlier process had, or that has failed or been drained. */
+  #isOwedToAnother({ identifier, isInherited, reader }: Filter<Stream>, isReadByOthers: boolean): boolean {
+    if (reader) return false;
+    const { unclaimed } = this.host;
+    if (isInherited) return isReadByOthers || unclaimed.heldForGood.has(identifier);
+    return isReadByOthers && unclaimed.isHolding(identifier);
   }
 
   /**

@@ -29,6 +29,8 @@ export class Unclaimed {
   readonly #byIdentifier = new Map<number, Set<InboundMessage>>();
   readonly #byTopic = new TopicTree<InboundMessage>();
   readonly #keptUntil = new Map<InboundMessage, number>();
+  /** Those of them that the inbox does not count. */
+  readonly #onlyKept = new Set<InboundMessage>();
   #keptBytes = 0;
   /** From when messages that match nothing are overdue. That time starts once a subscription is read. */
   #overdueFrom: number | undefined;
@@ -48,7 +50,7 @@ export class Unclaimed {
   }
 
   get kept(): number {
-    return this.#keptUntil.size;
+    return this.#onlyKept.size;
   }
 
   get keptBytes(): number {
@@ -80,9 +82,14 @@ export class Unclaimed {
     if (!this.#isPastDue && !this.inbox.isClosed) this.#alarm.noLaterThan(this.#overdueFrom);
   }
 
-  /** Whether messages are held for the subscription with this identifier. The hold starts when this is first asked. */
+  /** Whether messages are being held for the subscription with this identifier. */
+  isHolding(identifier: number): boolean {
+    return this.#holdEnds.has(identifier) || this.heldForGood.has(identifier);
+  }
+
+  /** The same, but the hold starts when this is first asked. */
   isHeld(identifier: number): boolean {
-    if (this.#holdEnds.has(identifier) || this.heldForGood.has(identifier)) return true;
+    if (this.isHolding(identifier)) return true;
     if (this.#expired.has(identifier) || this.#holdEnds.size >= MOST_IDENTIFIERS || this.inbox.isClosed) return false;
     this.#holdEnds.set(identifier, this.#deadline(this.#timers.hold));
     return true;
@@ -91,7 +98,6 @@ export class Unclaimed {
   /** The program may try this subscription again. A hold that is running is not lengthened, or it might never end. */
   holdAgain(identifier: number): void {
     this.#expired.delete(identifier);
-    this.heldForGood.delete(identifier);
     this.isHeld(identifier);
   }
 
@@ -160,12 +166,13 @@ export class Unclaimed {
   }
 
   #setKept(message: InboundMessage, isKept: boolean): void {
+    if (this.#onlyKept.delete(message)) this.#keptBytes -= message.size;
+    if (isKept && !message.takesRoom && this.#onlyKept.add(message)) this.#keptBytes += message.size;
     if (isKept === this.#keptUntil.has(message)) return;
     const { topic } = message.packet;
-    if (isKept && this.kept === 0 && !message.hasSubscriber) {
+    if (isKept && this.#keptUntil.size === 0 && !message.hasSubscriber) {
       this.context.log.warn({ topic }, keptWarning(topic, this.#timers.keep));
     }
-    this.#keptBytes += isKept ? message.size : -message.size;
     if (isKept) this.#keptUntil.set(message, this.#deadline(this.#timers.keep));
     else this.#keptUntil.delete(message);
   }

@@ -23,6 +23,8 @@ export interface SubscriptionListener<S> {
   ended(subscriber: S, error: MqttError | undefined): void;
   /** It has just `ended`, for a refusal that its `subscribe()` did not wait for. */
   refusedLate(subscriber: S): void;
+  /** It has lost its last reader, and the program has not unsubscribed. */
+  abandoned(filter: Filter<S>): void;
   /** Each filter has gained a member, or has lost its last. */
   filtersChanged(filters: readonly Filter<S>[]): void;
 }
@@ -351,6 +353,7 @@ export class Subscriptions<S extends Subscriber<S>> {
       this.owed.delete(member);
     }
     this.table.revision++;
+    if (how === 'abandoned' && !filter.reader) this.listener.abandoned(filter);
     if (filter.isWanted) return undefined;
     const { state } = filter;
     filter.state = how;

@@ -1,7 +1,7 @@
 /** A backlog whose subscription has not been made by the time that it would hold up other messages. */
 import { describe, expect, test } from '@jest/globals';
 import { advance, connected, settle, subscribed, useVirtualTime } from '../../support/scripted-broker.js';
-import { acks, dropped, heldHandler, leftBehind, loop, message, messages, range } from './support.js';
+import { acks, dropped, heldHandler, leftBehind, loop, message, messages, naming, range } from './support.js';
 
 useVirtualTime();
 
@@ -109,4 +109,15 @@ describe.each([5, 4])('with protocolVersion %i, a backlog that nobody has subscr
 
     expect([early, numbersDropped(broker)]).toEqual([[], range(1, 5)]);
   });
+});
+
+test('a kept message that also waits for a subscription takes its room once', async () => {
+  const properties = await leftBehind('#');
+  const { broker, client, link } = await connected({ inbox: { maxMessages: 8 } }, { sessionPresent: true });
+  loop((await subscribed(client, link, 'b')).subscription);
+  const unread = await subscribed(client, link, 'a');
+  await link.send(message(1, { topic: 'other', properties }));
+  await advance(31_000);
+  await link.send(...messages(2, 7, { properties: naming(unread, { identifiers: properties }) }));
+  expect([client.stats().inbox, dropped(broker)]).toEqual([7, []]);
 });

@@ -102,3 +102,22 @@ test('with no backlog waiting for a reader, subscribe() waits for its answer acr
   await link.send({ type: 'suback', packetId: asked.packetId, reasonCodes: [0x87] });
   expect(call.error).toMatchObject({ code: 'rejected' });
 });
+
+test("a subscription that resolves and is refused as a link ends tells its own reader, and not the client's", async () => {
+  const properties = await leftBehind('a');
+  const { broker, client, link } = await connected({ queue: { poisonAfter: 1 } }, { sessionPresent: true });
+  const rest = [loop(client), loop(client)];
+  const reader = track(client.subscribe('a').then((subscription) => subscription.forEach(() => {})));
+  let closes = 0;
+  const hangUpOnSubscribe = (packet, from) => {
+    if (packet.type !== 'subscribe') return;
+    if (++closes === 3) from.write(message(1, { properties }));
+    void from.hangUp();
+  };
+  broker.onLink = (next) => (next.onPacket = hangUpOnSubscribe);
+  await settle();
+  await link.hangUp();
+  for (let links = 0; links < 3; links++) await broker.accept({ sessionPresent: true });
+  await advance(900);
+  expect([reader.error?.code, ...rest.map(({ outcome }) => outcome.state)]).toEqual(['poison', 'pending', 'pending']);
+});
