@@ -118,8 +118,9 @@ export class Claims {
     const { owners, heirs, delivery } = arrival.first;
     const mayResend = [...arrival.first.mayResend, ...arrival.mayResend.filter((held) => held.delivery !== delivery)];
     const wasThere = (one) => mayResend.every((held) => held.owners.includes(one) || held.heirs.includes(one));
-    // What found no room is still the broker's, and goes with its filter when a drain leaves that to another.
-    const isCeded = (one) => arrival.first.mayBePassedOver && !delivery.filters.some((filter) => has(one, filter));
+    // What found no room is still the broker's, and goes with its filter when a drain or a refusal leaves that to another.
+    const isCeded = (one) =>
+      arrival.first.mayBePassedOver && (one.causes.size > 0 || !delivery.filters.some((filter) => has(one, filter)));
     return [...owners, ...heirs].filter((one) => isStillOwed(one, delivery) && wasThere(one) && !isCeded(one));
   }
 

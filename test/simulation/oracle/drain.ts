@@ -5,8 +5,7 @@ export function checkDrained(program, source) {
   const referee = world.presentReferee;
   world.count('drains');
   // It covers the broker that it ended on, which a failback may have left in the same turn.
-  const isJustResent = (one) => one.referee === referee && one.first !== one && one.turn === world.loop.turn;
-  if (referee?.predecessor?.isLeftByFailback && inbound.arrivals.some(isJustResent)) return;
+  if (referee?.predecessor?.isLeftByFailback && referee.acceptedInTurn === world.loop.turn) return;
   for (const arrival of inbound.arrivals.filter((one) => inbound.claims.owed(one).includes(source))) {
     const { label } = arrival.message;
     if (inbound.isUnfinishedBy(source, arrival)) fail(`has not finished with ${label}`);
@@ -19,7 +18,12 @@ export function checkDrained(program, source) {
   const link = referee?.link;
   if (!link || link.broker.connection !== link.connection || source.causes.size > 0) return;
   const { subscriptions, unacknowledged, queued } = link.broker.session;
-  const isItsOwn = (filter) => source.filters.has(filter) && !source.ceded.has(filter);
+  // Of two drains of one filter, the last to leave it has it.
+  const isLeftTo = (other, filter) => other !== source && other.pendingDrains > 0 && other.asked.includes(filter);
+  const isItsOwn = (filter) =>
+    source.filters.has(filter) &&
+    !source.ceded.has(filter) &&
+    !program.subscriptions.some((other) => isLeftTo(other, filter));
   // Beside a tap the filter stays, and messages go on coming.
   const isTapped = (filter) => program.taps.some((tap) => tap.filter === filter);
   const filter = [...subscriptions.keys()].find((one) => isItsOwn(one) && !isTapped(one));

@@ -36,6 +36,8 @@ function isUnclaimed({ world, claims }, arrival) {
   arrival.first.heirs = arrival.first.heirs.filter(({ madeTurn }) => madeTurn < world.loop.turn);
   // What a failed `subscribe()` held is reported, though a subscription that was revoked may still have it too.
   const holders = arrival.named.length > 0 ? arrival.owners : claims.matching(arrival.message.topic);
-  const mayBeLeftOut = ({ causes }) => causes.size > 0 && (arrival.isStray || holders.some(hasFailed));
+  // The program hears that a drain is cut short only after the event.
+  const hasHandedBack = (one) => hasFailed(one) || one.drainSignals.some(({ aborted }) => aborted);
+  const mayBeLeftOut = ({ causes }) => causes.size > 0 && (arrival.isStray || holders.some(hasHandedBack));
   return claims.owed(arrival).every(mayBeLeftOut);
 }

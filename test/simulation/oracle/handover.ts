@@ -86,7 +86,8 @@ function checkRoute(inbound, arrival, source) {
   const matching = claims.matching(message.topic);
   if (source !== program.rest) {
     if (!matching.includes(source)) inbound.fail('routing', arrival, `went to ${source.name}, which it does not match`);
-    if (claims.isForOthers(arrival, source))
+    // One copy stands for all.
+    if ([arrival, ...arrival.mayCopy].every((copy) => claims.isForOthers(copy, source)))
       inbound.fail('routing', arrival, `went to ${source.name}, and names others`);
     return;
   }

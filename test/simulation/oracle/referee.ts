@@ -342,7 +342,8 @@ export class Referee {
       source.grantedInTurn = this.world.loop.turn;
     }
     // Where several have the filter, a SUBACK does not show whose SUBSCRIBE it answers.
-    if (holders.length === 1) holders[0].unconfirmed.delete(filter);
+    const isTapped = this.program.taps.some((tap) => tap.filter === filter);
+    if (holders.length === 1 && !isTapped) holders[0].unconfirmed.delete(filter);
   }
 
   /** A refusal that passes may end a subscription only until the broker has granted it that filter. */

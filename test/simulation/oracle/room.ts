@@ -55,7 +55,7 @@ export function mayBeQueued({ program, loop, link }, message) {
   return !(
     (answers.puback < 0x80 && !sent.isRefused) ||
     answers.pubcomp !== undefined ||
-    (error && (error.delivery === 'not-sent' || sent?.isRefused))
+    (error && message.program === program && (error.delivery === 'not-sent' || sent?.isRefused))
   );
 }
 

@@ -112,6 +112,7 @@ export const CALLS = {
     };
     if (signal?.aborted) cutShort();
     else if (program.state === 'open' && !source.isDraining) inbound.claims.draining(source);
+    source.pendingDrains++;
     program.track(source.handle.drain({ signal }), {
       name: `drain() ${source.name}`,
       // Calls on one subscription share their outcome.
@@ -120,10 +121,12 @@ export const CALLS = {
       },
       excuses: ({ code }) => code === 'poison' && world.outbound.strikes.condemn('unsubscribe'),
       resolved() {
+        source.pendingDrains--;
         if (isDraining()) checkDrained(program, source);
         handBack();
       },
       rejected() {
+        source.pendingDrains--;
         if (abortMs !== -1) cutShort();
       },
     });
@@ -174,7 +177,9 @@ function unsubscribing(program, one, filter) {
 }
 
 function isTaken({ subscriptions }, filter) {
-  return subscriptions.some(({ state, filters }) => state !== 'ended' && filters.has(filter));
+  return subscriptions.some(
+    ({ state, filters, ceded }) => state !== 'ended' && filters.has(filter) && !ceded.has(filter),
+  );
 }
 
 function sendMany(program, kind, step) {

@@ -18,6 +18,7 @@ export class Source {
   /** `drain()` was called, with these signals. It has ended, so what is not finished goes to whoever comes next. */
   isDraining = false;
   drainSignals = [];
+  pendingDrains = 0;
   isHandedBack = false;
   /** The hand-over at which its only reader, a loop, was left. The next reader must get that message first. */
   leftAt = undefined;
