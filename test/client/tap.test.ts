@@ -401,6 +401,20 @@ test.each(['open', 'closed'])(
   },
 );
 
+test("an earlier process's backlog outlives a tap on its filter, though another filter that it names is unsubscribed", async () => {
+  const properties = naming({ identifiers: await leftBehind('a') }, { identifiers: await leftBehind('#') });
+  const { client, link } = await connected({}, INHERITED);
+  serve(link, { had: true });
+  await link.send(message(1, { properties }));
+  await client.unsubscribe('#');
+  tapped(client);
+  await advance(1000);
+  expect(acks(link)).toEqual([]);
+  const reader = loop(await client.subscribe('a'));
+  await settle();
+  expect(reader.numbers).toEqual([1]);
+});
+
 describe('beside a drain', () => {
   async function tappedSubscription() {
     const { broker, client, link } = await connected();

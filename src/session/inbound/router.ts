@@ -66,21 +66,19 @@ export class Router {
     const { filters, awaited } = this.#filtersOf(packet);
     const members = filters.flatMap((filter) => filter.members.toArray());
     const readers = members.filter(({ isPassive }) => !isPassive);
-    let keptFor: number[] | undefined;
-    let isSpare = false;
+    const needs = members.map(({ subscriber }) => subscriber.overhear?.(message, isNew) ?? 'anybody');
+    let isSpare = needs.some((need) => need !== 'anybody');
     for (const { identifier, spareQos } of filters.filter((one) => one.hasEnded('unsubscribed'))) {
       if (packet.retain || message.isSpareFor(spareQos)) isSpare = true;
       else if (host.unclaimed.isHolding(identifier)) awaited.push(identifier);
     }
-    for (const { subscriber, filter } of members) {
-      const need = subscriber.overhear?.(message, isNew) ?? 'anybody';
-      isSpare ||= need !== 'anybody';
-      if (this.#isOwedToAnother(filter, need === 'anybody' && readers.length > 0)) awaited.push(filter.identifier);
-      if (need === 'same-filter' && readers.length + awaited.length === 0) {
-        message.isSpare = true;
-        keptFor = [filter.identifier];
-      }
+    for (const [index, { filter }] of members.entries()) {
+      const wouldBeGone = needs[index] === 'anybody' && (isSpare || readers.length > 0);
+      if (this.#isOwedToAnother(filter, wouldBeGone)) awaited.push(filter.identifier);
     }
+    const inDoubt = needs.lastIndexOf('same-filter');
+    const keptFor = inDoubt >= 0 && readers.length + awaited.length === 0 && [members[inDoubt].filter.identifier];
+    if (keptFor) message.isSpare = true;
     if (packet.retain && packet.qos > 0) for (const filter of filters) filter.queuedReplays++;
     if (packet.retain) for (const member of readers) member.hasHadReplay = true;
     const owners = [...new Set(readers.filter((one) => this.#wants(one, message)).map(({ subscriber }) => subscriber))];
@@ -102,11 +100,11 @@ export class Router {
   }
 
   /** A tap does not stand for a subscription to its filter that an earlier process had, or that has failed or been drained. */
-  #isOwedToAnother({ identifier, isInherited, reader }: Filter<Stream>, isReadByOthers: boolean): boolean {
+  #isOwedToAnother({ identifier, isInherited, reader }: Filter<Stream>, wouldBeGone: boolean): boolean {
     if (reader) return false;
     const { unclaimed } = this.host;
-    if (isInherited) return isReadByOthers || unclaimed.heldForGood.has(identifier);
-    return isReadByOthers && unclaimed.isHolding(identifier);
+    if (isInherited) return wouldBeGone || unclaimed.heldForGood.has(identifier);
+    return wouldBeGone && unclaimed.isHolding(identifier);
   }
 
   /**
