@@ -41,6 +41,8 @@ export function hadCauseToFail(world, message, { code, reasonCode, delivery }) {
 }
 
 function isInQueue({ outbound }, message) {
+  // A forwarded message that is lowered to QoS 0 has no exchange left to finish.
+  if (message.asked && outbound.limits.maximumQoS === 0) return true;
   return !message.sent || message.sent.isRefused || message.isRewound || outbound.refusals.mayBeHeld(message);
 }
 

@@ -194,7 +194,10 @@ export class Inbound {
     const owed = arrival.delivery.isReplay ? [] : this.claims.owed(arrival);
     if (standIns.some(isGone)) return undefined;
     for (const source of [...owed, ...takers]) {
-      if (mayStopWaiting(arrival, source, this.program) || isRepeatForOthers(arrival, source)) continue;
+      const hasStoppedWaiting = [arrival, ...arrival.mayResend].some((one) =>
+        mayStopWaiting(one, source, this.program),
+      );
+      if (hasStoppedWaiting || isRepeatForOthers(arrival, source)) continue;
       // A handler that outlives the drain of its subscription still has its message.
       const isAtWork = (one) => one.source === source && !one.isDone && !one.isPutBack;
       if (source.isHandedBack && taken.some(isAtWork)) return source.name;
@@ -209,8 +212,9 @@ export class Inbound {
       if (!handovers.some(({ isDone }) => isDone)) return source.name;
     }
     const { rest } = this.program;
-    // What found no room is first looked at when it comes again.
-    const judged = arrival.first.mayBePassedOver ? [arrival.first, arrival] : [arrival.first];
+    // What found no room is first looked at when it comes again, and after a move nothing shows that it has come before.
+    const { first } = arrival;
+    const judged = first.mayBePassedOver || first.referee.era !== arrival.referee.era ? [first, arrival] : [first];
     if (judged.some((one) => mayStopWaiting(one, rest, this.program)) || this.#mayFinishOnArrival(arrival, rest))
       return undefined;
     return this.#isAccountedFor(arrival, standIns) ? undefined : 'anyone';

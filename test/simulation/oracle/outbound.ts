@@ -233,7 +233,7 @@ export class Outbound {
     const message = this.#messages.get(label);
     if (!message || (isUnheard && this.#needsSubscriber(message, referee.program))) return;
     message.isForwarded = true;
-    if (message.replace) broker.values.push(message);
+    if (message.replace && !message.isReleasedByStranger) broker.values.push(message);
   }
 
   /** A broker has the PUBREL for this message. */
@@ -246,8 +246,11 @@ export class Outbound {
   takenForResend(label, holder) {
     if (label === holder || label === BIRTH) return;
     const message = this.#messages.get(label);
-    if (metStrangersId(this.world, message, this.#messages.get(holder))) message.isExcused = true;
-    else this.#fail('exactly once', message, `has the packet id that the broker still holds for ${holder}`);
+    const held = this.#messages.get(holder);
+    if (!metStrangersId(this.world, message, held))
+      return this.#fail('exactly once', message, `has the packet id that the broker still holds for ${holder}`);
+    message.isExcused = true;
+    if (held) held.isReleasedByStranger = true;
   }
 
   resolved(message, replyLabel) {
