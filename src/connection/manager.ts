@@ -1,6 +1,7 @@
 import type { BrokerAddress } from '../base/broker-url.js';
 import { Alarm } from '../base/clock.js';
 import { invalidArgument, messageOf, MqttError } from '../base/error.js';
+import { LazySet } from '../base/lazy.js';
 import { RecentSet } from '../base/recent-set.js';
 import type { ConnectionInfo, Context, LinkOutcome, Outlet } from '../session/context.js';
 import type { LinkSession, ManagedSession } from '../session/session.js';
@@ -98,7 +99,7 @@ export class ConnectionManager {
   readonly #aliasTrouble = new RecentSet<string>(MOST_REMEMBERED_BROKERS);
   /** The brokers of MQTT 3.1.1 that have discarded the old session for `cleanStart`. */
   readonly #cleaned = new RecentSet<string>(MOST_REMEMBERED_BROKERS);
-  readonly #closingLinks = new Set<Promise<void>>();
+  readonly #closingLinks = new LazySet<Promise<void>>();
   readonly #stopWatchingNetwork: () => void;
 
   constructor(

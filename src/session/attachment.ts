@@ -181,7 +181,7 @@ export class Attachment implements LinkSession {
     if (this.wantsPause) return awaited;
     const message = this.#window.oldest;
     const sent = this.#grants.oldest(this.session.poison.isIsolating);
-    const unheard = this.#window.unheard.entries().next().value;
+    const unheard = this.#window.unheard.first;
     if (unheard?.[1] === State.Released) awaited.push({ packet: 'PUBREL', subject: '', packetId: unheard[0] });
     if (message) {
       const { state, seq, packetId, qos } = message;

@@ -24,7 +24,7 @@ export class Cursor {
   lastTopicAt = -1;
   lastPropertiesAt = -1;
   /** Only a lenient reader has this: what it has excused in the present packet. */
-  oddities: Set<Oddity> | undefined;
+  oddities: Oddity[] | undefined;
   /** Whether the bounds of `bounds.ts` hold. */
   isBounded = false;
   #words: DataView | undefined;
@@ -51,7 +51,8 @@ export class Cursor {
 
   /** Whether to read on past this oddity, which is then noted. */
   excuses(oddity: Oddity): boolean {
-    return this.oddities?.add(oddity) !== undefined;
+    if (this.oddities?.includes(oddity) === false) this.oddities.push(oddity);
+    return this.oddities !== undefined;
   }
 
   /** Steps over `length` bytes and returns where they start. */

@@ -48,7 +48,7 @@ export class PacketReader {
     this.#lenient = lenient;
     this.#framer = new Framer(maxPacketBytes);
     this.#onOddity = onOddity;
-    if (lenient) this.#framer.body.oddities = new Set();
+    if (lenient) this.#framer.body.oddities = [];
     this.#framer.body.isBounded = lenient || bounded;
     this.version = version;
   }
@@ -91,10 +91,9 @@ export class PacketReader {
         throw malformed(`${packet.type.toUpperCase()} has bytes after its last field`);
       }
       const { oddities } = body;
-      if (oddities === undefined || oddities.size === 0) return packet;
-      const answersNothing = oddities.has('packet id 0');
-      for (const oddity of oddities) this.#onOddity?.(oddity, packet.type);
-      oddities.clear();
+      if (oddities === undefined || oddities.length === 0) return packet;
+      const answersNothing = oddities.includes('packet id 0');
+      for (const oddity of oddities.splice(0)) this.#onOddity?.(oddity, packet.type);
       if (!answersNothing) return packet;
     }
     return undefined;

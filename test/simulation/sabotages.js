@@ -57,8 +57,8 @@ export const SABOTAGES = [
   {
     name: 'inbound QoS 2 ids forgotten in a restart',
     file: 'src/session/inbound/acks.ts',
-    from: 'new Map(awaitingPubrel)',
-    to: 'new Map()',
+    from: 'const [id, digest] of awaitingPubrel',
+    to: 'const [id, digest] of []',
   },
   {
     name: 'no resubscription when the session is present',

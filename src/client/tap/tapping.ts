@@ -1,5 +1,6 @@
 import { ignore, onAbort } from '../../base/abort.js';
 import { messageOf, MqttError } from '../../base/error.js';
+import type { LazySet } from '../../base/lazy.js';
 import type { Intake } from '../../session/inbound/intake.js';
 import type { InboundMessage } from '../../session/inbound/message.js';
 import type { Session } from '../../session/session.js';
@@ -204,7 +205,7 @@ export class Tapping {
   }
 
   /** Adds a callback for as long as the tap lasts. */
-  #until(callbacks: Set<() => void>, callback: () => void): void {
+  #until(callbacks: LazySet<() => void>, callback: () => void): void {
     callbacks.add(callback);
     this.#cleanUps.push(() => callbacks.delete(callback));
   }

@@ -1,6 +1,7 @@
 import { ignore } from '../../base/abort.js';
 import type { BrokerAddress } from '../../base/broker-url.js';
 import { messageOf } from '../../base/error.js';
+import type { LazySet } from '../../base/lazy.js';
 import type { Context } from '../../session/context.js';
 import { platform } from '../../transport/platform.js';
 import type { Step } from '../../transport/transport.js';
@@ -55,8 +56,8 @@ export interface AttemptOwner {
 /** What an attempt takes from those before it. */
 export interface Precedents extends Terms, Pick<ConnectAttempt, 'attempt' | 'lastError'> {
   readonly versions: Versions;
-  readonly aliasTrouble: ReadonlySet<string>;
-  readonly cleaned: Set<string>;
+  readonly aliasTrouble: LazySet<string>;
+  readonly cleaned: LazySet<string>;
 }
 
 /** One try at one broker, from `beforeConnect` to CONNACK, under one timeout. It reports once, unless it is cancelled. */

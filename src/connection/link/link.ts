@@ -1,5 +1,6 @@
 import { ignore } from '../../base/abort.js';
 import { messageOf, MqttError } from '../../base/error.js';
+import type { LazySet } from '../../base/lazy.js';
 import type { Awaited, ConnectionInfo, Context, Ignored, LinkOutcome } from '../../session/context.js';
 import type { LinkSession } from '../../session/session.js';
 import { illegal, PacketError } from '../../wire/packet-error.js';
@@ -26,7 +27,7 @@ const AUTH: Awaited = { packet: 'AUTH', subject: '', packetId: 0 };
 
 export interface LinkOwner {
   readonly history: TimeoutHistory;
-  readonly aliasTrouble: Set<string>;
+  readonly aliasTrouble: LazySet<string>;
   suspect(suspicion: Suspicion): void;
   recovered(): void;
   /** `closed` resolves when its socket is gone. */

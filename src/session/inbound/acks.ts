@@ -1,3 +1,4 @@
+import { LazyMap } from '../../base/lazy.js';
 import { List } from '../../base/list.js';
 import { NO_BYTES } from '../../wire/bytes.js';
 import type { PublishPacket } from '../../wire/packets.js';
@@ -15,7 +16,7 @@ export class PendingAcks {
   /** The QoS 1 messages of earlier links, which a broker resends first on the next [MQTT-4.4.0-1]. */
   readonly expected = new List<InboundMessage>();
   /** Acknowledged QoS 2 messages, until their PUBREL: each id with the digest of its message. */
-  awaitingPubrel = new Map<number, number>();
+  readonly awaitingPubrel = new LazyMap<number, number>();
 
   /** The next link is to the first broker, which was reached beside a working one. So the two share no session. */
   isFailingBack = false;
@@ -32,7 +33,7 @@ export class PendingAcks {
   }
 
   restore(awaitingPubrel: ReadonlyMap<number, number>): void {
-    this.awaitingPubrel = new Map(awaitingPubrel);
+    for (const [id, digest] of awaitingPubrel) this.awaitingPubrel.set(id, digest);
   }
 
   /** A link begins. If the session is gone, or is another broker's, these ids may now stand for other messages. */

@@ -1,3 +1,4 @@
+import { LazySet } from '../../base/lazy.js';
 import { List } from '../../base/list.js';
 import type { SessionSettings } from '../context.js';
 import type { InboundMessage } from './message.js';
@@ -20,7 +21,7 @@ export class InboxBudget {
   #inboxBytes = 0;
   #retainedBytes = 0;
   /** The messages that were let in past the bound because reading had to go on, oldest first. */
-  readonly #overflow = new Set<InboundMessage>();
+  readonly #overflow = new LazySet<InboundMessage>();
   /**
    * The QoS 0 messages that wait, oldest first, by whether their streams are read. Only a full inbox that may have to
    * drop one needs this, so it is kept from then until the inbox is empty.

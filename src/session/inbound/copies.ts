@@ -9,7 +9,7 @@ export class CopyFinder {
 
   constructor(private readonly table: FilterTable<Stream>) {}
 
-  /** Call for each PUBLISH, with the message if it is new and has been let in. */
+  /** Call for each PUBLISH, with the message if it is no resend. */
   arrived(message: InboundMessage | undefined): void {
     const previous = this.#previous;
     const { revision } = this.table;

@@ -10,13 +10,13 @@ import { TIMERS } from '../timers.js';
 import { PendingAcks } from './acks.js';
 import type { Arrival } from './arrival.js';
 import { Backpressure } from './backpressure.js';
-import { Inbox } from './inbox.js';
-import type { InboundMessage, Stream } from './message.js';
+import { Inbox, type InboxListener } from './inbox.js';
+import type { InboundMessage, InboxEntry, Stream } from './message.js';
 import { Router, type Routing } from './router.js';
 import { Unclaimed } from './unclaimed.js';
 
 /** Puts each received message where the router says, and asks again for those that wait when subscriptions come and go. */
-export class Dispatcher implements SubscriptionListener<Stream> {
+export class Dispatcher implements InboxListener, SubscriptionListener<Stream> {
   readonly acks: PendingAcks;
   readonly inbox: Inbox;
   readonly router: Router;
@@ -35,11 +35,7 @@ export class Dispatcher implements SubscriptionListener<Stream> {
     records: Records | undefined,
   ) {
     this.acks = new PendingAcks(records);
-    this.inbox = new Inbox(context, this.acks, {
-      firstRead: (stream) => (stream === this.inbox.clientStream ? this.#unclaimed?.offerKept() : this.startWait()),
-      unclaimedChanged: (message) => this.unclaimed.review(message),
-      unclaimedAgain: ({ message, owner }) => this.#routeAgain([message], owner.ending && owner),
-    });
+    this.inbox = new Inbox(context, this.acks, this);
     this.router = new Router(table, this, this.inbox);
     this.backpressure = new Backpressure(context, this.inbox);
   }
@@ -103,6 +99,19 @@ export class Dispatcher implements SubscriptionListener<Stream> {
     this.backpressure.stop();
     this.#unclaimed?.close();
     this.inbox.close((message) => message.qos > 0 && this.comesAgain && this.acks.isAwaited(message));
+  }
+
+  firstRead(stream: Stream): void {
+    if (stream === this.inbox.clientStream) this.#unclaimed?.offerKept();
+    else this.startWait();
+  }
+
+  unclaimedChanged(message: InboundMessage): void {
+    this.unclaimed.review(message);
+  }
+
+  unclaimedAgain({ message, owner }: InboxEntry): void {
+    this.#routeAgain([message], owner.ending && owner);
   }
 
   opened(stream: Stream): void {

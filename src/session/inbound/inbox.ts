@@ -1,3 +1,4 @@
+import { LazySet } from '../../base/lazy.js';
 import type { Slot } from '../../base/list.js';
 import type { Context } from '../context.js';
 import { Expiries, type Expiry } from '../expiries.js';
@@ -42,7 +43,7 @@ export class Inbox {
   /** The QoS 1 and 2 messages that the latest link has brought, for which the broker waits. */
   unacknowledged: { readonly size: number } = { size: 0 };
   /** Called when the inbox becomes full. */
-  readonly onFull = new Set<() => void>();
+  readonly onFull = new LazySet<() => void>();
   #expiries: Expiries<InboundMessage> | undefined;
   #comesAgain: ((message: InboundMessage) => boolean) | undefined;
 

@@ -1,3 +1,4 @@
+import { LazySet } from '../../base/lazy.js';
 import type { PublishPacket, QoS } from '../../wire/packets.js';
 import type { Context, Outlet } from '../context.js';
 import { AckOrder } from './acks.js';
@@ -23,7 +24,7 @@ export class Intake {
   /** Set while the link is about to be left: the QoS 1 and 2 messages that have come since, and stay with the broker. */
   putOff: PublishPacket[] | undefined;
   /** Called when the link ends. */
-  readonly onStop = new Set<() => void>();
+  readonly onStop = new LazySet<() => void>();
   #arrival: Arrival | undefined;
   #refetch: Refetch | undefined;
   #catchUp: CatchUp | undefined;
@@ -64,7 +65,7 @@ export class Intake {
     const { owners } = routing;
     if (qos === 1 && !this.isSkipping) this.#dropOlderCopy(packet, owners);
     const isLetIn = !(qos > 0 && this.isSkipping) && dispatcher.backpressure.admit(message, owners);
-    this.#copies.arrived(isLetIn ? message : undefined);
+    this.#copies.arrived(message);
     if (!isLetIn && qos > 0 && dispatcher.comesAgain) {
       this.#skip();
       return;

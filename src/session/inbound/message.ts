@@ -1,6 +1,7 @@
 /** The records of the inbox: a message, its entry for each subscription, and the stream in which an entry waits. */
 import type { MqttError } from '../../base/error.js';
 import type { HeapItem } from '../../base/heap.js';
+import { LazyMap, LazySet } from '../../base/lazy.js';
 import { List, type Linked, type Slot } from '../../base/list.js';
 import { USER_PROPERTY_OVERHEAD } from '../../wire/bounds.js';
 import type { Properties, PublishPacket, QoS } from '../../wire/packets.js';
@@ -235,7 +236,7 @@ export type Need = 'nobody' | 'same-filter' | 'anybody';
 
 /** The messages of one subscription, or of the client's own stream. It is data, which the inbox keeps up to date. */
 export class Stream implements Subscriber<Stream>, HeapItem {
-  readonly memberships = new Map<Filter<Stream>, Member<Stream>>();
+  readonly memberships = new LazyMap<Filter<Stream>, Member<Stream>>();
   readonly waiting = new List<InboxEntry>();
   readonly readers = new List<Slot<WaitingReader>>();
   /** The stream whose readers get its messages: itself, or the client's while nobody has read it. */
@@ -257,7 +258,7 @@ export class Stream implements Subscriber<Stream>, HeapItem {
   isDraining = false;
   ending: Ending | undefined = undefined;
   /** Called when the program has unsubscribed or closed the client. */
-  readonly onEnd = new Set<() => void>();
+  readonly onEnd = new LazySet<() => void>();
   heapIndex = -1;
   #warnings: Set<string> | undefined;
 

@@ -1,3 +1,4 @@
+import { LazyMap } from '../../base/lazy.js';
 import type { PacketIds } from '../packet-ids.js';
 import type { Records } from '../records.js';
 
@@ -11,7 +12,7 @@ const MOST_UNANSWERED_LINKS = 3;
  * resend, and drop it. So they stay out of use until that broker is met again and has answered a PUBREL.
  */
 export class AbandonedIds {
-  readonly #brokers = new Map<number, Set<string>>();
+  readonly #brokers = new LazyMap<number, Set<string>>();
   #unansweredLinks = 0;
 
   constructor(
@@ -27,7 +28,7 @@ export class AbandonedIds {
   add(id: number, broker: string): void {
     this.#brokers.set(id, (this.#brokers.get(id) ?? new Set<string>()).add(broker));
     if (!this.ids.holder(id)) this.ids.hold(id, this);
-    if (this.#brokers.size > MOST_ABANDONED) this.#forget(this.#brokers.keys().next().value as number);
+    if (this.#brokers.size > MOST_ABANDONED) this.#forget(this.#brokers.first?.[0] as number);
     this.records?.noteChanged();
   }
 

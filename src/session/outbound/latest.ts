@@ -1,4 +1,5 @@
 import { MqttError } from '../../base/error.js';
+import { LazyMap } from '../../base/lazy.js';
 import { NO_BYTES } from '../../wire/bytes.js';
 import { MessageList, seqOf, State, type OutboundMessage, type PublishResult } from './message.js';
 import type { Settlement } from './settlement.js';
@@ -33,7 +34,7 @@ export class Latest {
 export class LatestValues {
   /** What the messages that keep their place add to the queue. They take no room from any other. */
   readonly kept = { messages: 0, bytes: 0 };
-  readonly #byTopic = new Map<string, Latest>();
+  readonly #byTopic = new LazyMap<string, Latest>();
 
   constructor(private readonly outbox: Settlement & { readonly unsent: Unsent }) {}
 

@@ -1,3 +1,4 @@
+import type { LazySet } from '../../base/lazy.js';
 import type { Awaited, LinkEnd } from '../context.js';
 import { mayBeObjection } from '../refusal.js';
 import { remedyFor } from './refusals.js';
@@ -52,7 +53,7 @@ export class PoisonDetector {
   constructor(
     private readonly poisonAfter: number,
     /** The window sends their messages alone, and a message that gets through clears its topic. */
-    private readonly guiltyTopics: Set<string>,
+    private readonly guiltyTopics: LazySet<string>,
   ) {}
 
   /** Whether packets must go one at a time. */

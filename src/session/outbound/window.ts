@@ -1,3 +1,4 @@
+import { LazyMap, LazySet } from '../../base/lazy.js';
 import { NO_EXPIRY } from '../../wire/packet-buffer.js';
 import type { AckPacket } from '../../wire/packets.js';
 import { isFailure, ReasonCode } from '../../wire/reason-codes.js';
@@ -21,7 +22,7 @@ const MOST_REFUSED_IDS = 10;
 export interface WindowHost extends OutboxParts {
   readonly rateLimit: RateLimit | undefined;
   /** Topics for which the broker has hung up. Their messages go alone, so that one more close tells. */
-  readonly guiltyTopics: ReadonlySet<string>;
+  readonly guiltyTopics: LazySet<string>;
   readonly qos2PoisonSeq: number | undefined;
   /** The broker has acknowledged it. */
   passed(message: OutboundMessage): void;
@@ -35,11 +36,11 @@ export class Window {
   readonly writing = new MessageList();
   #writingEnds: number[] = [];
   /** Abandoned packet ids for which a PUBREL awaits its answer. */
-  readonly releasing: Set<number>;
+  readonly releasing = new LazySet<number>();
   /** The ids of QoS 2 messages that went to nobody. Each keeps its place in the window until its PUBCOMP [MQTT-3.3.4-7]. */
-  readonly unheard = new Map<number, State>();
+  readonly unheard = new LazyMap<number, State>();
   /** Ids of no message for which a PUBREC has come. Each gets one PUBREL, even from a broker that answers that with PUBREC. */
-  #strays: Set<number> | undefined;
+  readonly #strays = new LazySet<number>();
   /** How many answers have come for its messages. */
   answers = 0;
   hasSentAtQos0 = false;
@@ -62,8 +63,10 @@ export class Window {
   ) {
     const { broker, sessionPresent } = outlet.info;
     this.#size = windowSize(outlet, context.settings);
-    this.releasing = new Set(sessionPresent ? host.numbering.abandoned.toRelease(broker) : undefined);
-    for (const packetId of this.releasing) outlet.ack('pubrel', packetId);
+    for (const packetId of sessionPresent ? host.numbering.abandoned.toRelease(broker) : []) {
+      this.releasing.add(packetId);
+      outlet.ack('pubrel', packetId);
+    }
   }
 
   get throttle(): Throttle {
@@ -347,10 +350,10 @@ export class Window {
   #answerToNoMessage({ type, packetId, reasonCode }: AckPacket): void {
     const { numbering } = this.host;
     if (type === 'pubcomp' && this.releasing.delete(packetId)) numbering.abandoned.released(packetId, numbering.broker);
-    if (type === 'pubcomp') for (const ids of [this.#strays, this.unheard]) ids?.delete(packetId);
-    if (type !== 'pubrec' || isFailure(reasonCode) || this.#strays?.has(packetId)) return;
+    if (type === 'pubcomp') for (const ids of [this.#strays, this.unheard]) ids.delete(packetId);
+    if (type !== 'pubrec' || isFailure(reasonCode) || this.#strays.has(packetId)) return;
     // The broker holds this id, perhaps for an earlier process, until it hears PUBREL.
-    (this.#strays ??= new Set()).add(packetId);
+    this.#strays.add(packetId);
     this.outlet.ack('pubrel', packetId, ReasonCode.PacketIdentifierNotFound);
   }
 

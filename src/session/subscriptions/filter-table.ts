@@ -1,3 +1,4 @@
+import { LazyMap, LazySet } from '../../base/lazy.js';
 import { TopicTree } from '../../wire/topic-tree.js';
 import type { BrokerLimits } from '../context.js';
 import { Filter } from './filter.js';
@@ -9,13 +10,13 @@ const NONE: readonly never[] = [];
 /** Finds filters by their text, their identifier or a topic, at a cost that does not grow with their number. */
 export class FilterTable<S> {
   /** Filters that have no members. A broker may still deliver what it had queued for them. */
-  readonly ended = new Set<Filter<S>>();
+  readonly ended = new LazySet<Filter<S>>();
   /** Rises with each change of the filters, here or at the broker. */
   revision = 0;
   /** Filters that a message may be for although it names only others, as when they were subscribed without an identifier. */
-  readonly unnamed = new Set<Filter<S>>();
-  readonly #byText = new Map<string, Filter<S>>();
-  readonly #byIdentifier = new Map<number, readonly Filter<S>[]>();
+  readonly unnamed = new LazySet<Filter<S>>();
+  readonly #byText = new LazyMap<string, Filter<S>>();
+  readonly #byIdentifier = new LazyMap<number, readonly Filter<S>[]>();
   readonly #byTopic = new TopicTree<Filter<S>>();
   #byUndottedTopic: TopicTree<Filter<S>> | undefined;
   #lastTopic: string | undefined;
@@ -74,7 +75,7 @@ export class FilterTable<S> {
     if (filter.state === 'unsubscribed') this.#stopMatching(filter);
     this.revision++;
     this.ended.add(filter);
-    if (this.ended.size > MOST_ENDED) this.forget(this.ended.values().next().value as Filter<S>);
+    if (this.ended.size > MOST_ENDED) this.forget(this.ended.first as Filter<S>);
   }
 
   forget(filter: Filter<S>): void {

@@ -1,3 +1,4 @@
+import type { LazyMap } from '../../base/lazy.js';
 import { List, type Linked } from '../../base/list.js';
 import { NO_BYTES } from '../../wire/bytes.js';
 import type { FilterRequest, QoS, UserProperty } from '../../wire/packets.js';
@@ -9,7 +10,7 @@ const VENDOR_PREFIX = /^\$(queue|exclusive)\/(?=.)/;
 
 /** The result of one `subscribe()` call. */
 export interface Subscriber<S> {
-  readonly memberships: Map<Filter<S>, Member<S>>;
+  readonly memberships: LazyMap<Filter<S>, Member<S>>;
   /** It is a tap or a reply topic, which sees messages and owns none. `client.unsubscribe()` leaves it alone. */
   readonly isPassive: boolean;
   /** Undefined for one that is never read, and so gains nothing from resolving before its SUBACK. */

@@ -1,4 +1,5 @@
 import { MqttError } from '../../base/error.js';
+import { LazyMap, LazySet } from '../../base/lazy.js';
 import { illegal } from '../../wire/packet-error.js';
 import type { SubackPacket } from '../../wire/packets.js';
 import { isFailure, ReasonCode } from '../../wire/reason-codes.js';
@@ -26,13 +27,13 @@ const NOT_NOW: readonly (number | undefined)[] = [
  */
 export class Grants<S extends Subscriber<S>> {
   /** What must go before any new message, and the checks, which need not. */
-  readonly unsent = new Set<Change<S>>();
-  readonly checks = new Set<Change<S>>();
+  readonly unsent = new LazySet<Change<S>>();
+  readonly checks = new LazySet<Change<S>>();
   checksInFlight = 0;
   /** The filters whose last replay may still be in the session. Another would pile up behind it. */
-  readonly deferred = new Set<Filter<S>>();
+  readonly deferred = new LazySet<Filter<S>>();
   /** By packet id, oldest first. */
-  readonly sent = new Map<number, Change<S>[]>();
+  readonly sent = new LazyMap<number, Change<S>[]>();
   /** What had no answer when a ping got one, so no backlog explains the wait. */
   #passedByPing: Change<S>[] | undefined;
   #restored = 0;
@@ -74,7 +75,7 @@ export class Grants<S extends Subscriber<S>> {
   }
 
   pingAnswered(): void {
-    this.#passedByPing = this.sent.values().next().value;
+    this.#passedByPing = this.sent.first?.[1];
   }
 
   /** The link has caught up with the session. */
@@ -83,7 +84,7 @@ export class Grants<S extends Subscriber<S>> {
   }
 
   /** Sends `unsent` or `checks`. With `alone`, a single filter, and only when no other awaits an answer. */
-  send(changes: Set<Change<S>>, alone: boolean): void {
+  send(changes: LazySet<Change<S>>, alone: boolean): void {
     if (changes.size === 0) return;
     const batch: Change<S>[] = [];
     for (const change of changes) {

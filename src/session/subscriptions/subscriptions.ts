@@ -1,6 +1,7 @@
 import { ignore, type Settler } from '../../base/abort.js';
 import { Alarm } from '../../base/clock.js';
 import { invalidArgument, MqttError } from '../../base/error.js';
+import { LazyMap, type LazySet } from '../../base/lazy.js';
 import { List, Slot } from '../../base/list.js';
 import type { FilterRequest, QoS, UserProperty } from '../../wire/packets.js';
 import type { Context, Outlet } from '../context.js';
@@ -42,27 +43,25 @@ interface Call<S> extends Settler<void, MqttError> {
 /** What is wanted: which subscribers are members of which filters. It outlives every link. */
 export class Subscriptions<S extends Subscriber<S>> {
   /** What no broker has answered yet, in the order of the calls: a member's SUBSCRIBE, or a filter's UNSUBSCRIBE. */
-  readonly owed = new Map<Member<S> | Filter<S>, Change<S>>();
+  readonly owed = new LazyMap<Member<S> | Filter<S>, Change<S>>();
   /** What the present link has yet to send. */
-  link: { readonly unsent: Set<Change<S>> } | undefined;
+  link: { readonly unsent: LazySet<Change<S>> } | undefined;
   /** The program's calls that have not resolved. */
   readonly #pending = new List<Slot<Call<S>>>();
   readonly #justResolved = new List<Slot<Call<S>>>();
   /** Every call that awaits a SUBACK, oldest first. */
-  readonly #callOf = new Map<S, Slot<Call<S>>>();
+  readonly #callOf = new LazyMap<S, Slot<Call<S>>>();
   #calls = 0;
   #linkedAt = 0;
-  readonly #patience: Alarm;
+  #patience: Alarm | undefined;
   /** The calls that wait for an UNSUBACK. They resolve when the link ends, and need not wait out an outage. */
-  readonly #awaitingUnsuback = new Map<Change<S>, Settler<void, MqttError>>();
+  readonly #awaitingUnsuback = new LazyMap<Change<S>, Settler<void, MqttError>>();
 
   constructor(
     private readonly context: Context,
     readonly table: FilterTable<S>,
     private readonly listener: SubscriptionListener<S>,
-  ) {
-    this.#patience = new Alarm(context.clock, () => this.#reviewCalls());
-  }
+  ) {}
 
   /** Whether a call of the program waits for the broker's answer. */
   get isAwaited(): boolean {
@@ -220,7 +219,7 @@ export class Subscriptions<S extends Subscriber<S>> {
     this.link = undefined;
     for (const { resolve } of this.#awaitingUnsuback.values()) resolve();
     this.#awaitingUnsuback.clear();
-    this.#patience.clear();
+    this.#patience?.clear();
     this.#resolveForReaders();
     this.#announceReady();
   }
@@ -232,7 +231,7 @@ export class Subscriptions<S extends Subscriber<S>> {
       else this.#warnOfUnanswered(call.subscriber);
     }
     this.#pending.takeAll();
-    this.#patience.clear();
+    this.#patience?.clear();
     for (const [key, { member }] of this.owed) if (member && !messagesFollow) this.owed.delete(key);
     this.#callOf.clear();
     this.#justResolved.takeAll();
@@ -276,12 +275,14 @@ export class Subscriptions<S extends Subscriber<S>> {
 
   /** SUBACKs come in order, so the wait of the oldest call counts for all. */
   get #overdueAt(): number {
-    const calledAt = this.#callOf.values().next().value?.value.calledAt ?? Infinity;
+    const calledAt = this.#callOf.first?.[1].value.calledAt ?? Infinity;
     return Math.max(calledAt, this.#linkedAt) + TIMERS.suback.patience;
   }
 
   #watchCalls(notBefore: number): void {
-    if (this.#pending.size > 0) this.#patience.noLaterThan(Math.max(this.#overdueAt, notBefore));
+    if (this.#pending.size === 0) return;
+    this.#patience ??= new Alarm(this.context.clock, () => this.#reviewCalls());
+    this.#patience.noLaterThan(Math.max(this.#overdueAt, notBefore));
   }
 
   #reviewCalls(): void {
@@ -298,7 +299,7 @@ export class Subscriptions<S extends Subscriber<S>> {
 
   /** Calls may be awaited together, so a subscriber is ready only when all that were made before it resolved are over. */
   #announceReady(): void {
-    if (this.#pending.size === 0) this.#patience.clear();
+    if (this.#pending.size === 0) this.#patience?.clear();
     const oldestCall = (this.link && this.#pending.first?.value.number) ?? Infinity;
     for (let call = this.#justResolved.first; call && call.value.number < oldestCall; call = this.#justResolved.first) {
       call.leave();

@@ -1,7 +1,7 @@
 /** Some brokers send a message once for each filter that matches it. */
 import { describe, expect, test } from '@jest/globals';
 import { advance, connected, settle, subscribed, track, useVirtualTime } from '../../support/scripted-broker.js';
-import { acks, loop, message } from './support.js';
+import { acks, dropped, loop, message, messages } from './support.js';
 
 useVirtualTime();
 
@@ -116,4 +116,20 @@ test('an equal event by another filter is handed over after a SUBACK that says "
   await link.send(copy('#', 7), ...refusals, copy('a', 7));
 
   expect(reader.numbers).toEqual([7, 7]);
+});
+
+test('a copy that finds no room does not part the copies around it', async () => {
+  const { broker, client, link } = await connected({
+    receiveMaximum: 1,
+    inbox: { maxMessages: 1, holdUnclaimedMs: 50 },
+  });
+  const both = await subscribed(client, link, ['a', '#']);
+  const other = await subscribed(client, link, '+');
+  const reader = loop(both.subscription);
+  await link.send(...messages(3, 4, { topic: 'b', properties: other.identifiers }));
+  await advance(200);
+  const copy = ({ properties }) => message(2, { qos: 0, properties });
+  await link.send(copy(both.packets[0]), copy(other.packets[0]), copy(both.packets[1]));
+  await advance(200);
+  expect([reader.numbers, dropped(broker)]).toEqual([[2], [[2, 'inbox-full']]]);
 });
