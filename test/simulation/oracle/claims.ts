@@ -176,7 +176,8 @@ export class Claims {
     const taps = program.taps.filter((tap) => tap.filter === filter);
     const hasHad = ({ subscriptions }) => subscriptions.some(({ asked }) => asked.includes(filter));
     // An overlapping subscription may have raised the QoS.
-    if (taps.length > 0 && !world.programs.some(hasHad) && arrival.owners.length > 0) return true;
+    const inSession = arrival.referee.isInherited ? world.programs : [program];
+    if (taps.length > 0 && !inSession.some(hasHad) && arrival.owners.length > 0) return true;
     if (!taps.some((tap) => mayHaveDrawn(tap, arrival))) return false;
     const before = world.programs.at(-2)?.subscriptions ?? [];
     const isInherited = arrival.referee.isInherited && before.some((one) => one.state === 'live' && has(one, filter));
