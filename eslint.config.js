@@ -23,6 +23,7 @@ const allowed = {
     'index.js',
     'store/index.js',
     'testing/index.js',
+    'patterns/requests/properties.js',
     'transport/pem.js',
     'base/text.js',
     'base/advice.js',

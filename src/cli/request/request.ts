@@ -1,4 +1,5 @@
 import { connect, type MqttClient } from '../../index.js';
+import { ERROR_PROPERTY } from '../../patterns/requests/properties.js';
 import { Failure } from '../failure.js';
 import { formatOf } from '../format.js';
 import { notices, requestedLogger } from '../notices.js';
@@ -10,8 +11,6 @@ import { clientOptions, endsSession, qosOf, topicOf, withRunSession } from '../t
 import { Exchange, type Question } from './exchange.js';
 import type { RequestFlags } from './flags.js';
 
-/** The user property with which `respond()` marks a reply as an error. */
-const ERROR_PROPERTY = 'holdfast-error';
 /** How long an answered request may take to finish its own acknowledgement. */
 const LAST_STEPS_MS = 2000;
 
