@@ -38,3 +38,12 @@ export function checkCount(value: unknown, name: string): void {
   if (value === undefined || (typeof value === 'number' && value >= 1 && Math.floor(value) === value)) return;
   throw wrong(name, 'a whole number of 1 or more, or Infinity', value);
 }
+
+export function checkSignal(value: unknown): void {
+  if (value === undefined || ('aborted' in Object(value) && 'addEventListener' in Object(value))) return;
+  throw wrong('signal', 'an AbortSignal, such as controller.signal', value);
+}
+
+export function isPromise(value: unknown): value is Promise<unknown> {
+  return typeof (value as { then?: unknown } | null | undefined)?.then === 'function';
+}

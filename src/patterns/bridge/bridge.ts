@@ -1,4 +1,5 @@
 import { MqttError, type Message, type MqttClient, type Subscription } from '../../core.js';
+import { whenAborted } from '../abort.js';
 import { Carrier } from './carrier.js';
 import { Direction } from './direction.js';
 import { bridgeCall, type BridgeCall, type BridgeOptions } from './options.js';
@@ -40,7 +41,7 @@ class RunningBridge {
     const { from, to, signal } = this.call;
     if (signal?.aborted || isClosing(from) || isClosing(to)) return;
     const ticks = setInterval(() => this.#tick(), 1000);
-    signal?.addEventListener('abort', this.#end);
+    const stopWatching = signal && whenAborted(signal, this.#end);
     for (const client of [from, to]) client.on('state', this.#endIfClosing);
     from.on('connected', this.#refresh.connected);
     to.on('connected', this.#carrier.wake);
@@ -53,7 +54,7 @@ class RunningBridge {
     if (!this.#stop.signal.aborted) this.#source.forget();
     this.#end();
     clearInterval(ticks);
-    signal?.removeEventListener('abort', this.#end);
+    stopWatching?.();
     for (const client of [from, to]) client.off('state', this.#endIfClosing);
     from.off('connected', this.#refresh.connected);
     to.off('connected', this.#carrier.wake);

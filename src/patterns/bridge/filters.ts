@@ -1,20 +1,24 @@
 /** How two topic filters relate. */
-import { topicMatches } from '../../core.js';
+import { RouteTree } from '../route-tree.js';
 
 export function isSharedFilter(filter: string): boolean {
   return filter.startsWith('$share/');
 }
 
-/** Leaves out each filter that another covers, since a broker may send a copy of a message for each. */
+/** Leaves out each filter that others cover, since a broker may send a copy of a message for each. */
 export function widestFilters(given: readonly string[]): string[] {
-  const filters = [...new Set(given)];
-  const wide = filters.filter((filter) => /[+#]/.test(filter) && !isSharedFilter(filter));
-  return filters.filter((filter) => isSharedFilter(filter) || !wide.some((one) => covers(one, filter)));
+  return uncovered(uncovered([...new Set(given)]).reverse()).reverse();
 }
 
-function covers(wide: string, narrow: string): boolean {
-  if (wide === narrow || !topicMatches(wide, narrow)) return false;
-  return !narrow.endsWith('#') || (wide.endsWith('#') && wide.split('/').length <= narrow.split('/').length);
+/** Those that the filters before them do not cover. */
+function uncovered(filters: readonly string[]): string[] {
+  const earlier = new RouteTree();
+  return filters.filter((filter, order) => {
+    if (isSharedFilter(filter)) return true;
+    if (earlier.covering(filter)) return false;
+    earlier.add({ filter, order });
+    return true;
+  });
 }
 
 /** A topic that both filters match, if there is one. Otherwise it is some other topic. */

@@ -1,5 +1,5 @@
 import type { Abortable, Hook, MqttClient } from '../../core.js';
-import { checkClient, checkFunction, checkOptions, invalid, wrong } from '../checks.js';
+import { checkClient, checkFunction, checkOptions, checkSignal, invalid, wrong } from '../checks.js';
 import { widestFilters } from './filters.js';
 
 /** The options of {@link bridge}. An abort stops it, and makes it resolve. */
@@ -32,8 +32,6 @@ export function bridgeCall(from: MqttClient, to: MqttClient, options: BridgeOpti
   }
   if (list.length === 0) throw invalid('filters is empty: give at least one');
   checkFunction(topic, 'topic');
-  if (signal !== undefined && typeof (signal as Partial<AbortSignal> | null)?.addEventListener !== 'function') {
-    throw wrong('signal', 'an AbortSignal, such as controller.signal', signal);
-  }
+  checkSignal(signal);
   return { from, to, filters: widestFilters(list as string[]), rename: topic, signal };
 }

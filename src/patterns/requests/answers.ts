@@ -1,5 +1,5 @@
 import type { Message } from '../../core.js';
-import { keyOf } from './bytes.js';
+import { keyOf } from '../bytes.js';
 
 /** A broker can send again as many requests as are unacknowledged, which is at most 10,000 with the default inbox. */
 const MOST_ANSWERS = 10_000;

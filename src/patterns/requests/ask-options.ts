@@ -1,6 +1,6 @@
 import type { Hook, Message, Payload, PublishOptions } from '../../core.js';
+import { bytesOf } from '../bytes.js';
 import { invalid, wrong } from '../checks.js';
-import { bytesOf } from './bytes.js';
 import { checkCallOptions } from './options.js';
 
 /** The options of {@link ask}. The others are those of its question. */

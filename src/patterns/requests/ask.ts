@@ -1,6 +1,7 @@
 import { MqttError, type Message, type MqttClient, type Payload } from '../../core.js';
+import { abortedBy, whenAborted } from '../abort.js';
 import { checkClient } from '../checks.js';
-import { abortedBy, whenAborted } from './abort.js';
+import { explained } from '../failures.js';
 import { askCall, type AskCall, type AskOptions } from './ask-options.js';
 import { isMatch } from './options.js';
 import { Question } from './question.js';
@@ -127,7 +128,6 @@ class Asking implements Asker {
     if (state !== 'connected') return `: not connected${lastError ? ` (${lastError.message})` : ''}`;
     if (!this.#question) return ': the broker has not answered the subscription';
     if (this.#question.wentToNobody) return `, and the broker said that nobody is subscribed to "${this.call.topic}"`;
-    const { message } = Object(this.#matchError) as { message?: unknown };
-    return typeof message === 'string' ? `, and match threw: ${message}` : '';
+    return this.#matchError === undefined ? '' : explained(', and match threw', this.#matchError);
   }
 }

@@ -1,6 +1,6 @@
 /** What `requestMany()` and `ask()` check alike. */
 import type { Message } from '../../core.js';
-import { checkFunction, checkOptions, invalid, wrong } from '../checks.js';
+import { checkFunction, checkOptions, checkSignal, invalid, isPromise, wrong } from '../checks.js';
 
 const SHARED_OPTIONS = [
   'timeoutMs',
@@ -25,15 +25,13 @@ export function checkCallOptions(options: unknown, call: string, ownNames: reado
   if (timeoutMs !== undefined && !(typeof timeoutMs === 'number' && timeoutMs >= 1))
     throw wrong('timeoutMs', 'a number of milliseconds, 1 or more', timeoutMs);
   if (match !== undefined) checkFunction(match, 'match');
-  if (signal !== undefined && !('aborted' in Object(signal) && 'addEventListener' in Object(signal)))
-    throw wrong('signal', 'an AbortSignal, such as controller.signal', signal);
+  checkSignal(signal);
 }
 
 /** Whether the program's `match`, if it has one, takes this reply. A promise would count as true for any. */
 export function isMatch(match: ((reply: Message) => unknown) | undefined, reply: Message): boolean {
   const verdict = match ? match(reply) : true;
-  if (typeof (verdict as Partial<PromiseLike<unknown>> | null | undefined)?.then !== 'function')
-    return Boolean(verdict);
+  if (!isPromise(verdict)) return Boolean(verdict);
   Promise.resolve(verdict).catch(() => undefined);
   throw invalid('match must return true or false, not a promise: leave out async');
 }

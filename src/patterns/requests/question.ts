@@ -1,5 +1,5 @@
 import { ReasonCode, type Delivery, type MqttClient, type MqttError } from '../../core.js';
-import { NO_LONGER_NEEDED } from './abort.js';
+import { NO_LONGER_NEEDED } from '../abort.js';
 import type { AskCall } from './ask-options.js';
 
 const MOST_EXPIRY_SECONDS = 0xffff_ffff;

@@ -1,4 +1,5 @@
 import type { Message } from '../../core.js';
+import { sizeOf } from '../bytes.js';
 
 const MOST_UNREAD = { replies: 100_000, bytes: 67_108_864 };
 
@@ -62,10 +63,4 @@ export class Replies implements AsyncIterableIterator<Message> {
   [Symbol.asyncIterator](): this {
     return this;
   }
-}
-
-/** A user property counts for the memory that it takes, even if it is empty. */
-function sizeOf({ topic, payload, contentType = '', responseTopic = '', userProperties }: Message): number {
-  const size = topic.length + payload.length + contentType.length + responseTopic.length;
-  return userProperties.reduce((sum, [name, value]) => sum + name.length + value.length + 100, size);
 }

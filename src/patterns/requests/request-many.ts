@@ -1,7 +1,7 @@
 import { MqttError } from '../../core.js';
 import type { Hook, Message, MqttClient, Payload, RequestOptions } from '../../core.js';
+import { abortedBy, NO_LONGER_NEEDED, whenAborted } from '../abort.js';
 import { checkClient, checkCount } from '../checks.js';
-import { abortedBy, NO_LONGER_NEEDED, whenAborted } from './abort.js';
 import { checkCallOptions, isMatch } from './options.js';
 import { RESPONDER_PROPERTY } from './properties.js';
 import { Replies } from './replies.js';

@@ -1,8 +1,8 @@
-import { consoleLogger, MqttError } from '../../core.js';
-import type { Logger, MaybePromise, Message, Payload } from '../../core.js';
+import { MqttError, type MaybePromise, type Message, type Payload } from '../../core.js';
+import { bytesOf } from '../bytes.js';
 import { checkFunction, wrong } from '../checks.js';
+import { FailurePrinter, messageOf } from '../failures.js';
 import { Answers, type Answer } from './answers.js';
-import { bytesOf } from './bytes.js';
 import { ERROR_PROPERTY, RESPONDER_PROPERTY } from './properties.js';
 
 /** An `MqttError` shows no more, and this many always fit in a property. */
@@ -26,7 +26,7 @@ export function respond<Request extends Message | { readonly message: Message } 
   checkFunction(handler, 'the handler');
   const answers = new Answers();
   const name = Math.random().toString(36).slice(2);
-  let logger: Logger | undefined;
+  const failures = new FailurePrinter();
 
   async function answerTo(request: Request): Promise<Answer> {
     try {
@@ -47,8 +47,7 @@ export function respond<Request extends Message | { readonly message: Message } 
       await handler(request);
     } catch (err) {
       // There is no caller to tell, and a throw would let any publisher stop the service.
-      const words = `a request with no response topic failed: ${wordsOf(err)}`;
-      (logger ??= consoleLogger()).error({ code: 'handler-failed', topic: message.topic, err }, words);
+      failures.print('a request with no response topic failed', err, { topic: message.topic });
     }
   };
 }
@@ -85,8 +84,7 @@ async function send(request: Message, { payload, error }: Answer, name: string):
 
 /** The message of what was thrown, as MQTT allows it in a property. Some messages quote the stack of another error. */
 function wordsOf(thrown: unknown): string {
-  const { message = thrown } = Object(thrown) as { message?: unknown };
-  if (typeof message !== 'string') return '';
+  const message = messageOf(thrown) ?? '';
   return (message.length > MOST_CHARACTERS ? `${message.slice(0, MOST_CHARACTERS - 1)}…` : message)
     .replace(/\n {4,}at .*/g, '')
     .replace(/[\t\n\r]+/g, ' ')

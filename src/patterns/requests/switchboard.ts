@@ -1,7 +1,7 @@
 import { tap, type Message, type MqttClient, type MqttError } from '../../core.js';
-import { NO_LONGER_NEEDED } from './abort.js';
+import { NO_LONGER_NEEDED } from '../abort.js';
+import { keyOf } from '../bytes.js';
 import type { AskCall } from './ask-options.js';
-import { keyOf } from './bytes.js';
 import { FilterMap } from './filter-map.js';
 import { tally } from './tally.js';
 

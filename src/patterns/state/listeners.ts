@@ -1,12 +1,12 @@
-import { consoleLogger, type Logger } from '../../core.js';
 import { checkFunction } from '../checks.js';
+import { FailurePrinter } from '../failures.js';
 
 /** Those who hear of a view's changes. None can disturb the view or another. */
 export class Listeners {
   /** An entry for each call, so that one function can be added twice. */
   readonly #entries = new Set<{ readonly listener: () => unknown }>();
+  readonly #failures = new FailurePrinter();
   #isDue = false;
-  #logger: Logger | undefined;
 
   constructor(private readonly filter: string) {}
 
@@ -28,10 +28,8 @@ export class Listeners {
   }
 
   #tell(listener: () => unknown): void {
-    const failed = (err: unknown): void => {
-      const words = `a listener of a view failed: ${err instanceof Error ? err.message : 'it threw'}`;
-      (this.#logger ??= consoleLogger()).error({ code: 'handler-failed', filter: this.filter, err }, words);
-    };
+    const failed = (error: unknown): void =>
+      this.#failures.print('a listener of a view failed', error, { filter: this.filter });
     try {
       const result = listener();
       if (result) Promise.resolve(result).catch(failed);

@@ -1,5 +1,5 @@
 import { MqttError, type Abortable } from '../../core.js';
-import { checkClient, checkCount, checkOptions, wrong } from '../checks.js';
+import { checkClient, checkCount, checkOptions, checkSignal, wrong } from '../checks.js';
 
 /** The options of {@link retained}. */
 export interface RetainedOptions extends Abortable {
@@ -28,9 +28,7 @@ export function stateCall(name: string, client: unknown, filter: unknown, option
   if (quietMs !== undefined && !(Number.isFinite(quietMs) && quietMs >= 0)) {
     throw wrong('quietMs', 'a finite number of milliseconds, 0 or more', quietMs);
   }
-  if (signal !== undefined && typeof (signal as Partial<AbortSignal> | null)?.addEventListener !== 'function') {
-    throw wrong('signal', 'an AbortSignal, such as controller.signal', signal);
-  }
+  checkSignal(signal);
   return { filter, quietMs, maxTopics, signal };
 }
 

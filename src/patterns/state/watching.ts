@@ -1,5 +1,6 @@
 import { ReasonCode, tap } from '../../core.js';
 import type { ConnectionInfo, Message, MqttClient, MqttError, Tap } from '../../core.js';
+import { whenAborted } from '../abort.js';
 import { Listeners } from './listeners.js';
 import { tooManyTopics, type StateCall } from './options.js';
 import { Values } from './values.js';
@@ -159,12 +160,12 @@ export class Watching {
       const done = (): void => {
         clearTimeout(timer);
         client.off('state', done);
-        call.signal?.removeEventListener('abort', done);
+        stopWatching?.();
         resolve();
       };
       const timer = setTimeout(done, delayMs);
       client.on('state', done);
-      call.signal?.addEventListener('abort', done);
+      const stopWatching = call.signal && whenAborted(call.signal, done);
     });
   }
 

@@ -1,7 +1,8 @@
 /** How a topic's values become payloads, and come back. */
 import type { StandardSchemaV1 } from '@standard-schema/spec';
 import { MqttError, type Message, type Payload } from '../../core.js';
-import { checkFunction, invalid, wrong } from '../checks.js';
+import { checkFunction, invalid, isPromise, wrong } from '../checks.js';
+import { explained } from '../failures.js';
 
 const MOST_ISSUES = 20;
 
@@ -115,8 +116,7 @@ function settled<T>(result: T | Promise<T>, source: string): T {
 
 function refusal(problem: string, thrown: unknown): MqttError {
   if (thrown instanceof MqttError && thrown.code === 'invalid-argument') return thrown;
-  const words = typeof thrown === 'string' ? thrown : (Object(thrown) as { message?: unknown }).message;
-  return invalid(typeof words === 'string' ? `${problem}: ${words}` : problem, thrown);
+  return invalid(explained(problem, thrown), thrown);
 }
 
 function describe(issues: readonly StandardSchemaV1.Issue[]): string {
@@ -126,10 +126,6 @@ function describe(issues: readonly StandardSchemaV1.Issue[]): string {
   });
   if (issues.length > MOST_ISSUES) shown.push(`and ${issues.length - MOST_ISSUES} more`);
   return shown.join('; ');
-}
-
-function isPromise(value: unknown): value is Promise<unknown> {
-  return typeof (value as { then?: unknown } | null | undefined)?.then === 'function';
 }
 
 function isPayload(value: unknown): boolean {

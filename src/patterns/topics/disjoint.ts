@@ -1,5 +1,5 @@
 import { invalid } from '../checks.js';
-import { RouteTree, type Filtered } from './route-tree.js';
+import { RouteTree, type Filtered } from '../route-tree.js';
 
 /**
  * Filters for just the topics of `routes`, no two of which match one topic. A broker may send a copy for each filter that

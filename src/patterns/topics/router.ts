@@ -1,7 +1,7 @@
 import { MqttError, type Message } from '../../core.js';
 import { checkFunction, checkOptions, invalid, wrong } from '../checks.js';
+import { RouteTree, type Filtered } from '../route-tree.js';
 import { disjoint } from './disjoint.js';
-import { RouteTree, type Filtered } from './route-tree.js';
 import { checkLevels } from './text.js';
 import { topicOf, type Topic, type TopicMessage } from './topic.js';
 

@@ -184,6 +184,17 @@ test('it leaves no timer or listener behind', async () => {
   expect(jest.getTimerCount()).toBe(0);
 });
 
+test('bridges that share a signal share one listener, since Node warns of more than ten', async () => {
+  const { start } = await sides();
+  const stop = new AbortController();
+  const bridges = [];
+  for (const filters of named('a', 0, 12)) bridges.push(await start({ filters, signal: stop.signal }));
+  expect(getEventListeners(stop.signal, 'abort')).toHaveLength(1);
+  stop.abort();
+  await advance(5);
+  expect(bridges.map(({ state }) => state)).toEqual(Array(12).fill('resolved'));
+});
+
 test('other filters cannot take the place of a stopped bridge, until that is unsubscribed', async () => {
   const { near, far, from, start } = await sides();
   const first = await start({ filters: ['a', 'b'] });

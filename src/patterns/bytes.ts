@@ -1,7 +1,10 @@
-import { wrong } from '../checks.js';
+import type { Message } from '../core.js';
+import { wrong } from './checks.js';
 
 /** A call can take only so many arguments. */
 const STEP = 8_192;
+/** About what a user property takes in memory besides its text. */
+const BYTES_FOR_PROPERTY = 100;
 
 /** A copy, since the program may use its buffer again. The tests go by tags, since bytes of another realm fail `instanceof`. */
 export function bytesOf(payload: unknown, name: string): Uint8Array {
@@ -19,4 +22,19 @@ export function keyOf(topic: string, bytes: Uint8Array): string {
   for (let at = 0; at < bytes.length; at += STEP)
     parts.push(String.fromCharCode.apply(undefined, bytes.subarray(at, at + STEP) as unknown as number[]));
   return parts.join('');
+}
+
+/** About what a message takes in memory, for a bound on those that wait. */
+export function sizeOf({
+  topic,
+  payload,
+  userProperties,
+  correlationData,
+  contentType,
+  responseTopic,
+}: Message): number {
+  let bytes = topic.length + payload.length;
+  bytes += (correlationData?.length ?? 0) + (contentType?.length ?? 0) + (responseTopic?.length ?? 0);
+  for (const [name, value] of userProperties) bytes += BYTES_FOR_PROPERTY + name.length + value.length;
+  return bytes;
 }

@@ -1,4 +1,4 @@
-import { MqttError, type Delivery } from '../../core.js';
+import { MqttError, type Delivery } from '../core.js';
 
 /** The reason for an abort that the program never sees. With none, the host makes an error, which costs as much as a request. */
 export const NO_LONGER_NEEDED = 'no longer needed';
