@@ -2,6 +2,7 @@ import { MqttError, type MaybePromise, type Message, type Payload } from '../../
 import { bytesOf } from '../bytes.js';
 import { checkFunction, wrong } from '../checks.js';
 import { FailurePrinter, messageOf } from '../failures.js';
+import { responders, type Serve } from '../responders.js';
 import { Answers, type Answer } from './answers.js';
 import { ERROR_PROPERTY, RESPONDER_PROPERTY } from './properties.js';
 
@@ -10,7 +11,7 @@ const MOST_CHARACTERS = 4_000;
 
 /**
  * Makes a handler for `forEach()`, `listen()` or a route, which replies with what `handler` returns: an empty payload for
- * `undefined`. A throw becomes a reply with the error's message, which `request()` turns into `'remote-error'`.
+ * `undefined`. A throw is printed, and becomes a reply with its message, which `request()` turns into `'remote-error'`.
  *
  * A repeat of a request gets the first answer, and does not run again. That memory holds 10,000 answers and 64 MiB, each for
  * 5 minutes. Call `respond()` once for each client.
@@ -28,28 +29,32 @@ export function respond<Request extends Message | { readonly message: Message } 
   const name = Math.random().toString(36).slice(2);
   const failures = new FailurePrinter();
 
-  async function answerTo(request: Request): Promise<Answer> {
+  async function answerTo({ topic }: Message, read: () => unknown): Promise<Answer> {
     try {
-      const result: unknown = await handler(request);
+      const result: unknown = await handler(read() as Request);
       return { payload: result === undefined ? '' : bytesOf(result, "the responder's answer") };
     } catch (error) {
+      failures.print('a request failed', error, { topic });
       return { payload: '', error: wordsOf(error) };
     }
   }
 
-  return async (request) => {
-    const message = messageIn(request);
+  const serve: Serve = async (message, read) => {
     if (message.responseTopic !== undefined) {
-      await deliver(message, await answers.once(message, () => answerTo(request)), name);
+      await deliver(message, await answers.once(message, () => answerTo(message, read)), name);
       return;
     }
     try {
-      await handler(request);
-    } catch (err) {
+      await handler(read() as Request);
+    } catch (error) {
       // There is no caller to tell, and a throw would let any publisher stop the service.
-      failures.print('a request with no response topic failed', err, { topic: message.topic });
+      failures.print('a request with no response topic failed', error, { topic: message.topic });
     }
   };
+
+  const responder = async (request: Request): Promise<void> => serve(messageIn(request), () => request);
+  responders.set(responder, serve);
+  return responder;
 }
 
 /** A route's handler gets the message along with its parameters and value. */

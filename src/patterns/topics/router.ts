@@ -1,5 +1,6 @@
 import { MqttError, type Message } from '../../core.js';
 import { checkFunction, checkOptions, invalid, wrong } from '../checks.js';
+import { responders } from '../responders.js';
 import { RouteTree, type Filtered } from '../route-tree.js';
 import { disjoint } from './disjoint.js';
 import { checkLevels } from './text.js';
@@ -22,7 +23,7 @@ export interface Router<Result = unknown> {
   filters(options?: { share?: string | undefined }): string[];
   /**
    * Runs the first route that matches, and returns what its handler does. Throws `'unclaimed'` if none matches, and
-   * `'invalid-argument'` if the payload does not fit that route. It is bound.
+   * `'invalid-argument'` if the payload does not fit that route, unless `respond()` has made its handler. It is bound.
    */
   readonly handle: (message: Message) => Result;
 }
@@ -55,7 +56,10 @@ export function router<Result = unknown>(): Router<Result> {
           `the route for "${filter}" would never run, since its topics go to ${earlier.join(' and ')}: add it before, or leave it out`,
         );
       }
-      tree.add({ filter, order: all.length, run: (message) => handler(topic.read(message)) });
+      const serve = responders.get(handler);
+      const run = (message: Message): Result =>
+        serve ? (serve(message, () => topic.read(message)) as Result) : handler(topic.read(message));
+      tree.add({ filter, order: all.length, run });
       all.push(filter);
       return self;
     },

@@ -1,7 +1,8 @@
 /** The three patterns on a real Mosquitto, with default options. */
 import { setTimeout as sleep } from 'node:timers/promises';
-import { describe, expect, test } from '@jest/globals';
-import { ask, requestMany, respond } from '../../../src/index.js';
+import { describe, expect, jest, test } from '@jest/globals';
+import { z } from 'zod';
+import { ask, requestMany, respond, router, topic } from '../../../src/index.js';
 import { mosquitto } from '../../interop/brokers.js';
 import { join, proxyTo } from '../../interop/clients.js';
 import { afterTest, numbered, Program, until } from '../../interop/harness.js';
@@ -47,6 +48,18 @@ describeWithMosquitto('respond() and requestMany()', () => {
     expect([await tool.exited, tool.stdout]).toEqual([0, '42\n']);
     await client.close();
     await listening;
+  });
+
+  test('a route that responds tells its caller and its operator of a bad payload, and goes on', async () => {
+    const printed = jest.spyOn(console, 'error').mockImplementation(() => {});
+    afterTest(() => printed.mockRestore());
+    const client = await join((await mosquitto()).url);
+    const double = respond(({ value }) => String(2 * value));
+    const app = router().on(topic('double', z.number()), double);
+    (await client.subscribe(app.filters())).forEach(app.handle).catch(() => {});
+    await expect(client.request('double', '"a"', { timeoutMs: 3_000 })).rejects.toMatchObject({ code: 'remote-error' });
+    expect(printed.mock.calls).toEqual([[expect.stringMatching(/a request failed: .*expected number/)]]);
+    expect((await client.request('double', '21')).text()).toBe('42');
   });
 
   test('through cuts on both sides, each request runs once and gets its own answer', async () => {

@@ -1,4 +1,4 @@
-import { afterEach, describe, expect, jest, test } from '@jest/globals';
+import { afterEach, beforeEach, describe, expect, jest, test } from '@jest/globals';
 import { z } from 'zod';
 import { respond, router, topic } from '../../../src/index.js';
 import { testMessage } from '../../../src/testing/index.js';
@@ -6,6 +6,8 @@ import { acks, listening, message, range, sent } from '../../session/inbound/sup
 import { advance, settle, track, useVirtualTime } from '../../support/scripted-broker.js';
 
 useVirtualTime();
+let printed;
+beforeEach(() => void (printed = jest.spyOn(console, 'error').mockImplementation(() => {})));
 afterEach(() => void jest.restoreAllMocks());
 
 const errorOf = (reply) => reply.userProperty('holdfast-error');
@@ -63,6 +65,12 @@ describe('the reply', () => {
   test.each([[{ sum: 3 }], [3], [null]])('says what to do if the handler returns %j', async (result) => {
     expect(errorOf(await replyOf(respond(() => result)))).toMatch(/answer must be a string, such as JSON.stringify/);
   });
+});
+
+test('a throw is also printed, and its repeats are folded', async () => {
+  const handle = respond(throwing(new Error('stuck')));
+  for (const n of range(1, 50)) await replyOf(handle, '', { correlationData: String(n) });
+  expect(printed.mock.calls).toEqual([[expect.stringMatching(/error: a request failed: stuck.* topic="service"/)]]);
 });
 
 describe('a repeat', () => {
@@ -164,6 +172,13 @@ describe('in a router', () => {
     expect((await replyOf(app.handle, '[1, 2]', { topic: 'sum/kg' })).text()).toBe('3 kg');
   });
 
+  test('as that, it answers a payload that does not fit, and with no response topic prints it', async () => {
+    const app = router().on(sums, respond(add));
+    expect(errorOf(await replyOf(app.handle, '["a"]', { topic: 'sum/kg' }))).toMatch(/expected number/);
+    await app.handle(testMessage('sum/kg', '{'));
+    expect(printed.mock.calls.at(-1)).toEqual([expect.stringMatching(/no response topic failed: .*not JSON/)]);
+  });
+
   test('around it, the caller also hears of a bad payload and of a missing route', async () => {
     const handle = respond(router().on(sums, add).handle);
     expect((await replyOf(handle, '[1, 2]', { topic: 'sum/kg' })).text()).toBe('3 kg');
@@ -191,7 +206,6 @@ describe('on a client', () => {
   });
 
   test('a message with no response topic is run, and its failure is printed and stops nothing', async () => {
-    const printed = jest.spyOn(console, 'error').mockImplementation(() => {});
     const handler = jest.fn().mockRejectedValueOnce(new Error('stuck')).mockReturnValue('unheard');
     const { link, run } = await serving(handler);
     await link.send(message(1), message(2));
