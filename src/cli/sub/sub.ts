@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { connect, topicMatches, type Logger, type Message } from '../../index.js';
+import { connect, topicMatches, type Message, type MqttClient } from '../../index.js';
 import { Failure, TIMED_OUT } from '../failure.js';
 import { formatOf } from '../format.js';
 import { notices, requestedLogger } from '../notices.js';
@@ -14,7 +14,7 @@ export async function sub(flags: SubFlags, output: Output): Promise<void> {
   const filters = topicsOf(flags);
   if (filters.length === 0) throw new Failure("sub needs a topic, as in -t 'sensors/#'");
   const options = { ...(await clientOptions(flags)), ...(flags.removeRetained && REMOVAL_OPTIONS) };
-  const { logger, refused } = watchForRefusal(requestedLogger(flags.debug) ?? notices('gives up'));
+  const logger = requestedLogger(flags.debug) ?? notices('gives up');
   const stop = new Stop(flags.timeout);
   const client = await stop.during(connect({ ...options, ack: 'manual', logger }, { signal: stop.signal }));
   if (!client) {
@@ -32,7 +32,7 @@ export async function sub(flags: SubFlags, output: Output): Promise<void> {
     const subscribed = client.subscribe(filters, { qos: qosOf(flags), retainAsPublished: flags.retainAsPublished });
     // Reading starts at once, since a resumed session's backlog comes before SUBACK.
     const work = Promise.all([subscribed, print(messages, flags, output, stop, done)]);
-    const ended = await stop.during(Promise.race([work, refused, once(output.broken, 'abort')]));
+    const ended = await stop.during(Promise.race([work, refusalOf(client), once(output.broken, 'abort')]));
     if (!ended && stop.cause === 'timeout') throw new Failure('timed out', TIMED_OUT);
   } finally {
     await output.abandon();
@@ -41,16 +41,12 @@ export async function sub(flags: SubFlags, output: Output): Promise<void> {
   }
 }
 
-/** A filter may be refused when it is restored after an outage. To the client's own stream, only the log tells that. */
-function watchForRefusal(inner: Logger): { logger: Logger; refused: Promise<never> } {
-  const logger = { ...inner };
-  const refused = new Promise<never>((_resolve, reject) => {
-    logger.warn = (fields, message) => {
-      if ('filter' in fields && 'err' in fields) reject(new Failure(message));
-      else inner.warn(fields, message);
-    };
+/** A filter may be refused when it is restored after an outage. That does not end the client's own stream. */
+function refusalOf(client: MqttClient): Promise<never> {
+  return new Promise((_resolve, reject) => {
+    // In the words of the client's warning, so that they are said once.
+    client.once('subscriptionLost', ({ error }) => reject(new Failure(`a subscription has ended: ${error.message}`)));
   });
-  return { logger, refused };
 }
 
 /**
