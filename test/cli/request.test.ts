@@ -1,6 +1,8 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from '@jest/globals';
 import { respond } from '../../src/index.js';
 import { describeWithMosquitto, startMosquitto } from '../support/mosquitto.js';
+import { startProxy } from '../support/proxy.js';
 import { client, closeLater, embedded, failure, feed, QUIET_SUCCESS, run, Running, start, until } from './command.js';
 
 const printed = (stdout) => ({ ...QUIET_SUCCESS, stdout });
@@ -21,6 +23,19 @@ describeWithMosquitto('request on Mosquitto', () => {
     const broker = closeLater(await startMosquitto(options));
     return { broker, url: broker.url, at: `-h 127.0.0.1 -p ${broker.port}` };
   }
+
+  test('the request expires when -W runs out, however long connecting took', async () => {
+    const { broker, url } = await mosquitto();
+    const requests = await responder(url, (request) => request.reply('yes'));
+    const link = closeLater(await startProxy(broker.port));
+    link.silence();
+    const running = start(`request -t ask -n -W 20 --broker ${link.url}`);
+    await until('a link', () => link.counts.links > 0);
+    await sleep(2100);
+    link.heal();
+    expect(await running.ended).toEqual(printed('yes\n'));
+    expect(requests[0].messageExpirySeconds).toBeLessThanOrEqual(18);
+  });
 
   test.each(['-V 5', '-V 311 -v', '-V 5 -q 2 -N -R', '-V 311 -q 1'])(
     '%s prints what mosquitto_rr prints',

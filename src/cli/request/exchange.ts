@@ -29,7 +29,8 @@ export class Exchange {
   constructor(
     private readonly client: MqttClient,
     private readonly question: Question,
-    private readonly limitSeconds: number,
+    /** When the command gives up, by `performance.now()`. */
+    private readonly deadline: number,
   ) {
     this.#correlationData = question.properties.correlationData ?? Buffer.from(randomUUID());
   }
@@ -70,7 +71,7 @@ export class Exchange {
     this.#step = 'sending';
     const { reasonCode } = await this.client.publish(topic, payload, {
       // A device that is offline must not carry out, days later, a request that was given up.
-      messageExpirySeconds: this.limitSeconds,
+      messageExpirySeconds: Math.max(1, Math.ceil((this.deadline - performance.now()) / 1000)),
       ...properties,
       ...(protocolVersion === 5 && address),
       qos,

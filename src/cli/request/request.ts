@@ -19,12 +19,13 @@ export async function request(flags: RequestFlags, output: Output): Promise<void
   const question = await questionOf(flags);
   const logger = requestedLogger(flags.debug) ?? notices('gives up');
   const stop = new Stop(flags.timeout);
+  const deadline = performance.now() + flags.timeout * 1000;
   // A resumed session may have subscriptions. Their messages are left for whoever reads them.
   const leaveBacklog = { ack: 'manual', inbox: { holdUnclaimedMs: Infinity } } as const;
   const client = await stop.during(connect({ ...options, ...leaveBacklog, logger }, { signal: stop.signal }));
   if (!client) throw new Failure(`${stop.word} before a broker had answered: nothing was sent`, stop.status);
 
-  const exchange = new Exchange(client, question, flags.timeout);
+  const exchange = new Exchange(client, question, deadline);
   let timeoutMs = 0;
   try {
     const reply = await stop.during(Promise.race([exchange.reply(), failureOf(client)]));
