@@ -66,6 +66,11 @@ export function filled(text: string): string {
   return text;
 }
 
+/** Node has by now replaced any bytes of an argument that were not UTF-8. */
+export function checkText(flag: string, text: string, cure?: string): void {
+  if (text.includes('\ufffd')) throw new Failure(`${flag} takes only UTF-8 text${cure ? `. ${cure}` : ''}`);
+}
+
 function sessionExpiry(text: string): number {
   return text === '-1' || text === '∞' ? NEVER_EXPIRES : wholeNumber(0, NEVER_EXPIRES)(text);
 }

@@ -2,7 +2,7 @@
 import { isUtf8 } from 'node:buffer';
 import { Option, type Command } from 'commander';
 import { Failure } from './failure.js';
-import { once, repeated } from './flags.js';
+import { checkText, once, repeated } from './flags.js';
 import { fileInput, MOST_PAYLOAD_BYTES, readWhole, standardInput, type Chunks } from './input.js';
 import type { PropertyFlags } from './properties.js';
 import { plainText } from './text.js';
@@ -53,7 +53,6 @@ async function bytesOf({ message = '', file, stdinFile, text }: PayloadFlags): P
     if (payload.length === 0) throw new Failure('the input is empty. To send an empty message, use -n');
     return payload;
   }
-  // Node has by now replaced any bytes of an argument that were not UTF-8.
-  if (message.includes('\ufffd')) throw new Failure('-m takes only UTF-8 text. Send other bytes with -f or -s');
+  checkText('-m', message, 'Send other bytes with -f or -s');
   return Buffer.from(message);
 }

@@ -4,7 +4,7 @@ import { ADVICE } from '../base/advice.js';
 import { quoted } from '../base/text.js';
 import { MqttError, type MqttClient } from '../index.js';
 import { Failure } from './failure.js';
-import { wholeNumber, type LoginFlags } from './flags.js';
+import { checkText, wholeNumber, type LoginFlags } from './flags.js';
 
 export interface Properties {
   contentType?: string | undefined;
@@ -71,8 +71,7 @@ function add(joined: string, earlier: Properties = {}): Properties {
   if (packet.toLowerCase() !== 'publish' || values.length < (name === USER_PROPERTY ? 2 : 1)) {
     throw new Failure(`-D takes only publish NAME VALUE, or publish ${USER_PROPERTY} NAME VALUE`);
   }
-  // Node has by now replaced any bytes of an argument that were not UTF-8.
-  if (joined.includes('\ufffd')) throw new Failure('-D takes only UTF-8 text');
+  checkText('-D', joined);
   const [first, second] = values;
   if (name === USER_PROPERTY)
     return { ...earlier, userProperties: [...(earlier.userProperties ?? []), [first, second]] };

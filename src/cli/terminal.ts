@@ -9,17 +9,23 @@ const MOST_UNWRITTEN = 1024 * 1024;
 let isStatusShown = false;
 let lastSaid: string | undefined;
 
-export function canShowStatus(): boolean {
-  return process.stderr.isTTY && process.env.TERM !== 'dumb';
+/** On a terminal, draws what `status` gives at each interval, if it gives anything. Returns how to end that. */
+export function keepStatus(intervalMs: number, status: () => string | undefined): () => void {
+  if (!process.stderr.isTTY || process.env.TERM === 'dumb') return () => undefined;
+  const timer = setInterval(() => {
+    const text = status();
+    if (text === undefined) return;
+    // A line that wraps cannot be erased.
+    process.stderr.write(ERASE_LINE + printable(text).slice(0, (process.stderr.columns || 80) - 1));
+    isStatusShown = true;
+  }, intervalMs);
+  return () => {
+    clearInterval(timer);
+    clearStatus();
+  };
 }
 
-export function showStatus(text: string): void {
-  // A line that wraps cannot be erased.
-  process.stderr.write(ERASE_LINE + printable(text).slice(0, (process.stderr.columns || 80) - 1));
-  isStatusShown = true;
-}
-
-export function clearStatus(): void {
+function clearStatus(): void {
   if (isStatusShown) process.stderr.write(ERASE_LINE);
   isStatusShown = false;
 }

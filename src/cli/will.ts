@@ -2,7 +2,7 @@
 import type { Command } from 'commander';
 import type { ClientOptions, QoS } from '../index.js';
 import { Failure } from './failure.js';
-import { filled, wholeNumber } from './flags.js';
+import { checkText, filled, wholeNumber } from './flags.js';
 
 export interface WillFlags {
   willTopic?: string;
@@ -27,7 +27,6 @@ export function willOf({ willTopic, willPayload, willQos, willRetain }: WillFlag
     if (stray) throw new Failure(`--will-${stray[0]} needs --will-topic`);
     return undefined;
   }
-  // Node has by now replaced any bytes of an argument that were not UTF-8.
-  if (willPayload?.includes('\ufffd')) throw new Failure('--will-payload takes only UTF-8 text');
+  checkText('--will-payload', willPayload ?? '');
   return { topic: willTopic, payload: willPayload ?? '', qos: willQos ?? 0, retain: willRetain };
 }

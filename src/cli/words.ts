@@ -1,21 +1,14 @@
-/** The library's messages name its options. Here the reader has flags, or has no say in the matter. */
+/** The library's messages name its options, and here the reader has flags. `advice.ts` does the same for whole sentences of advice. */
 const FLAGS: readonly (readonly [RegExp, string])[] = [
   [/\btls\.ca\b/g, '--cafile'],
   [/\btls\.cert\b/g, '--cert'],
   [/\btls\.key\b/g, '--key'],
-  [/(a name that it lists), or set tls\.servername/, '$1, or skip this check with --insecure'],
-  [/, or set tls\.servername|\. Check tls\.minVersion and tls\.maxVersion| \(see reconnect\.followRedirects\)/g, ''],
-  [/another tls\.servername/, 'another host name'],
   [/Pass a user name or password through encodeURIComponent\(\).*/, 'Percent-encode it, or use -u and -P'],
   [/; settings go in the options/, '; a topic goes after -t'],
-  [/\b(this|same) clientId\b/g, '$1 client id (-i)'],
   [/\bpass its URL as the proxy option\b/g, 'give its URL to --proxy'],
   [/\b(leave) proxy out\b/gi, '$1 --proxy out'],
   [/\bretainAsPublished\b/g, '--retain-as-published'],
   [/\bwill\.(topic|payload)\b/g, '--will-$1'],
-  [/\bset protocolVersion: 4\b/, 'give -V mqttv311'],
-  [/\bCheck protocolVersion: .*/, 'Without -V, both MQTT 5 and 3.1.1 are tried'],
-  [/\bSet a clientId\b/, 'Give -i'],
   // Commander puts its guess on a line of its own.
   [/\n(?=\(Did you mean )/, ' '],
 ];
@@ -26,6 +19,16 @@ export function inFlags(message: string): string {
 
 export function numeral(value: number): string {
   return String(Math.round(value)).replace(/\B(?=(\d{3})+$)/g, ',');
+}
+
+/** Makes a function that says how fast a count has grown since its last call, as in `1,200/s`. */
+export function rateMeter(): (count: number) => string {
+  let last = { count: 0, at: performance.now() };
+  return (count) => {
+    const before = last;
+    last = { count, at: performance.now() };
+    return `${numeral(((count - before.count) * 1000) / (last.at - before.at))}/s`;
+  };
 }
 
 export function counted(count: number, noun: string): string {

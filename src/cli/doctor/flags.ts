@@ -1,7 +1,7 @@
 import { Option, type Command } from 'commander';
 import { COMMAND_ADVICE } from '../advice.js';
 import { Failure } from '../failure.js';
-import { addLoginFlags, filled, once, seconds, type LoginFlags } from '../flags.js';
+import { addLoginFlags, checkText, filled, once, seconds, type LoginFlags } from '../flags.js';
 
 export interface DoctorFlags extends LoginFlags {
   topic: string;
@@ -56,8 +56,7 @@ export function checkFlags(flags: DoctorFlags): void {
       `--receive publishes to that topic, where a real device may act on it. ${COMMAND_ADVICE.harmlessMessage}`,
     );
   }
-  // Node has by now replaced any bytes of an argument that were not UTF-8.
-  if (message.includes('\ufffd')) throw new Failure('-m takes only UTF-8 text');
+  checkText('-m', message);
   if ((id ?? senderId) !== undefined && !flags.takeOver) {
     const { leaveOutId, takeOver } = COMMAND_ADVICE;
     throw new Failure(
