@@ -31,7 +31,13 @@ const allowed = {
   ],
 };
 /** The embedded broker may not import the client, but `testMessage()` makes the client's own messages. */
-const testMessageMayImport = [...allowed.testing, 'client/message.js', 'client/options.js', 'client/checks/'];
+const testMessageMayImport = [
+  ...allowed.testing,
+  'base/logger.js',
+  'client/message.js',
+  'client/options.js',
+  'client/checks/',
+];
 const mayUseNode = ['transport', 'store', 'testing', 'cli'];
 
 function importRule(folder, targets, files = `src/${folder}/**`) {

@@ -1,6 +1,7 @@
 import { unlessAborted } from '../base/abort.js';
 import { invalidArgument, messageOf, type MqttError } from '../base/error.js';
 import { Log } from '../base/log.js';
+import type { Logger } from '../base/logger.js';
 import { ConnectionManager } from '../connection/manager.js';
 import type { ConnectionInfo } from '../session/context.js';
 import type { PublishResult } from '../session/outbound/message.js';
@@ -149,6 +150,11 @@ export class MqttClient extends ClientEmitter implements AsyncIterable<Message>,
   /** Whether it has a `store`, so that `enqueue()` resolves only when its message is on disk. */
   get hasStore(): boolean {
     return this.#session.outbox.store !== undefined;
+  }
+
+  /** Writes to the `logger` option as the client does: with its id, and without ever throwing. */
+  get logger(): Logger {
+    return this.#context.log;
   }
 
   /** Why the client is offline, or has closed by itself. Undefined while it is connected, and until an attempt has failed. */

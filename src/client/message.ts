@@ -1,6 +1,7 @@
 import type { StandardSchemaV1 } from '@standard-schema/spec';
 import type { Clock } from '../base/clock.js';
 import { invalidArgument, type MqttError } from '../base/error.js';
+import type { Logger } from '../base/logger.js';
 import type { Inbox } from '../session/inbound/inbox.js';
 import type { InboxEntry } from '../session/inbound/message.js';
 import type { Router } from '../session/inbound/router.js';
@@ -39,6 +40,8 @@ export interface Message {
   readonly filters: readonly string[];
   /** Those that the broker sent with it: the client's own, or what was given to `sendSubscribe()`. */
   readonly subscriptionIdentifiers: readonly number[];
+  /** The logger of the client that has received it. */
+  readonly logger: Logger;
   /** The first value with this name. */
   userProperty(name: string): string | undefined;
   /** The payload as UTF-8, with U+FFFD for any bytes that are not. */
@@ -55,7 +58,11 @@ export interface Message {
 
 /** What a message needs of its client. */
 export interface MessageHost {
-  readonly context: { readonly clock: Clock; refusePublish(topic: string, error: MqttError): Promise<never> };
+  readonly context: {
+    readonly clock: Clock;
+    readonly log: Logger;
+    refusePublish(topic: string, error: MqttError): Promise<never>;
+  };
   readonly inbox: Inbox;
   readonly router: Router;
   /** Whether its reader has `retry` or `onFailure`. */
@@ -113,6 +120,10 @@ export class ReceivedMessage implements Message {
 
   get subscriptionIdentifiers(): readonly number[] {
     return this.#entry?.message.packet.properties.subscriptionIdentifiers ?? [];
+  }
+
+  get logger(): Logger {
+    return this.#host.context.log;
   }
 
   userProperty(name: string): string | undefined {

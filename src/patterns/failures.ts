@@ -1,5 +1,5 @@
 /** What the program's own functions throw. */
-import { consoleLogger, type Logger } from '../core.js';
+import type { Logger } from '../core.js';
 
 /** Its message, if it has one. An error from another realm fails `instanceof`. */
 export function messageOf(thrown: unknown): string | undefined {
@@ -13,11 +13,7 @@ export function explained(problem: string, thrown: unknown): string {
   return words ? `${problem}: ${words}` : problem;
 }
 
-/** Prints failures that no call is left to throw, with repeats folded. The public API has no way to a client's logger. */
-export class FailurePrinter {
-  #logger: Logger | undefined;
-
-  print(problem: string, err: unknown, facts: object): void {
-    (this.#logger ??= consoleLogger()).error({ code: 'handler-failed', ...facts, err }, explained(problem, err));
-  }
+/** For a failure that no call is left to throw. */
+export function logFailure(logger: Logger, problem: string, err: unknown, facts: object): void {
+  logger.error({ code: 'handler-failed', ...facts, err }, explained(problem, err));
 }

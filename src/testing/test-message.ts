@@ -1,4 +1,5 @@
 import type { MqttError } from '../base/error.js';
+import { consoleLogger } from '../base/logger.js';
 import { filtersOf } from '../client/checks/calls.js';
 import { MESSAGE_OPTIONS, propertiesOf, PUBLISH_OPTIONS, qosOf } from '../client/checks/message.js';
 import { fields, type Fields } from '../client/checks/names.js';
@@ -59,7 +60,11 @@ class RecordingMessage extends ReceivedMessage implements TestMessage {
 
 /** A message that is in no inbox uses only these parts of its host. The clock stands still, so an expiry reads as it was given. */
 function recordingHost(replies: Message[]): MessageHost {
-  const context = { clock: { now: () => 0 }, refusePublish: (_: string, error: MqttError) => Promise.reject(error) };
+  const context = {
+    clock: { now: () => 0 },
+    log: consoleLogger(),
+    refusePublish: (_: string, error: MqttError) => Promise.reject(error),
+  };
   const publish: MessageHost['publish'] = (topic, payload, options) =>
     new Promise((resolve) => {
       replies.push(new RecordingMessage(topic, payload, fields(options, 'the options of reply()', PUBLISH_OPTIONS)));

@@ -247,8 +247,7 @@ describe('a view ends, keeps its last values and says why,', () => {
 });
 
 test('listeners may throw, leave and join while they are told', async () => {
-  const { link, view } = await watching([]);
-  const complaints = jest.spyOn(console, 'error').mockImplementation(() => {});
+  const { broker, link, view } = await watching([]);
   const calls = [];
   const twice = () => calls.push('twice');
   view.subscribe(() => JSON.parse('{'));
@@ -262,10 +261,12 @@ test('listeners may throw, leave and join while they are told', async () => {
   view.subscribe(twice);
   await link.send(live('a', '1'));
   await link.send(live('a', '2'));
-  const lines = complaints.mock.calls.flat();
-  complaints.mockRestore();
+  const lines = new Set(broker.logs.filter(({ level }) => level === 'error').map(({ message }) => message));
   expect(calls).toEqual(['twice', 'twice', 'joined']);
-  expect(lines).toEqual([expect.stringMatching(/listener of a view failed: .*JSON/), expect.stringContaining('later')]);
+  expect([...lines]).toEqual([
+    expect.stringMatching(/listener of a view failed: .*JSON/),
+    expect.stringContaining('later'),
+  ]);
 });
 
 test.each([

@@ -1,4 +1,5 @@
 import { MqttError, type ForEachOptions, type Message, type MqttClient } from '../../core.js';
+import { logFailure } from '../failures.js';
 import type { Parcel } from './parcel.js';
 
 /**
@@ -65,7 +66,7 @@ export class Reports {
     // A listener may stop the bridge, and must not do so in the midst of its work.
     void Promise.resolve()
       .then(() => this.to.emit('dropped', loss))
-      .catch((thrown: unknown) => console.error(thrown));
+      .catch((thrown: unknown) => logFailure(this.to.logger, "a 'dropped' listener threw", thrown, {}));
   }
 
   #delay(parcel: Parcel, code: MqttError['code'], words: string, cause?: MqttError): void {

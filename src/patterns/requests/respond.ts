@@ -1,7 +1,7 @@
 import { MqttError, type MaybePromise, type Message, type Payload } from '../../core.js';
 import { bytesOf } from '../bytes.js';
 import { checkFunction, wrong } from '../checks.js';
-import { FailurePrinter, messageOf } from '../failures.js';
+import { logFailure, messageOf } from '../failures.js';
 import { responders, type Serve } from '../responders.js';
 import { Answers, type Answer } from './answers.js';
 import { ERROR_PROPERTY, RESPONDER_PROPERTY } from './properties.js';
@@ -11,7 +11,7 @@ const MOST_CHARACTERS = 4_000;
 
 /**
  * Makes a handler for `forEach()`, `listen()` or a route, which replies with what `handler` returns: an empty payload for
- * `undefined`. A throw is printed, and becomes a reply with its message, which `request()` turns into `'remote-error'`.
+ * `undefined`. A throw is logged, and becomes a reply with its message, which `request()` turns into `'remote-error'`.
  *
  * A repeat of a request gets the first answer, and does not run again. That memory holds 10,000 answers and 64 MiB, each for
  * 5 minutes. Call `respond()` once for each client.
@@ -27,14 +27,13 @@ export function respond<Request extends Message | { readonly message: Message } 
   checkFunction(handler, 'the handler');
   const answers = new Answers();
   const name = Math.random().toString(36).slice(2);
-  const failures = new FailurePrinter();
 
-  async function answerTo({ topic }: Message, read: () => unknown): Promise<Answer> {
+  async function answerTo({ topic, logger }: Message, read: () => unknown): Promise<Answer> {
     try {
       const result: unknown = await handler(read() as Request);
       return { payload: result === undefined ? '' : bytesOf(result, "the responder's answer") };
     } catch (error) {
-      failures.print('a request failed', error, { topic });
+      logFailure(logger, 'a request failed', error, { topic });
       return { payload: '', error: wordsOf(error) };
     }
   }
@@ -48,7 +47,7 @@ export function respond<Request extends Message | { readonly message: Message } 
       await handler(read() as Request);
     } catch (error) {
       // There is no caller to tell, and a throw would let any publisher stop the service.
-      failures.print('a request with no response topic failed', error, { topic: message.topic });
+      logFailure(message.logger, 'a request with no response topic failed', error, { topic: message.topic });
     }
   };
 

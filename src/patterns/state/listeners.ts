@@ -1,14 +1,17 @@
+import type { Logger } from '../../core.js';
 import { checkFunction } from '../checks.js';
-import { FailurePrinter } from '../failures.js';
+import { logFailure } from '../failures.js';
 
 /** Those who hear of a view's changes. None can disturb the view or another. */
 export class Listeners {
   /** An entry for each call, so that one function can be added twice. */
   readonly #entries = new Set<{ readonly listener: () => unknown }>();
-  readonly #failures = new FailurePrinter();
   #isDue = false;
 
-  constructor(private readonly filter: string) {}
+  constructor(
+    private readonly logger: Logger,
+    private readonly filter: string,
+  ) {}
 
   add(listener: () => unknown): () => void {
     checkFunction(listener, 'the listener');
@@ -29,7 +32,7 @@ export class Listeners {
 
   #tell(listener: () => unknown): void {
     const failed = (error: unknown): void =>
-      this.#failures.print('a listener of a view failed', error, { filter: this.filter });
+      logFailure(this.logger, 'a listener of a view failed', error, { filter: this.filter });
     try {
       const result = listener();
       if (result) Promise.resolve(result).catch(failed);

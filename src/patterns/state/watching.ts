@@ -27,7 +27,7 @@ export class Watching {
     private readonly client: MqttClient,
     private readonly call: StateCall,
   ) {
-    this.listeners = new Listeners(call.filter);
+    this.listeners = new Listeners(client.logger, call.filter);
     this.#run().catch((error: unknown) => this.#end(error as MqttError));
   }
 

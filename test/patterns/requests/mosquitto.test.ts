@@ -51,14 +51,15 @@ describeWithMosquitto('respond() and requestMany()', () => {
   });
 
   test('a route that responds tells its caller and its operator of a bad payload, and goes on', async () => {
-    const printed = jest.spyOn(console, 'error').mockImplementation(() => {});
-    afterTest(() => printed.mockRestore());
-    const client = await join((await mosquitto()).url);
+    const logger = { debug() {}, info() {}, warn() {}, error: jest.fn() };
+    const client = await join((await mosquitto()).url, { logger });
     const double = respond(({ value }) => String(2 * value));
     const app = router().on(topic('double', z.number()), double);
     (await client.subscribe(app.filters())).forEach(app.handle).catch(() => {});
     await expect(client.request('double', '"a"', { timeoutMs: 3_000 })).rejects.toMatchObject({ code: 'remote-error' });
-    expect(printed.mock.calls).toEqual([[expect.stringMatching(/a request failed: .*expected number/)]]);
+    expect(logger.error.mock.calls).toEqual([
+      [expect.anything(), expect.stringMatching(/a request failed: .*expected number/)],
+    ]);
     expect((await client.request('double', '21')).text()).toBe('42');
   });
 

@@ -11,6 +11,7 @@ beforeEach(() => void (printed = jest.spyOn(console, 'error').mockImplementation
 afterEach(() => void jest.restoreAllMocks());
 
 const errorOf = (reply) => reply.userProperty('holdfast-error');
+const errorsOf = ({ logs }) => logs.filter(({ level }) => level === 'error');
 const throwing = (thrown) => () => Promise.reject(thrown);
 
 /** The one reply that a request draws. */
@@ -67,10 +68,13 @@ describe('the reply', () => {
   });
 });
 
-test('a throw is also printed, and its repeats are folded', async () => {
-  const handle = respond(throwing(new Error('stuck')));
-  for (const n of range(1, 50)) await replyOf(handle, '', { correlationData: String(n) });
-  expect(printed.mock.calls).toEqual([[expect.stringMatching(/error: a request failed: stuck.* topic="service"/)]]);
+test("a throw is also written to the client's logger, and nowhere else", async () => {
+  const { broker, link, subscription } = await listening();
+  track(subscription.forEach(respond(throwing(new Error('stuck')))));
+  await link.send(message(1, { properties: { responseTopic: 'back' } }));
+  const fields = { clientId: 'tester', code: 'handler-failed', topic: 'a' };
+  expect(errorsOf(broker)).toMatchObject([{ message: 'a request failed: stuck', fields }]);
+  expect(printed).not.toHaveBeenCalled();
 });
 
 describe('a repeat', () => {
@@ -205,12 +209,12 @@ describe('on a client', () => {
     expect(acks(link)).toEqual([1]);
   });
 
-  test('a message with no response topic is run, and its failure is printed and stops nothing', async () => {
+  test('a message with no response topic is run, and its failure is logged and stops nothing', async () => {
     const handler = jest.fn().mockRejectedValueOnce(new Error('stuck')).mockReturnValue('unheard');
-    const { link, run } = await serving(handler);
+    const { broker, link, run } = await serving(handler);
     await link.send(message(1), message(2));
     expect([handler.mock.calls.length, acks(link), outcomes(link), run.state]).toEqual([2, [1, 2], [], 'pending']);
-    expect(printed.mock.calls).toEqual([[expect.stringMatching(/no response topic failed: stuck.* topic="a"/)]]);
+    expect(errorsOf(broker)).toMatchObject([{ message: expect.stringMatching(/no response topic failed: stuck/) }]);
   });
 
   test.each([
