@@ -11,6 +11,8 @@ export class Claims {
   unnamed = new Set();
   /** How often the program has subscribed or unsubscribed, and a broker has answered that. */
   changes = 0;
+  /** How often a tap has begun or ended. That changes the client's filters some time later, if at all. */
+  tapChanges = 0;
   /** How many SUBSCRIBE packets were written. The client has counted each a little earlier, as it made the packet. */
   subscribes = 0;
   /** The filters of which the program's last word was `unsubscribe()`. */
@@ -31,6 +33,7 @@ export class Claims {
     arrival.owners = message.odd === 'topic' ? [] : this.program.subscriptions.filter(isOwner);
     arrival.filterChanges = this.changes;
     arrival.subscribes = this.subscribes;
+    arrival.tapChanges = this.tapChanges;
     arrival.unsubscribed = new Set(this.#ended);
     arrival.keptFor = new Map();
     const unheld = delivery.filters.filter((filter) => !this.#isHeld(filter) && !this.#isTapsAlone(arrival, filter));

@@ -118,11 +118,9 @@ function checkOnce(inbound, arrival, source) {
       : owners.includes(source) && copy.owners.includes(source);
   if (arrival.isKnownToStore) inbound.fail('no doubles', arrival, 'was handed over again after a restart');
   const hasHad = ({ handovers }) => handovers.some((one) => one.source === source && !one.isPutBack);
-  if (
-    [arrival, ...repeats, ...(arrival.filterChanges === inbound.claims.changes ? copies.filter(isItsCopy) : [])].some(
-      hasHad,
-    )
-  ) {
+  const { changes, tapChanges } = inbound.claims;
+  const hasSameFilters = arrival.filterChanges === changes && arrival.tapChanges === tapChanges;
+  if ([arrival, ...repeats, ...(hasSameFilters ? copies.filter(isItsCopy) : [])].some(hasHad)) {
     inbound.fail('no doubles', arrival, `was handed to ${source.name} once too often`);
   }
 }

@@ -34,9 +34,10 @@ export function findCopies(arrival) {
   arrival.mayCopy = [...inARow];
   for (const other of inARow) other.mayCopy.push(arrival);
   // A share's copy is a job of its own, and among lookalikes nothing shows where the copies of one message begin.
-  const isPlain = ({ message, delivery, retain, subscribes }) =>
+  const isPlain = ({ message, delivery, retain, subscribes, tapChanges }) =>
     message === arrival.message &&
     subscribes === arrival.subscribes &&
+    tapChanges === arrival.tapChanges &&
     !message.likeness &&
     !retain &&
     !delivery.filters[0].startsWith('$');

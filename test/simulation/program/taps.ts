@@ -25,7 +25,7 @@ export function openTap(program, { filter = 'in/a', retained = 'never', qos = 0,
   };
   const over = () => {
     one.isOver = true;
-    inbound.claims.changes++;
+    inbound.claims.tapChanges++;
   };
   const linksBefore = world.links.filter(({ isAbandoned }) => isAbandoned).length;
   const hasLostLink = () => world.links.length > linksBefore && retained !== 'never';
@@ -38,7 +38,7 @@ export function openTap(program, { filter = 'in/a', retained = 'never', qos = 0,
   };
 
   taps.push(one);
-  inbound.claims.changes++;
+  inbound.claims.tapChanges++;
   world.presentReferee?.checkSupport(one);
   world.count(`taps with retained: ${retained}`);
   if (abortMs !== undefined) program.after(abortMs, one.close);
