@@ -1,7 +1,8 @@
 import { abortable, type Settler } from '../base/abort.js';
 import { MqttError } from '../base/error.js';
 import { List, Slot } from '../base/list.js';
-import type { ManagerListener, NextAttempt } from '../connection/manager.js';
+import type { ManagerListener } from '../connection/manager.js';
+import type { NextAttempt } from '../connection/settings.js';
 import type { ConnectionInfo } from '../session/context.js';
 import type { ClientContext } from './client-context.js';
 import type { ClientState } from './events.js';

@@ -1,7 +1,7 @@
 import { EventEmitter } from 'eventemitter3';
 import { invalidArgument, type MqttError } from '../base/error.js';
 import type { Log } from '../base/log.js';
-import type { NextAttempt } from '../connection/manager.js';
+import type { NextAttempt } from '../connection/settings.js';
 import type { ConnectionInfo, Loss } from '../session/context.js';
 
 /** `'waiting'` is the pause between two attempts. */

@@ -1,6 +1,6 @@
 import type { BrokerAddress } from '../base/broker-url.js';
 import { Alarm } from '../base/clock.js';
-import { invalidArgument, messageOf, MqttError } from '../base/error.js';
+import { invalidArgument, MqttError } from '../base/error.js';
 import { LazySet } from '../base/lazy.js';
 import { RecentSet } from '../base/recent-set.js';
 import type { ConnectionInfo, Context, LinkOutcome, Outlet } from '../session/context.js';
@@ -19,8 +19,9 @@ import { FailureLog } from './failure-log.js';
 import { Link } from './link/link.js';
 import type { Suspicion } from './liveness/liveness.js';
 import { TimeoutHistory } from './liveness/timeout-history.js';
+import { chosenDelayMs, shouldRetry } from './retry-hooks.js';
 import { Rotation, type Candidate } from './rotation.js';
-import type { Settings } from './settings.js';
+import type { NextAttempt, Settings } from './settings.js';
 import { Standby } from './standby.js';
 import { TIMERS } from './timers.js';
 
@@ -31,13 +32,6 @@ const BACKS_OFF: readonly (number | undefined)[] = [
   ReasonCode.ServerMoved,
   ReasonCode.ConnectionRateExceeded,
 ];
-
-/** What `reconnecting` announces. */
-export interface NextAttempt {
-  readonly broker: string;
-  readonly attempt: number;
-  readonly delayMs: number;
-}
 
 export interface ManagerListener {
   /** `state` may have changed. It must call no user code yet. */
@@ -447,7 +441,8 @@ export class ConnectionManager {
     const now = this.context.clock.now();
     if (!next) return;
     const usualMs = backoffMs ?? (this.#delayEndsAt > now ? this.#delayEndsAt - now : undefined);
-    const delayMs = this.#chosenDelayMs(this.#nextAttempt(next, usualMs ?? 0)) ?? usualMs;
+    const delayMs =
+      chosenDelayMs(this.settings.reconnect, this.context.log, this.#nextAttempt(next, usualMs ?? 0)) ?? usualMs;
     if (this.#phase !== phase) return;
     if (delayMs !== undefined) this.#delay.noLaterThan((this.#delayEndsAt = now + delayMs));
     this.#announceNext(next, delayMs ?? 0);
@@ -462,25 +457,8 @@ export class ConnectionManager {
     this.listener.reconnecting(this.#nextAttempt(candidate, delayMs));
   }
 
-  #chosenDelayMs(next: NextAttempt): number | undefined {
-    try {
-      const chosen = this.settings.reconnect.chooseDelayMs?.(next);
-      if (chosen === undefined || (typeof chosen === 'number' && chosen >= 0)) return chosen;
-      throw invalidArgument('it must return a number of milliseconds, 0 or more');
-    } catch (thrown) {
-      this.context.log.error({ err: thrown }, `reconnect.chooseDelayMs is ignored: ${messageOf(thrown)}`);
-      return undefined;
-    }
-  }
-
   #shouldRetry(error: MqttError, attempt: number): boolean {
-    try {
-      return this.settings.reconnect.shouldRetry?.(error, attempt) !== false;
-    } catch (thrown) {
-      const words = `reconnect.shouldRetry threw, which counts as true: ${messageOf(thrown)}`;
-      this.context.log.error({ err: thrown }, words);
-      return true;
-    }
+    return shouldRetry(this.settings.reconnect, this.context.log, error, attempt);
   }
 
   /** Leaves by choice, for the same broker, and waits to be hurried. */

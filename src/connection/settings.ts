@@ -47,6 +47,13 @@ export interface Endpoint {
   readonly userProperties: readonly UserProperty[] | undefined;
 }
 
+/** What `reconnecting` announces. */
+export interface NextAttempt {
+  readonly broker: string;
+  readonly attempt: number;
+  readonly delayMs: number;
+}
+
 export interface ReconnectSettings {
   readonly minDelayMs: number;
   readonly maxDelayMs: number;
@@ -54,7 +61,7 @@ export interface ReconnectSettings {
   readonly suspectAfterMs: number;
   readonly failbackAfterMs: number;
   readonly shouldRetry: ((error: MqttError, attempt: number) => unknown) | undefined;
-  readonly chooseDelayMs: ((next: object) => unknown) | undefined;
+  readonly chooseDelayMs: ((next: NextAttempt) => unknown) | undefined;
   readonly followRedirects: boolean;
 }
 

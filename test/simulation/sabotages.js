@@ -177,7 +177,7 @@ export const SABOTAGES = [
   {
     name: 'a count of deletions that a restart forgets',
     file: 'src/session/outbound/outbox.ts',
-    from: 'this.#budget.restore(note?.refusals);',
+    from: 'this.refusals.budget.restore(note?.refusals);',
     to: '',
   },
   {
@@ -219,7 +219,7 @@ export const SABOTAGES = [
   {
     name: 'a birth message on the first link only',
     file: 'src/session/outbound/outbox.ts',
-    from: 'this.#skipsBirth = false;',
+    from: 'refusals.skipsBirth = false;',
     to: 'this.#skipsBirth = true;',
   },
   {
@@ -254,9 +254,9 @@ export const SABOTAGES = [
   },
   {
     name: 'a close for a quota that makes poison',
-    file: 'src/session/outbound/outbox.ts',
-    from: 'const waitsAnyway = isHangUp && isNotNow;',
-    to: 'const waitsAnyway = false;',
+    file: 'src/session/outbound/refusal-handler.ts',
+    from: 'const callerWaits = isHangUp && isNotNow;',
+    to: 'const callerWaits = false;',
   },
   {
     name: 'a timer left behind by close()',
@@ -374,8 +374,8 @@ export const SABOTAGES = [
   },
   {
     name: 'poison that is deleted without proof',
-    file: 'src/session/outbound/outbox.ts',
-    from: 'holds.hasProof(message)',
+    file: 'src/session/outbound/refusal-handler.ts',
+    from: 'outbox.unsent.holdsOf(message).hasProof(message)',
     to: 'true',
   },
   {

@@ -1,12 +1,11 @@
 import { onAbort, type Settler } from '../../base/abort.js';
-import type { Delivery, MqttError, MqttErrorDetails } from '../../base/error.js';
+import type { Delivery, MqttError } from '../../base/error.js';
 import { RecentSet } from '../../base/recent-set.js';
 import type { Context, Outlet } from '../context.js';
 import { Expiries } from '../expiries.js';
 import type { PacketIds } from '../packet-ids.js';
 import type { SessionNote, Totals } from '../records.js';
 import type { SessionStore, StoreHost, StoreMaker } from '../store.js';
-import { TIMERS } from '../timers.js';
 import { Admission } from './admission.js';
 import { Flushes } from './flushes.js';
 import { LatestValues } from './latest.js';
@@ -16,8 +15,7 @@ import { Numbering } from './numbering.js';
 import { impossibility } from './obstacle.js';
 import type { Ending } from './queue.js';
 import { RateLimit } from './rate-limit.js';
-import { mayBeDeleted, RefusalBudget, remedyFor } from './refusals.js';
-import { Renewal } from './renewal.js';
+import { RefusalHandler, type RefusalHost } from './refusal-handler.js';
 import { EXPIRED, type Refusal } from './settlement.js';
 import { hasUpTo, Unsent } from './unsent.js';
 import { Window, type WindowHost } from './window.js';
@@ -27,13 +25,14 @@ const MOST_GUILTY_TOPICS = 1_024;
 type Code = MqttError['code'];
 
 /** Every outbound message from the call to its end. The lanes and the window move it along; it is settled here. */
-export class Outbox implements StoreHost, WindowHost {
+export class Outbox implements RefusalHost, StoreHost, WindowHost {
   readonly Message = OutboundMessage;
   readonly totals: Totals = { messages: 0, bytes: 0, lastSeq: 0 };
   readonly store: SessionStore | undefined;
   readonly numbering: Numbering;
   readonly unsent: Unsent;
   readonly latest: LatestValues;
+  readonly refusals: RefusalHandler;
   readonly rateLimit: RateLimit | undefined;
   readonly guiltyTopics = new RecentSet<string>(MOST_GUILTY_TOPICS);
   /** That of the present link. */
@@ -41,17 +40,10 @@ export class Outbox implements StoreHost, WindowHost {
   published = 0;
   /** A QoS 2 message was given up since it had no answer, and none has had one since. */
   isQos2Ignored = false;
-  /** The last call before a QoS 2 message was poison on MQTT 3.1.1, where nothing else shows that a broker lacks that QoS. */
-  qos2PoisonSeq: number | undefined;
 
   readonly #admission: Admission;
-  readonly #budget: RefusalBudget;
-  readonly #renewal: Renewal;
   #expiries: Expiries<OutboundMessage> | undefined;
   readonly #flushes = new Flushes();
-  #skipsBirth = false;
-  /** Since when brokers have said "not now", and taken no message. */
-  #refusingSince: number | undefined;
   #refusal: (() => MqttError) | undefined;
   #closedError: MqttError | undefined;
   #state: 'opening' | 'open' | 'closed';
@@ -68,8 +60,7 @@ export class Outbox implements StoreHost, WindowHost {
     this.latest = new LatestValues(this);
     this.rateLimit = context.settings.queue.maxPerSecond < Infinity ? new RateLimit(context) : undefined;
     this.#admission = new Admission(context, this);
-    this.#budget = new RefusalBudget(context, store?.journal);
-    this.#renewal = new Renewal(context);
+    this.refusals = new RefusalHandler(context, this, store?.journal);
     this.#state = store ? 'opening' : 'open';
   }
 
@@ -91,15 +82,15 @@ export class Outbox implements StoreHost, WindowHost {
 
   /** A new link begins. `isFallback`: its broker is not the first of the list. */
   openWindow(outlet: Outlet, isFallback: boolean, followsHangUp: boolean): Window {
-    const { unsent, numbering, context } = this;
+    const { unsent, numbering, refusals, context } = this;
     const { broker, sessionPresent } = outlet.info;
     if (!sessionPresent || broker !== numbering.broker) numbering.move(broker, sessionPresent, this.underWay());
     // These leave the disk in the write that numbers their successors, so no later process takes them for sent.
     for (const message of this.underWay()) if (this.latest.mustGiveWay(message)) this.latest.replace(message);
     this.store?.brokerReached();
-    this.#budget.isOnFallback = isFallback;
-    const birth = this.#skipsBirth ? undefined : outlet.birth?.();
-    this.#skipsBirth = false;
+    refusals.budget.isOnFallback = isFallback;
+    const birth = refusals.skipsBirth ? undefined : outlet.birth?.();
+    refusals.skipsBirth = false;
     if (birth) unsent.due.insert(Object.assign(birth, { state: State.Queued }), turnOf);
     this.#admission.setLinkAtWork(true);
     for (const { holds } of unsent.lanes) holds?.linkOpened(broker, followsHangUp);
@@ -188,14 +179,9 @@ export class Outbox implements StoreHost, WindowHost {
   }
 
   passed(message: OutboundMessage): void {
-    const { urgent, ordinary } = this.unsent;
     if (this.guiltyTopics.size > 0) this.guiltyTopics.delete(message.topic);
     if (message.qos === 2) this.isQos2Ignored = false;
-    if (message.owner === 'link') return;
-    this.#renewal.passed();
-    this.#refusingSince = undefined;
-    urgent.holds?.brokerTook();
-    ordinary.holds?.brokerTook();
+    if (message.owner !== 'link') this.refusals.brokerTook();
   }
 
   delivered(message: OutboundMessage, result: PublishResult): void {
@@ -210,7 +196,7 @@ export class Outbox implements StoreHost, WindowHost {
   }
 
   failed(message: OutboundMessage, code: Code, words: string): void {
-    this.#giveUp(message, this.#errorFor(message, code, words), 'otherwise');
+    this.giveUp(message, this.errorFor(message, { code, message: words }), 'otherwise');
   }
 
   dismissed(message: OutboundMessage): void {
@@ -219,42 +205,16 @@ export class Outbox implements StoreHost, WindowHost {
   }
 
   refused(message: OutboundMessage, refusal: Refusal): void {
-    const { code, message: words, ...details } = refusal;
-    const holds = this.unsent.holdsOf(message);
-    const window = this.window as Window;
-    const remedy = remedyFor(refusal.reasonCode);
-    const isHangUp = code === 'poison';
-    const isNotNow = remedy === 'retry' || (remedy === 'renew' && !isHangUp && this.#renewal.isPossible);
-    const waitsAnyway = isHangUp && isNotNow;
-    const error = (): MqttError => this.#errorFor(message, code, words, details);
-    if (message.owner === 'link') this.#skipsBirth = isHangUp;
-    if (isHangUp && message.qos === 2 && !window.outlet.abilities.properties)
-      this.qos2PoisonSeq ??= this.totals.lastSeq;
-    if (message.owner === 'queue' && !waitsAnyway && this.isAwaited(message)) this.latest.tell(message, error());
+    this.refusals.refused(message, refusal, this.window as Window);
+  }
 
-    const isFinal = !isNotNow && remedy !== 'hold' && (!isHangUp || holds.hasProof(message));
-    if (message.owner !== 'queue' && !(waitsAnyway && message.hasCaller)) {
-      this.#giveUp(message, error(), 'refused');
-    } else if (this.latest.isSuperseded(message)) {
-      this.numbering.forget(message);
-      this.latest.replace(message);
-    } else if (isFinal && mayBeDeleted(message, refusal) && this.#budget.take(refusal)) {
-      this.#giveUp(message, error(), 'refused');
-    } else {
-      this.unsent.takeBack(message);
-      const now = this.context.clock.now();
-      const refusingMs =
-        isNotNow && !isHangUp && !holds.isHeld(message) ? now - (this.#refusingSince ??= now) : Infinity;
-      if (refusingMs < TIMERS.staysRefused) {
-        this.unsent.putBack(message);
-        window.throttle.slowDown(refusal, window.sent.size, refusingMs);
-      } else {
-        holds.add(message, refusal, isFinal);
-        if (isHangUp) this.#takeBackResends(message);
-        this.changed();
-      }
-    }
-    if (remedy === 'renew' && !isHangUp) this.#renewal.notAuthorized(window.outlet);
+  errorFor(message: OutboundMessage, { code, message: words, ...details }: Refusal): MqttError {
+    return this.context.explain(code, words, { delivery: this.#deliveryOf(message), ...details });
+  }
+
+  giveUp(message: OutboundMessage, error: MqttError, ending: Ending): void {
+    this.#report(message, error);
+    this.#settle(message, ending, error);
   }
 
   isAwaited(message: OutboundMessage): boolean {
@@ -278,7 +238,7 @@ export class Outbox implements StoreHost, WindowHost {
 
   note(): SessionNote {
     const { broker, abandoned } = this.numbering;
-    return { broker, abandoned: abandoned.list(), refusals: this.#budget.list() };
+    return { broker, abandoned: abandoned.list(), refusals: this.refusals.budget.list() };
   }
 
   /** Puts what an earlier process left in front of the calls that were made while the store was opening. */
@@ -286,7 +246,7 @@ export class Outbox implements StoreHost, WindowHost {
     for (const { waiting } of this.unsent.lanes) for (const message of waiting.toArray()) message.seq += lastSeq;
     this.#flushes.shiftBy(lastSeq);
     Object.assign(this.totals, { messages, bytes, lastSeq: this.totals.lastSeq + lastSeq });
-    this.#budget.restore(note?.refusals);
+    this.refusals.budget.restore(note?.refusals);
     this.numbering.broker = note?.broker ?? '';
     for (const [packetId, broker] of note?.abandoned ?? []) this.numbering.abandoned.add(packetId, broker);
   }
@@ -300,7 +260,7 @@ export class Outbox implements StoreHost, WindowHost {
   writeFailed(unwritten: readonly OutboundMessage[], { code, message: words, cause }: MqttError): void {
     for (const message of unwritten) {
       if (message.state !== State.Settled)
-        this.#giveUp(message, this.#errorFor(message, code, words, { cause }), 'unwritten');
+        this.giveUp(message, this.errorFor(message, { code, message: words, cause }), 'unwritten');
     }
     // QoS 1 can do without a packet id on disk. QoS 2 has to wait, so its caller is told. A request has its own timeout.
     for (const message of this.underWay()) {
@@ -337,25 +297,13 @@ export class Outbox implements StoreHost, WindowHost {
     const admitted = [...this.underWay(), ...queued].sort((a, b) => a.seq - b.seq);
     for (const message of [...admitted, ...lanes.flatMap(({ waiting }) => waiting.toArray())]) {
       if (!this.store || message.state === State.Waiting || (message.extras?.request && message.isUnsent)) {
-        this.#giveUp(message, errorFor(this.#deliveryOf(message)), 'otherwise');
+        this.giveUp(message, errorFor(this.#deliveryOf(message)), 'otherwise');
       } else if (message.hasCaller) {
         // The next process must find a request that has left, to release its packet id.
         this.#report(message, errorFor(message.extras?.request ? 'unknown' : 'stored'));
       } else if (this.isAwaited(message)) {
         this.latest.tell(message, errorFor('stored'));
       }
-    }
-  }
-
-  /** Those that followed a message over which the broker has hung up join its hold, since each would cost a connection. */
-  #takeBackResends({ topic, seq, isUrgent }: OutboundMessage): void {
-    for (const other of this.unsent.due.toArray()) {
-      if (other.topic !== topic || other.seq < seq || other.isUrgent !== isUrgent) continue;
-      if (other.owner !== 'queue' || this.isAwaited(other) || other.state >= State.Releasing) continue;
-      this.numbering.abandon(other);
-      this.numbering.forget(other);
-      this.setExpiring(other, true);
-      this.unsent.putBack(other);
     }
   }
 
@@ -376,15 +324,6 @@ export class Outbox implements StoreHost, WindowHost {
 
   #deliveryOf(message: OutboundMessage): Delivery {
     return this.latest.of(message)?.replaced?.wasSent ? 'unknown' : message.delivery;
-  }
-
-  #errorFor(message: OutboundMessage, code: Code, words: string, details?: MqttErrorDetails): MqttError {
-    return this.context.explain(code, words, { delivery: this.#deliveryOf(message), ...details });
-  }
-
-  #giveUp(message: OutboundMessage, error: MqttError, ending: Ending): void {
-    this.#report(message, error);
-    this.#settle(message, ending, error);
   }
 
   #report(message: OutboundMessage, error: MqttError): void {

@@ -23,7 +23,7 @@ export interface WindowHost extends OutboxParts {
   readonly rateLimit: RateLimit | undefined;
   /** Topics for which the broker has hung up. Their messages go alone, so that one more close tells. */
   readonly guiltyTopics: LazySet<string>;
-  readonly qos2PoisonSeq: number | undefined;
+  readonly refusals: { readonly qos2PoisonSeq: number | undefined };
   /** The broker has acknowledged it. */
   passed(message: OutboundMessage): void;
 }
@@ -250,7 +250,7 @@ export class Window {
   #adapt(message: OutboundMessage): void {
     const { info, abilities } = this.outlet;
     const { maximumQos, retainAvailable } = info.limits;
-    const { qos2PoisonSeq = Infinity } = this.host;
+    const { qos2PoisonSeq = Infinity } = this.host.refusals;
     // A call from before then would overtake the one that has failed, which its caller may make again.
     const lacksQos2 = message.owner === 'queue' ? qos2PoisonSeq < Infinity : message.seq > qos2PoisonSeq;
     if (lacksQos2 && message.qos === 2 && message.isUnsent && !abilities.properties) message.qos = 1;
