@@ -415,6 +415,24 @@ test("an earlier process's backlog outlives a tap on its filter, though another 
   expect(reader.numbers).toEqual([1]);
 });
 
+test.each([0, 1])(
+  "what an overlapping subscription has had at QoS %i is kept for an earlier process's",
+  async (qos) => {
+    const identifiers = await leftBehind('a');
+    const { broker, client, link } = await connected({}, INHERITED);
+    const wide = await subscribed(client, link, '#');
+    const other = loop(wide.subscription);
+    serve(link, { had: true });
+    tapped(client);
+    await advance(1000);
+    await link.send(message(1, { qos, properties: naming(wide, { identifiers }) }));
+    expect([other.numbers, acks(link).length]).toEqual([[1], qos]);
+    const reader = loop(await client.subscribe('a'));
+    await advance(700_000);
+    expect([other.numbers, reader.numbers, dropped(broker)]).toEqual([[1], [1], []]);
+  },
+);
+
 describe('beside a drain', () => {
   async function tappedSubscription() {
     const { broker, client, link } = await connected();

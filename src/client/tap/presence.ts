@@ -132,18 +132,23 @@ export class Presence {
     if (isNew && !this.#hasLeft) this.owner.heard(message);
     if (retain) return 'nobody';
     if (filter.isInherited) return 'anybody';
-    if (message.isSpareFor(filter.spareQos) || (isNew && qos <= this.qos))
-      return this.#doubt && filter.spareQos < 2 ? 'same-filter' : 'nobody';
+    const isInDoubt = this.#doubt !== undefined && !filter.reader;
+    if (message.isSpareFor(filter.spareQos) || (isNew && (qos <= this.qos || (isInDoubt && this.#isRaised(message)))))
+      return isInDoubt && filter.spareQos < 2 ? 'same-filter' : 'nobody';
     // No tap has drawn this QoS, so it is of a backlog that was slow to come.
-    if (isNew && this.#doubt && !filter.reader && isBacklogOf(filter, message)) this.#lateBacklog(message);
+    if (isNew && isInDoubt && isBacklogOf(filter, message)) this.#lateBacklog(message);
     return 'anybody';
   }
 
-  /** Whether a subscription has it is known only once it is routed. If it finds no room, only its identifiers tell. */
-  #lateBacklog(message: InboundMessage): void {
+  /** Whether it names an overlapping subscription, which explains its QoS. */
+  #isRaised({ packet }: InboundMessage): boolean {
     const { table } = this.session.subscriptions;
-    const named = message.packet.properties.subscriptionIdentifiers?.flatMap((one) => table.withIdentifier(one));
-    if (named?.some(({ reader }) => reader)) return;
+    const named = packet.properties.subscriptionIdentifiers?.flatMap((one) => table.withIdentifier(one));
+    return named?.some(({ reader }) => reader) === true;
+  }
+
+  /** Without identifiers, whether a subscription has it is known only once it is routed. */
+  #lateBacklog(message: InboundMessage): void {
     void Promise.resolve().then(() => {
       const wasUnsubscribed = message.firstEntry === undefined && !message.awaitsProgram;
       if (!this.#doubt || message.hasSubscriber || wasUnsubscribed) return;

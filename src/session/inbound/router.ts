@@ -76,15 +76,17 @@ export class Router {
       const wouldBeGone = needs[index] === 'anybody' && (isSpare || readers.length > 0);
       if (this.#isOwedToAnother(filter, wouldBeGone)) awaited.push(filter.identifier);
     }
-    const inDoubt = needs.lastIndexOf('same-filter');
-    const keptFor = inDoubt >= 0 && readers.length + awaited.length === 0 && [members[inDoubt].filter.identifier];
-    if (keptFor) message.isSpare = true;
+    const keptFor = members.filter((_, index) => needs[index] === 'same-filter').map(({ filter }) => filter.identifier);
+    const isTaken = readers.length > 0 && !packet.properties.subscriptionIdentifiers;
     if (packet.retain && packet.qos > 0) for (const filter of filters) filter.queuedReplays++;
     if (packet.retain) for (const member of readers) member.hasHadReplay = true;
     const owners = [...new Set(readers.filter((one) => this.#wants(one, message)).map(({ subscriber }) => subscriber))];
 
     if (table.isVerbatim) return routingTo([this.inbox.clientStream, ...owners.filter(({ name }) => name)]);
-    if (keptFor) return { owners: [host.unclaimed.keptStream], reason: 'duplicate', awaited: keptFor };
+    if (keptFor.length > 0 && awaited.length === 0 && !isTaken) {
+      message.isSpare = true;
+      return { owners: [...owners, host.unclaimed.keptStream], reason: 'duplicate', awaited: keptFor };
+    }
     if (awaited.some((identifier) => host.unclaimed.isHeld(identifier))) {
       const isWanted = readers.length > 0 || table.matching(packet.topic).some((filter) => filter.isWanted);
       owners.push(isWanted ? host.unclaimed.heldStream : this.inbox.clientStream);
