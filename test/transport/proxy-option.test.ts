@@ -23,8 +23,8 @@ async function proxyOf(scheme, options = {}) {
   return proxy;
 }
 
-async function embedded() {
-  const broker = await startBroker({ logger: false });
+async function embedded(options = {}) {
+  const broker = await startBroker({ logger: false, ...options });
   afterTest(() => broker.close());
   return broker;
 }
@@ -35,10 +35,9 @@ async function join(options) {
   return client;
 }
 
-/** Mosquitto 2.0 writes to a WebSocket at about 40 KB a second, so a payload for one is smaller. */
-async function expectRoundTrip(client) {
+async function expectRoundTrip(client, bytes = 300_000) {
   const topic = crypto.randomUUID();
-  const payload = Buffer.alloc(client.connection?.broker.startsWith('ws') ? 20_000 : 300_000, topic);
+  const payload = Buffer.alloc(bytes, topic);
   const subscription = await client.subscribe(topic);
   await client.publish(topic, payload);
   expect(payload.equals((await subscription.receive()).payload)).toBe(true);
@@ -82,6 +81,8 @@ describeWithProxies('a real proxy', () => {
       '%s carries %s with the login %j, and again after it restarts',
       async (scheme, listener, login) => {
         const proxy = await proxyOf(scheme, { login });
+        // Mosquitto 2.0 writes to a WebSocket at about 40 KB a second, so a payload for one is smaller.
+        const bytes = listener.startsWith('ws') ? 20_000 : 300_000;
         const { ca, client: identity } = certificates();
         const client = await join({
           brokers: broker.urlOf(listener),
@@ -89,13 +90,13 @@ describeWithProxies('a real proxy', () => {
           tls: { tls: { ca }, wss: { ca }, mtls: { ca, ...identity } }[listener],
           reconnect: { minDelayMs: 5, maxDelayMs: 20 },
         });
-        await expectRoundTrip(client);
+        await expectRoundTrip(client, bytes);
         expect(printed([client, client.connection, client.stats()])).not.toMatch(LEAK);
 
         await proxy.close();
         await until(() => client.connection === undefined);
         await proxyOf(scheme, { login, port: proxy.port });
-        await expectRoundTrip(client);
+        await expectRoundTrip(client, bytes);
         expect(client.stats().reconnects).toBe(1);
       },
     );
@@ -103,6 +104,18 @@ describeWithProxies('a real proxy', () => {
     test.each(SCHEMES)("%s leaves the broker's certificate to be verified", async (scheme) => {
       const { url } = await proxyOf(scheme);
       expect(await refusal({ brokers: broker.urlOf('tls'), proxy: url })).toMatch(/broker's certificate is not signed/);
+    });
+  });
+
+  describe.each(['ws', 'wss'])('in front of a broker that is quick on %s', (listener) => {
+    test.each(SCHEMES)('%s carries a large message', async (scheme) => {
+      const { ca, server } = certificates();
+      const isSecure = listener === 'wss';
+      const [{ url }, { wsUrl }] = await Promise.all([
+        proxyOf(scheme),
+        embedded({ tls: isSecure ? server : undefined }),
+      ]);
+      await expectRoundTrip(await join({ brokers: wsUrl, proxy: url, tls: isSecure ? { ca } : undefined }));
     });
   });
 
