@@ -1,11 +1,13 @@
 import { execFileSync, spawn, type ChildProcess } from 'node:child_process';
 import { randomInt } from 'node:crypto';
+import { createSocket, type Socket } from 'node:dgram';
 import { once } from 'node:events';
 import { existsSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
-import { createServer, type Server } from 'node:net';
+import { createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { afterAll } from '@jest/globals';
 import { certificates } from './certificates.js';
 import { describeWith, findProgram } from './installed.js';
 
@@ -58,7 +60,7 @@ export async function startMosquitto(options: MosquittoOptions = {}): Promise<Mo
       return broker;
     } catch (error) {
       await broker.close();
-      // Another test file may have taken a port in the meantime.
+      // Another program may have taken a port in the meantime.
       if (attempt === 3) throw error;
     }
   }
@@ -277,22 +279,29 @@ function pathOf(program: string): string {
   return findProgram(program) ?? program;
 }
 
+/** A port that has been handed out is claimed by holding the UDP port of its number, which every test process sees. */
+const claims: Socket[] = [];
+afterAll(() => claims.splice(0).forEach((claim) => claim.close()));
+
 /**
- * Loopback ports that nothing listens on. They lie below the range that the system hands out by itself, so that no
- * other socket takes one while its broker is down.
+ * Loopback ports that nothing listens on, and that no other test is given until this file is done. They lie below the
+ * range that the system hands out by itself, so that no other socket takes one while its broker is down.
  */
 export async function freePorts(count: number): Promise<number[]> {
-  const held = new Map<number, Server>();
-  while (held.size < count) {
+  const ports: number[] = [];
+  while (ports.length < count) {
     const port = randomInt(10_000, 16_000);
-    const server = createServer().listen(port, '127.0.0.1');
+    const claim = createSocket('udp4').unref();
+    claims.push(claim);
     try {
+      await once(claim.bind(port, '127.0.0.1'), 'listening');
+      const server = createServer().listen(port, '127.0.0.1');
       await once(server, 'listening');
-      held.set(port, server);
+      await once(server.close(), 'close');
+      ports.push(port);
     } catch (error) {
       if ((error as { code?: string }).code !== 'EADDRINUSE') throw error;
     }
   }
-  await Promise.all([...held.values()].map((server) => once(server.close(), 'close')));
-  return [...held.keys()];
+  return ports;
 }
