@@ -58,6 +58,7 @@ export function bridgeStories(farBroker) {
 
       link.silence();
       await Promise.all(numbers(100).flatMap((text) => TOPICS.map((topic) => device.publish(topic, text))));
+      await until('the queue to fill', () => to.stats().queued >= 15);
       expect(await plateau(() => to.stats().queued)).toBe(15);
       link.heal();
       for (const topic of TOPICS) await office.upTo(topic, 99);
