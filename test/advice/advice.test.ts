@@ -7,6 +7,7 @@ import { connect } from '../../src/index.js';
 import { NETWORK_ADVICE } from '../../src/transport/advice.js';
 import { embedded, failure, feed, listen, MAIN, QUIET_SUCCESS, Running, start } from '../cli/command.js';
 import { describeIfFound, onPath } from '../package/tools.js';
+import { testSideBySide } from '../support/side-by-side.js';
 import { COMMAND_SCENES, MOSQUITTO_SCENES } from './command-scenes.js';
 import { MQTT_SCENES } from './mqtt-scenes.js';
 import { NETWORK_SCENES } from './network-scenes.js';
@@ -65,7 +66,8 @@ async function follow(scene, play, reword) {
 
 function playAll(scenes) {
   for (const scene of scenes) {
-    if (!scene.commandOnly) test(scene.name, () => follow(scene, library, (words) => words));
+    const declare = scene.waits ? testSideBySide : test;
+    if (!scene.commandOnly) declare(scene.name, () => follow(scene, library, (words) => words));
     if (scene.command) {
       test(`${scene.name}, by ${scene.command}`, () =>
         follow(scene, (setting) => command(scene.command, setting), forCommand));

@@ -332,6 +332,7 @@ export const MQTT_SCENES: Scene[] = [
         publish: { qos },
       },
       cure: { options: { ackTimeoutMs: undefined }, publish: { qos: qos - 1 } },
+      waits: true,
     })),
   ]),
   {
@@ -346,12 +347,14 @@ export const MQTT_SCENES: Scene[] = [
     advice: ['noRetain'],
     fault: { far: broker({ publish: ({ retain }) => retain && CLOSE }), publish: { retain: true } },
     cure: { publish: {} },
+    waits: true,
   },
   {
     name: 'a broker that hangs up on a forbidden topic',
     advice: ['checkRules'],
     fault: { far: broker({ publish: () => CLOSE }) },
     cure: sound,
+    waits: true,
   },
   {
     name: 'a topic that doctor may not use',

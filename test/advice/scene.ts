@@ -30,5 +30,7 @@ export interface Scene {
   command?: 'pub' | 'doctor';
   /** Whether only the command does. */
   commandOnly?: boolean;
+  /** It waits for seconds and mocks nothing, so it is played beside the others that do. */
+  waits?: boolean;
   needsOpenssl?: boolean;
 }

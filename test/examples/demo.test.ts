@@ -10,6 +10,7 @@ import { describeOnEachBroker, embedded } from '../interop/brokers.js';
 import { collect, join } from '../interop/clients.js';
 import { afterTest, LONG_MS, numbered, Program, scratchFolder } from '../interop/harness.js';
 import { freePorts } from '../support/mosquitto.js';
+import { testSideBySide } from '../support/side-by-side.js';
 
 /** Runs it without the build that `npm start` does first, and with a folder for temporary files of its own. */
 function runDemo(...args) {
@@ -81,13 +82,13 @@ describeOnEachBroker((start) => {
   });
 });
 
-test('it uses QoS 1 on a broker that has no QoS 2', async () => {
+testSideBySide('it uses QoS 1 on a broker that has no QoS 2', async () => {
   const demo = runDemo((await brokerWith({ limits: { maximumQos: 1 } })).url);
   expect(await demo.exited).toBe(0);
   expect(demo.stdout).toContain('at QoS 1');
 });
 
-test('it counts messages that a broker confirms and then loses or doubles, and exits with 1', async () => {
+testSideBySide('it counts messages that a broker confirms and then loses or doubles, and exits with 1', async () => {
   const swaps = { 'reading 7': 'something else', 'reading 300': 'reading 299' };
   const demo = runDemo(await tamperingProxy((await embedded()).port, (text) => swaps[text] ?? text));
 
@@ -111,7 +112,7 @@ test('a broker that forbids its topic gets one line', async () => {
   expect(demo.stderr).toMatch(/^.*holdfast-demo\/.*not authorized.*\n$/);
 });
 
-test(
+testSideBySide(
   'a broker that dies for good is not waited for without end',
   async () => {
     const broker = await embedded();

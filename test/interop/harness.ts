@@ -6,6 +6,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { afterEach } from '@jest/globals';
+import { ownCleanups } from '../support/side-by-side.js';
 
 export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 /** For a test that moves thousands of messages, or starts several processes, on a busy machine. */
@@ -18,7 +19,7 @@ afterEach(async () => {
 });
 
 export function afterTest(cleanup: () => unknown): void {
-  cleanups.push(cleanup);
+  (ownCleanups() ?? cleanups).push(cleanup);
 }
 
 export function numbered(count: number, from = 0): string[] {

@@ -11,6 +11,7 @@ import { createWebSocketStream, WebSocketServer } from 'ws';
 import { parseBrokerUrl } from '../../src/base/broker-url.js';
 import { platform } from '../../src/transport/platform.js';
 import { certificates } from '../support/certificates.js';
+import { ownCleanups } from '../support/side-by-side.js';
 
 const cleanups = [];
 
@@ -20,7 +21,7 @@ afterEach(async () => {
 });
 
 export function afterTest(cleanup) {
-  cleanups.push(cleanup);
+  (ownCleanups() ?? cleanups).push(cleanup);
 }
 
 export async function until(isDone) {

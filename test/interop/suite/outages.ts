@@ -1,6 +1,7 @@
 /** Scenarios in which a link, a broker or a process goes away. */
 import { join as joinPath } from 'node:path';
 import { expect, test } from '@jest/globals';
+import { testSideBySide } from '../../support/side-by-side.js';
 import { collect, proxyTo, publishAll } from '../clients.js';
 import { numbered, runNode, scratchFolder, until } from '../harness.js';
 import type { Stage } from './stage.js';
@@ -21,12 +22,7 @@ export function outageScenarios(stage: Stage): void {
   const levels = stage.has('QoS 2') ? [0, 1, 2] : [0, 1];
   const keptOf = (qos: number) => (stage.has('exactly once') ? qos : Math.min(qos, 1));
 
-  test.each(
-    levels.flatMap((qos) => [
-      [qos, 'up'],
-      [qos, 'down'],
-    ]),
-  )('QoS %i keeps its promise on the way %s, through cuts in mid-packet', async (qos, direction) => {
+  async function throughCuts(qos, direction) {
     const topic = `cuts/${direction}/${qos}`;
     const proxy = await proxyTo(stage.broker, { direction, minBytes: 1000, maxBytes: 2500 });
     const through = (way) => (way === direction ? proxy.url : stage.broker.url);
@@ -61,7 +57,16 @@ export function outageScenarios(stage: Stage): void {
     expect(reader.mishaps).toEqual([]);
     const forgotten = direction === 'up' && !stage.has('publisher sessions');
     expect(writer.mishaps).toEqual(forgotten ? Array(links - 1).fill('sessionLost') : []);
-  });
+  }
+
+  // Most of their time is the default wait before a reconnect.
+  for (const qos of levels) {
+    for (const direction of ['up', 'down']) {
+      testSideBySide(`QoS ${qos} keeps its promise on the way ${direction}, through cuts in mid-packet`, () =>
+        throughCuts(qos, direction),
+      );
+    }
+  }
 
   if (!stage.has('QoS 2')) {
     test('a message at QoS 2 fails alone', async () => {
