@@ -433,6 +433,20 @@ test.each([0, 1])(
   },
 );
 
+test("a tap at QoS 1 neither swallows nor delays an earlier process's messages that another tap sees", async () => {
+  const [wide, narrow] = [await leftBehind('#'), await leftBehind('a')];
+  const { client, link } = await connected({}, INHERITED);
+  serve(link, { had: true });
+  await link.send(message(1, { properties: wide }));
+  track(tap(client, '#', () => {}));
+  tapped(client, { qos: 1 });
+  await advance(1000);
+  await link.send(message(2, { properties: naming({ identifiers: wide }, { identifiers: narrow }) }));
+  const reader = loop(client);
+  await settle();
+  expect(reader.numbers).toEqual([1, 2]);
+});
+
 describe('beside a drain', () => {
   async function tappedSubscription() {
     const { broker, client, link } = await connected();

@@ -3,7 +3,7 @@ import type { FilterTable } from '../subscriptions/filter-table.js';
 import type { Filter, Member } from '../subscriptions/filter.js';
 import type { Inbox } from './inbox.js';
 import type { DiscardReason } from './losses.js';
-import type { InboundMessage, InboxEntry, Stream } from './message.js';
+import type { InboundMessage, InboxEntry, Need, Stream } from './message.js';
 import type { Unclaimed } from './unclaimed.js';
 
 /** Whose a message is. */
@@ -14,6 +14,15 @@ export interface Routing {
   readonly reason: DiscardReason;
   /** Set if a later `subscribe()` may change this: the identifiers of the subscriptions that it waits for. */
   readonly awaited: readonly number[] | undefined;
+}
+
+/** What becomes of a message for the sake of its filters that have no reader. */
+interface PassiveClaims {
+  /** It need not wait for a subscription to some other filter. */
+  isSpare: boolean;
+  /** The identifiers for which it waits unacknowledged, and those for which it is only kept. */
+  readonly heldFor: number[];
+  readonly keptFor: number[];
 }
 
 /** The one place that says whose a received message is, for a new one and a waiting one alike. */
@@ -57,33 +66,22 @@ export class Router {
 
   /**
    * A message goes to the members of its filters. It also waits for each subscription that it names and this process has
-   * yet to make, and for any at all if nobody has it. Passive members see it at once, and own nothing.
+   * yet to make, and for any at all if nobody has it.
    */
   #decide(message: InboundMessage): Routing {
     const { host, table } = this;
     const { packet } = message;
-    const isNew = message.firstEntry === undefined;
+    const isNamed = packet.properties.subscriptionIdentifiers !== undefined;
     const { filters, awaited } = this.#filtersOf(packet);
-    const members = filters.flatMap((filter) => filter.members.toArray());
-    const readers = members.filter(({ isPassive }) => !isPassive);
-    const needs = members.map(({ subscriber }) => subscriber.overhear?.(message, isNew) ?? 'anybody');
-    let isSpare = needs.some((need) => need !== 'anybody');
-    for (const { identifier, spareQos } of filters.filter((one) => one.hasEnded('unsubscribed'))) {
-      if (packet.retain || message.isSpareFor(spareQos)) isSpare = true;
-      else if (host.unclaimed.isHolding(identifier)) awaited.push(identifier);
-    }
-    for (const [index, { filter }] of members.entries()) {
-      const wouldBeGone = needs[index] === 'anybody' && (isSpare || readers.length > 0);
-      if (this.#isOwedToAnother(filter, wouldBeGone)) awaited.push(filter.identifier);
-    }
-    const keptFor = members.filter((_, index) => needs[index] === 'same-filter').map(({ filter }) => filter.identifier);
-    const isTaken = readers.length > 0 && !packet.properties.subscriptionIdentifiers;
+    const readers = filters.flatMap((filter) => filter.members.toArray()).filter(({ isPassive }) => !isPassive);
+    const { isSpare, heldFor, keptFor } = this.#showToPassive(message, filters, readers.length > 0);
+    awaited.push(...heldFor);
     if (packet.retain && packet.qos > 0) for (const filter of filters) filter.queuedReplays++;
     if (packet.retain) for (const member of readers) member.hasHadReplay = true;
     const owners = [...new Set(readers.filter((one) => this.#wants(one, message)).map(({ subscriber }) => subscriber))];
 
     if (table.isVerbatim) return routingTo([this.inbox.clientStream, ...owners.filter(({ name }) => name)]);
-    if (keptFor.length > 0 && awaited.length === 0 && !isTaken) {
+    if (keptFor.length > 0 && awaited.length === 0 && (isNamed || readers.length === 0)) {
       message.isSpare = true;
       return { owners: [...owners, host.unclaimed.keptStream], reason: 'duplicate', awaited: keptFor };
     }
@@ -95,18 +93,31 @@ export class Router {
     } else {
       // Without identifiers, a backlog from an earlier process stays open to later subscriptions until it is read.
       const isBacklog = message.isUnclaimed || !filters.some(({ isEstablished }) => isEstablished);
-      const staysOpen = isBacklog && !packet.properties.subscriptionIdentifiers && !packet.retain;
+      const staysOpen = isBacklog && !isNamed && !packet.retain;
       return { owners, reason: 'unsubscribed', awaited: staysOpen ? awaited : undefined };
     }
     return { owners, reason: 'unclaimed', awaited };
   }
 
-  /** A tap does not stand for a subscription to its filter that an earlier process had, or that has failed or been drained. */
-  #isOwedToAnother({ identifier, isInherited, reader }: Filter<Stream>, wouldBeGone: boolean): boolean {
-    if (reader) return false;
-    const { unclaimed } = this.host;
-    if (isInherited) return wouldBeGone || unclaimed.heldForGood.has(identifier);
-    return wouldBeGone && unclaimed.isHolding(identifier);
+  /**
+   * Passive members see a message at once, and own nothing. They and unsubscribed filters may say that it is spare, but not
+   * for a subscription that an earlier process had, or that has failed or been drained.
+   */
+  #showToPassive(message: InboundMessage, filters: readonly Filter<Stream>[], isRead: boolean): PassiveClaims {
+    const { host } = this;
+    const claims: PassiveClaims = { isSpare: false, heldFor: [], keptFor: [] };
+    let isOwed = false;
+    for (const filter of filters) {
+      const { identifier, isInherited } = filter;
+      const needs = needsOf(filter, message);
+      const owes = needs.includes('anybody') && !filter.reader && (isInherited || host.unclaimed.isHolding(identifier));
+      isOwed ||= owes;
+      claims.isSpare ||= needs.some((need) => need !== 'anybody');
+      if (needs.includes('same-filter')) claims.keptFor.push(identifier);
+      if ((owes && isRead) || (isInherited && host.unclaimed.heldForGood.has(identifier)))
+        claims.heldFor.push(identifier);
+    }
+    return isOwed ? { ...claims, isSpare: false, keptFor: [] } : claims;
   }
 
   /**
@@ -178,6 +189,13 @@ export class Router {
 
 function routingTo(owners: readonly Stream[], reason: DiscardReason = 'duplicate'): Routing {
   return { owners, reason, awaited: undefined };
+}
+
+function needsOf(filter: Filter<Stream>, message: InboundMessage): Need[] {
+  if (filter.hasEnded('unsubscribed'))
+    return [message.packet.retain || message.isSpareFor(filter.spareQos) ? 'nobody' : 'anybody'];
+  const isNew = message.firstEntry === undefined;
+  return filter.members.toArray().flatMap(({ subscriber }) => subscriber.overhear?.(message, isNew) ?? []);
 }
 
 function isOnlyPassive(filter: Filter<Stream>): boolean {
