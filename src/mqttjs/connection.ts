@@ -58,6 +58,7 @@ export class Connection {
     if (isAnnounced) this.parts.program.emit('reconnect');
     if ((client.disconnecting as boolean) || this.replacing) return;
     this.#isLeaving = this.core?.state === 'connected';
+    if (this.core?.state === 'connecting') this.#subscribedAt = undefined;
     if (this.core) this.core.reconnect();
     else this.#open();
   }

@@ -84,6 +84,17 @@ story('filters are restored after a CONNACK that never came, which may have begu
   await stage.reads('subscribe', 2);
 });
 
+story('filters are restored after a reconnect() that has cut a handshake short', async (stage) => {
+  const client = await stage.connected(KEPT);
+  await client.subscribeAsync('a');
+  stage.answers.connect = () => {
+    Object.assign(stage, { answers: {}, connack: { sessionPresent: true } });
+    client.reconnect();
+  };
+  stage.hangUp();
+  await stage.reads('subscribe', 2);
+});
+
 story('a filter that the broker will not restore is an error, and can be subscribed again', async (stage) => {
   const client = await stage.connected();
   await client.subscribeAsync('a');
