@@ -1,4 +1,4 @@
-import { abortable, type Settler } from '../base/abort.js';
+import { abortable, ignore, type Settler } from '../base/abort.js';
 import { Alarm } from '../base/clock.js';
 import { invalidArgument, MqttError, type Delivery } from '../base/error.js';
 import type { ConnectionInfo } from '../session/context.js';
@@ -176,7 +176,7 @@ export class Requests {
   #answer(key: string, pending: Pending, reply: Message): void {
     const { match } = pending;
     try {
-      if (this.#pending.get(key) !== pending || (match && !match(reply))) return;
+      if (this.#pending.get(key) !== pending || (match && !isYes(match(reply)))) return;
       const words = reply.userProperty(ERROR_PROPERTY);
       if (words !== undefined) throw new MqttError('remote-error', words || 'the responder failed', { cause: reply });
       pending.resolve(reply);
@@ -196,6 +196,12 @@ export class Requests {
     if (pending.message.hasCaller) this.session.outbox.withdraw(pending.message, 'aborted', 'the request is over');
     if (pending.replyTopic !== undefined) this.#topics.release(pending.replyTopic);
   }
+}
+
+function isYes(verdict: unknown): boolean {
+  if (typeof (verdict as Partial<Promise<unknown>> | undefined)?.then !== 'function') return Boolean(verdict);
+  Promise.resolve(verdict).catch(ignore);
+  throw invalidArgument('match must return true or false, not a promise: leave out async');
 }
 
 function keyOf(correlationData: Uint8Array): string {

@@ -210,6 +210,12 @@ describe('replies', () => {
     expect(call.value.text()).toBe('done');
   });
 
+  test('for which `match` returns a promise are not taken for a match', async () => {
+    const { link, call, request } = await asked({ match: async () => false });
+    await link.send(replyTo(request, '50%'));
+    expect(call.error).toMatchObject({ code: 'invalid-argument', message: expect.stringContaining('async') });
+  });
+
   test('for which `match` throws reject the request with that error', async () => {
     const { link, call, request } = await asked({ match: (reply) => reply.json() });
     await link.send(replyTo(request, '{'));
