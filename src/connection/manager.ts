@@ -307,7 +307,7 @@ export class ConnectionManager {
     const { session } = phase.link;
     const owner: FailbackOwner = {
       dial: () => {
-        if (!this.#standby && !session.finishing) this.#race.dialNext();
+        if (!this.#standby && !session.isOnTrial && !session.finishing) this.#race.dialNext();
       },
       move: (connection) => {
         this.#rotation.choose(this.#rotation.first);

@@ -53,6 +53,8 @@ export interface LinkSession {
   /** The link is about to be left for the first broker, which has a session of its own. */
   leaveForFirst(): void;
   readonly finishing: Exchanges | undefined;
+  /** It is finding out whether one packet makes the broker hang up. Leaving would start that afresh. */
+  readonly isOnTrial: boolean;
   detach(end: LinkEnd): LinkOutcome;
 }
 
@@ -115,6 +117,10 @@ export class Attachment implements LinkSession {
 
   get hasSentAtQos0(): boolean {
     return this.#window.hasSentAtQos0;
+  }
+
+  get isOnTrial(): boolean {
+    return this.session.poison.isIsolating;
   }
 
   get finishing(): Exchanges | undefined {

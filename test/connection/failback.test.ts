@@ -115,6 +115,21 @@ test('a later broker that keeps hanging up gets its backoff, though the first is
   expect(broker.dials.length).toBeLessThan(30);
 });
 
+test('failing back waits for the verdict on a message that both brokers hang up on', async () => {
+  const broker = new ScriptedBroker();
+  broker.onLink = (link) => {
+    link.onPacket = ({ type }) => {
+      if (type === 'connect') link.write({ type: 'connack', sessionPresent: true });
+      if (type === 'publish') void link.hangUp();
+    };
+  };
+  const reconnect = { minDelayMs: 20, stableAfterMs: 100, failbackAfterMs: 300 };
+  const client = broker.client({ brokers: ['mqtt://a', 'mqtt://b'], reconnect, queue: { maxPerSecond: 3 } });
+  const call = track(client.publish('bad', ''));
+  await advance(60_000);
+  expect(call.error?.code).toBe('poison');
+});
+
 function answerWith(broker, answer) {
   broker.down.clear();
   broker.onLink = (link) => (link.onPacket = ({ type }) => type === 'connect' && answer(link));
