@@ -67,6 +67,7 @@ export class ReplyTopics {
     // At QoS 0, a reply does not count against the Receive Maximum, so most brokers send it at once.
     const request = { filter: topic, qos: known.qos, noLocal: false, retainAsPublished: false } as const;
     Object.assign(known, { stream, askedOn: connection, isGranted: false });
+    stream.isForReplies = true;
     stream.watchers = new Set([() => stream.ending?.error && reject(stream.ending.error)]);
     this.session.subscriptions.subscribe(stream, [{ ...request, retainHandling: 2 }], undefined, { resolve, reject });
     this.#end(former);

@@ -250,6 +250,43 @@ describe('in a session that an earlier process began', () => {
     expect([reader.numbers, asked(link), dropped(broker)]).toEqual([range(1, 4), ['2/0', '1/2'], []]);
   });
 
+  test('a backlog that kept its retain flag is not taken for a replay', async () => {
+    const fields = { retain: true, properties: await leftBehind('a') };
+    const { client, link } = await connected({}, INHERITED);
+    serve(link, { had: true });
+    await link.send(message(1, fields));
+    tapped(client);
+    await advance(1_000);
+    await link.send(message(2, fields));
+    expect(acks(link)).toEqual([]);
+    const reader = loop(await client.subscribe('a', { retainAsPublished: true }));
+    await settle();
+    expect(reader.numbers).toEqual([1, 2]);
+  });
+
+  test('a second look at once is no proof that the broker lacked the filter', async () => {
+    const { client, link } = await connected({}, INHERITED);
+    serve(link, { retained: ['now'], had: true });
+    const looks = [tapped(client, { retained: 'only' }), tapped(client, { retained: 'only' })];
+    await advance(60_000);
+    expect([looks.map(({ seen }) => seen.at(-1)), asked(link).at(-1)]).toEqual([['now', 'now'], '2/0']);
+  });
+
+  test('a filter that only a look has found is taken for a leftover once a tap reads on', async () => {
+    const properties = await leftBehind('a');
+    const { broker, client, link } = await connected({}, INHERITED);
+    serve(link, { retained: ['now'], had: true });
+    tapped(client, { retained: 'only' });
+    await advance(2_000);
+    await link.send(message(1, { properties }));
+    const { call } = tapped(client, { retained: 'first' });
+    await advance(2_000);
+    expect([asked(link).at(-1), acks(link)]).toEqual(['0/0', [1]]);
+    call.value.close();
+    await advance(3_600_000);
+    expect([asked(link).at(-1), dropped(broker)]).toEqual(['end', []]);
+  });
+
   test('the rest of a backlog is not shown as live, and one that nobody claims does not hold a tap up', async () => {
     const properties = await leftBehind('a');
     const { client, link } = await connected({ receiveMaximum: 5, inbox: { holdUnclaimedMs: 2_000 } }, INHERITED);
@@ -445,6 +482,41 @@ test("a tap at QoS 1 neither swallows nor delays an earlier process's messages t
   const reader = loop(client);
   await settle();
   expect(reader.numbers).toEqual([1, 2]);
+});
+
+test('a tap on a filter with a dot does not hear the topic with a slash, which a subscription brings', async () => {
+  const { client, link } = await connected();
+  const { identifiers: properties } = await subscribed(client, link, '#');
+  const seen = [];
+  serve(link);
+  await tap(client, 'a.b', ({ topic }) => seen.push(topic));
+  await link.send(message(1, { topic: 'a/b', properties }));
+  expect(seen).toEqual([]);
+});
+
+test('a listen() that is aborted before its SUBACK leaves nothing waiting beside a tap', async () => {
+  const { broker, client, link } = await connected();
+  const stop = new AbortController();
+  tapped(client);
+  await settle();
+  await link.acknowledge(...link.take('subscribe'));
+  track(client.listen('a', () => {}, { signal: stop.signal }));
+  await settle();
+  const [packet] = link.take('subscribe');
+  stop.abort();
+  await link.acknowledge(packet);
+  await link.send(message(1, { properties: packet.properties }));
+  expect([acks(link), dropped(broker)]).toEqual([[1], []]);
+});
+
+test('a client with verbatim has no taps, since it keeps no record of its filters', async () => {
+  const { client, link } = await connected({ verbatim: true });
+  const { call } = tapped(client);
+  await settle();
+  expect([call.error, asked(link)]).toMatchObject([
+    { code: 'invalid-argument', message: expect.stringContaining('verbatim') },
+    [],
+  ]);
 });
 
 describe('beside a drain', () => {

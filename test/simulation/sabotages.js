@@ -459,7 +459,7 @@ export const SABOTAGES = [
   {
     name: 'a tap that swallows the backlog of an earlier process',
     file: 'src/client/tap/presence.ts',
-    from: "if (retain) return 'nobody';",
+    from: "if (retain && !this.#mayBeBacklog(message, isNew)) return 'nobody';",
     to: "return 'nobody';",
   },
 ];

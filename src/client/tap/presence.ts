@@ -15,6 +15,9 @@ export interface PresenceOwner {
   lost(error: MqttError): void;
 }
 
+/** The tap that has asked the broker whether it had a filter, while that filter is in doubt. */
+const askers = new WeakMap<Filter<Stream>, Presence>();
+
 /**
  * A tap's part in its filter. MQTT cannot ask which filters a session has, and a SUBSCRIBE replaces what is there. So in an
  * inherited session, a filter that has a backlog is taken for an earlier process's. Any other is in doubt for as long as
@@ -25,6 +28,11 @@ export class Presence {
   #stream: Stream | undefined;
   #doubt: { readonly alarm: Alarm; readonly backlog: InboundMessage[] } | undefined;
   #hasLeft = false;
+  #hasAskedForReplay = false;
+  /** Resolves when it has had the answer to `ask`. */
+  #answered: Promise<unknown> | undefined;
+  /** It has raised the filter for a subscription that was none, so what comes at any QoS is its own doing. */
+  #hasTakenBack = false;
 
   constructor(
     private readonly context: ClientContext,
@@ -66,6 +74,28 @@ export class Presence {
     this.session.dispatcher.inbox.clientStream.onEnd.add(this.endDoubt);
   }
 
+  /** It is about to find out by a replay whether the broker had the filter. */
+  ask(answered: Promise<unknown>): void {
+    askers.set(this.filter as Filter<Stream>, this);
+    this.#answered = answered;
+  }
+
+  /** Another tap's question about the filter, whose answer a second replay would falsify. */
+  get question(): Promise<unknown> | undefined {
+    const asker = this.#asker;
+    return asker && asker.#answered;
+  }
+
+  /** It reads on, and so did probably a tap of the earlier process. That explains a filter which had no backlog. */
+  explainFilter(): void {
+    const asker = this.#asker;
+    const { filter } = this;
+    if (!asker || !filter?.isInherited || asker.#doubt?.backlog.length !== 0) return;
+    asker.#hasTakenBack = true;
+    filter.isInherited = false;
+    this.session.dispatcher.filtersChanged([filter]);
+  }
+
   /** The broker had the filter, so it gets back a QoS that is no lower than it was. */
   inherit(): void {
     const { filter } = this;
@@ -81,6 +111,7 @@ export class Presence {
     const doubt = this.#doubt;
     if (!doubt) return;
     this.#doubt = undefined;
+    if (filter && this.#asker === this) askers.delete(filter);
     doubt.alarm.clear();
     this.session.dispatcher.inbox.clientStream.onEnd.delete(this.endDoubt);
     const wasAnothers = doubt.backlog.length > 0 && doubt.backlog.every(({ hasSubscriber }) => hasSubscriber);
@@ -102,6 +133,7 @@ export class Presence {
     // What an aborted drain has left is for the next subscription, as an earlier process's backlog is.
     filter.isInherited ||= !filter.reader && dispatcher.unclaimed.heldForGood.has(filter.identifier);
     this.#stream = stream;
+    this.#hasAskedForReplay ||= retainHandling < 2;
     await new Promise<void>((resolve, reject) => {
       const granted = (): void => {
         request.retainHandling = 2;
@@ -122,6 +154,11 @@ export class Presence {
     this.#stream = undefined;
   }
 
+  get #asker(): Presence | undefined {
+    const { filter } = this;
+    return filter && askers.get(filter);
+  }
+
   #backlogOf(filter: Filter<Stream>): InboundMessage[] {
     return this.session.dispatcher.unclaimed.candidatesFor(filter).filter((one) => isBacklogOf(filter, one));
   }
@@ -130,14 +167,23 @@ export class Presence {
     const filter = this.filter as Filter<Stream>;
     const { retain, qos } = message.packet;
     if (isNew && !this.#hasLeft) this.owner.heard(message);
-    if (retain) return 'nobody';
+    if (retain && !this.#mayBeBacklog(message, isNew)) return 'nobody';
     if (filter.isInherited) return 'anybody';
     const isInDoubt = this.#doubt !== undefined && !filter.reader;
-    if (message.isSpareFor(filter.spareQos) || (isNew && (qos <= this.qos || (isInDoubt && this.#isRaised(message)))))
+    const isExplained = this.#hasTakenBack || (isNew && (qos <= this.qos || (isInDoubt && this.#isRaised(message))));
+    if (isExplained || message.isSpareFor(filter.spareQos))
       return isInDoubt && filter.spareQos < 2 ? 'same-filter' : 'nobody';
     // No tap has drawn this QoS, so it is of a backlog that was slow to come.
     if (isNew && isInDoubt && isBacklogOf(filter, message)) this.#lateBacklog(message);
     return 'anybody';
+  }
+
+  /** With `retainAsPublished`, an earlier process's live messages have the retain flag too. */
+  #mayBeBacklog({ qos, packet }: InboundMessage, isNew: boolean): boolean {
+    const { isInherited, abilities } = this.session;
+    return (
+      qos > 0 && isInherited && abilities.subscriptionOptions && !(isNew && !packet.dup && this.#hasAskedForReplay)
+    );
   }
 
   /** Whether it names an overlapping subscription, which explains its QoS. */

@@ -54,7 +54,12 @@ export async function tap(
   const given = fields(options, 'the options of tap()', ['retained', 'quietMs', 'qos', 'awaited', 'signal']);
   const quietMs = check.milliseconds(given.quietMs, 'quietMs') ?? 250;
   if (quietMs === Infinity) throw check.wrong('quietMs', 'a finite number of milliseconds', quietMs);
-  const tapping = new Tapping(client, ...client[PARTS](), {
+  const [host, session] = client[PARTS]();
+  if (host.context.settings.verbatim) {
+    const problem = 'a client with verbatim, as under holdfast-mqtt/mqttjs, keeps no record of its filters';
+    throw invalidArgument(`${problem}, and reading ${check.quoted(filter)} could end one: use a second client`);
+  }
+  const tapping = new Tapping(client, host, session, {
     filter,
     listener,
     retained: check.choice(given.retained, 'retained', ['never', 'first', 'only']) ?? 'never',

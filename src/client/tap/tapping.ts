@@ -88,8 +88,12 @@ export class Tapping {
     const { retained, filter } = this.call;
     const { waits, intake } = await this.#link();
     const { info, abilities } = intake.outlet;
-    // It reads on, so a backlog that nobody claims must not hold it up for ever.
-    if (retained !== 'only') this.session.dispatcher.startWait();
+    if (retained !== 'never' && presence.question) await presence.question;
+    if (retained !== 'only' && !this.#hasEnded) {
+      presence.explainFilter();
+      // It reads on, so a backlog that nobody claims must not hold it up for ever.
+      this.session.dispatcher.startWait();
+    }
     // A backlog is older than the retained values, so it must not pass for live messages.
     if (retained === 'first' && presence.sharesQueue(info.limits)) await waits.backlog(filter);
     if (this.#hasEnded) return;
@@ -101,6 +105,7 @@ export class Tapping {
     // A tap that reads on may meet the filter of its own last run, so only one that ends by itself asks.
     if (isUnknown && canAsk && retained === 'only' && !presence.filter?.isInherited) {
       // With 'if-new', retained messages show that the broker did not have the filter. Without it, that it did.
+      presence.ask(this.ended);
       this.#onProof = presence.endDoubt;
       if ((await this.#readReplay(waits, intake, 1)) > 0 || this.#stop.signal.aborted) return;
       this.#onProof = () => presence.inherit();

@@ -156,7 +156,7 @@ export class Router {
     if (goesByTopic && inferred.length === 0) inferred = rewritten;
     // A reply is told by its correlation data, so a reply topic with dots may always have a look.
     const isLastResort = goesByTopic && inferred.length + named.length === 0;
-    const undotted = table.matchingUndotted(topic).filter(isLastResort ? usable : isOnlyPassive);
+    const undotted = table.matchingUndotted(topic).filter(isLastResort ? usable : isOnlyForReplies);
     return { filters: [...new Set([...named, ...inferred, ...undotted])], awaited };
   }
 
@@ -198,6 +198,6 @@ function needsOf(filter: Filter<Stream>, message: InboundMessage): Need[] {
   return filter.members.toArray().flatMap(({ subscriber }) => subscriber.overhear?.(message, isNew) ?? []);
 }
 
-function isOnlyPassive(filter: Filter<Stream>): boolean {
-  return filter.isWanted && !filter.reader;
+function isOnlyForReplies(filter: Filter<Stream>): boolean {
+  return filter.isWanted && !filter.some(({ subscriber }) => !subscriber.isForReplies);
 }

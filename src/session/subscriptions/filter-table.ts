@@ -65,6 +65,7 @@ export class FilterTable<S> {
   /** A SUBSCRIBE has left, to a broker with these limits. */
   asked(filter: Filter<S>, limits: BrokerLimits | undefined): void {
     if (filter.state !== 'granted' && filter.state !== 'missing') filter.state = 'asked';
+    filter.asked = filter.highestQos;
     if (limits?.subscriptionIdentifiersAvailable === false) this.unnamed.add(filter);
     this.revision++;
   }

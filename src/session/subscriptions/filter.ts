@@ -60,6 +60,8 @@ export class Filter<S> {
   readonly isShared: boolean;
   readonly members = new List<Member<S>>();
   state: FilterState = 'new';
+  /** The QoS of its last SUBSCRIBE, and of the last answer. */
+  asked: QoS = 0;
   granted: QoS = 0;
   /** The broker has it for another process, and this one has no reader of it. So it is neither lowered nor ended. */
   isInherited = false;
@@ -115,6 +117,11 @@ export class Filter<S> {
   /** RabbitMQ delivers a message that was published to `a.b` as `a/b`. These match such topics. */
   get undottedPatterns(): string[] {
     return this.patterns.filter((pattern) => pattern.includes('.')).map((pattern) => pattern.replaceAll('.', '/'));
+  }
+
+  /** Whether the broker has it for a subscription that is gone: it is not wanted, or only by taps, at a lower QoS. */
+  get isLeftOver(): boolean {
+    return this.hasEnded('abandoned') || (this.isWanted && !this.reader && this.asked > this.highestQos);
   }
 
   /** Whether it is not wanted, and has ended in this way. */

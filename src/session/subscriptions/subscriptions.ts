@@ -26,7 +26,7 @@ export interface SubscriptionListener<S> {
   refusedLate(subscriber: S): void;
   /** It has lost its last reader, and the program has not unsubscribed. */
   abandoned(filter: Filter<S>): void;
-  /** Each filter has gained a member, or has lost its last. */
+  /** Each filter has gained a member, or has lost its last, or the program has ended it beside a tap. */
   filtersChanged(filters: readonly Filter<S>[]): void;
 }
 
@@ -123,7 +123,7 @@ export class Subscriptions<S extends Subscriber<S>> {
    * One that never left must not discard anything: where a broker names no filter, what it matches may be another's backlog.
    */
   giveUp(texts: readonly string[]): void {
-    this.unsubscribe(texts.filter((text) => this.table.withText(text)?.hasEnded('abandoned'))).catch(ignore);
+    this.unsubscribe(texts.filter((text) => this.table.withText(text)?.isLeftOver)).catch(ignore);
   }
 
   /**
@@ -355,7 +355,10 @@ export class Subscriptions<S extends Subscriber<S>> {
     }
     this.table.revision++;
     if (how === 'abandoned' && !filter.reader) this.listener.abandoned(filter);
-    if (filter.isWanted) return undefined;
+    if (filter.isWanted) {
+      if (!filter.reader && filter.spareQos === 2) this.listener.filtersChanged([filter]);
+      return undefined;
+    }
     const { state } = filter;
     filter.state = how;
     if (state === 'new' || (filter.isInherited && how === 'unsubscribed')) this.table.forget(filter);

@@ -36,9 +36,9 @@ export function mayStopWaiting(arrival, source, { world, startedAt }) {
   return isLate && world.loop.now >= startedAt + world.settings.inbox.holdUnclaimedMs;
 }
 
-/** What a tap has drawn is acknowledged at once, though it is kept for a subscription that may follow. */
-export function cameForTapFirst({ isForTap, owners }, source) {
-  return isForTap && !owners.includes(source);
+/** What comes by a tap's filter is kept for a subscription to that filter, but its acknowledgement does not wait for one. */
+export function cameForTapFirst({ isForTap, tapped, owners }, source) {
+  return (isForTap || tapped.some((filter) => source.asked?.includes(filter))) && !owners.includes(source);
 }
 
 /** What a tap has drawn is kept only in the room that the inbox does not need. */

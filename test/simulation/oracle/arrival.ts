@@ -14,6 +14,8 @@ export class Arrival {
   heirs = [];
   /** A tap may have drawn it. So it needs no reader but its owners and heirs. */
   isForTap = false;
+  /** Those of the filters that it names which a tap has had. */
+  tapped = [];
   /** The arrivals of which the client may take it for a resend, and for a copy. */
   mayResend = [];
   mayCopy = [];

@@ -36,8 +36,11 @@ export class Claims {
     arrival.tapChanges = this.tapChanges;
     arrival.unsubscribed = new Set(this.#ended);
     arrival.keptFor = new Map();
-    const unheld = delivery.filters.filter((filter) => !this.#isHeld(filter) && !this.#isTapsAlone(arrival, filter));
+    const unread = delivery.filters.filter((filter) => !this.#isHeld(filter));
+    arrival.tapsAlone = unread.filter((filter) => this.#isTapsAlone(arrival, filter));
+    const unheld = unread.filter((filter) => !arrival.tapsAlone.includes(filter));
     arrival.isForTap = this.program.taps.some((tap) => mayHaveDrawn(tap, arrival));
+    arrival.tapped = named.filter((filter) => this.program.taps.some((tap) => tap.filter === filter));
     arrival.isStray = !delivery.filters.every((filter) => this.#isWanted(filter));
     for (const filter of message.odd === 'topic' ? [] : unheld) {
       if (named.includes(filter)) this.#keep(arrival, filter);
@@ -129,11 +132,8 @@ export class Claims {
 
   /** Only the program's own `unsubscribe()` discards. */
   mayBeDiscarded(arrival) {
-    const { named, unsubscribed } = arrival;
-    const isOnlyTapped = (filter) =>
-      this.program.taps.some((tap) => tap.filter === filter) &&
-      !this.world.programs.some(({ subscriptions }) => subscriptions.some(({ asked }) => asked.includes(filter)));
-    const owed = named.filter((filter) => !isOnlyTapped(filter));
+    const { named, unsubscribed, tapsAlone } = arrival;
+    const owed = named.filter((filter) => !tapsAlone.includes(filter));
     if (owed.length > 0 && owed.every((filter) => unsubscribed.has(filter))) return true;
     const isNoLongerKept = named.some((filter) => this.#firstHoldEnds.get(filter) <= this.world.loop.now);
     return [...unsubscribed].some((filter) => goesByTopic(arrival, filter, isNoLongerKept));
@@ -178,9 +178,9 @@ export class Claims {
     const { world, program } = this;
     const taps = program.taps.filter((tap) => tap.filter === filter);
     const hasHad = ({ subscriptions }) => subscriptions.some(({ asked }) => asked.includes(filter));
-    // An overlapping subscription may have raised the QoS.
+    // An overlapping filter may have raised the QoS.
     const inSession = arrival.referee.isInherited ? world.programs : [program];
-    if (taps.length > 0 && !inSession.some(hasHad) && arrival.owners.length > 0) return true;
+    if (taps.length > 0 && !inSession.some(hasHad)) return true;
     if (!taps.some((tap) => mayHaveDrawn(tap, arrival))) return false;
     const before = world.programs.at(-2)?.subscriptions ?? [];
     const isInherited = arrival.referee.isInherited && before.some((one) => one.state === 'live' && has(one, filter));

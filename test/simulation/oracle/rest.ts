@@ -67,9 +67,12 @@ function subscriptionMismatch({ program, programs, link, outbound, brokers }) {
       continue;
     // A tap leaves in place what it takes for the filter of an earlier process.
     const taps = program.taps.filter((tap) => tap.filter === filter);
-    // After a move between brokers, the client cannot tell its own session from such a one.
+    // After a move between brokers or a lost CONNACK, the client cannot tell its own session from such a one.
     const mayBeBacklog = ({ qos, referee, message }) =>
-      qos > 0 && referee.sessionPresent && brokers.length > 1 && matches(filter, message.topic);
+      qos > 0 &&
+      referee.sessionPresent &&
+      (brokers.length > 1 || referee.isInherited) &&
+      matches(filter, message.topic);
     const mayBeInherited = programs.length > 1 || program.inbound.arrivals.some(mayBeBacklog);
     if (taps.some(({ isOver, causes }) => !isOver || causes.size > 0 || mayBeInherited)) continue;
     // A broker that refuses a filter does not say whether it has it from before. Its messages then match nothing.
