@@ -1,7 +1,7 @@
 import { setTimeout } from 'node:timers';
 import { encodePacket, PacketBuffer } from '../wire/packet-buffer.js';
 import { malformed, PacketError } from '../wire/packet-error.js';
-import { PacketReader } from '../wire/packet-reader.js';
+import { BrokerReader } from '../wire/broker-reader.js';
 import {
   MAX_PACKET_BYTES,
   type AckType,
@@ -32,7 +32,7 @@ const BATCH_BYTES = 256 * 1024;
 export class Channel {
   /** The largest packet that the client takes. */
   maxPacketBytes = MAX_PACKET_BYTES;
-  readonly #reader: PacketReader;
+  readonly #reader: BrokerReader;
   readonly #output = new PacketBuffer();
   #state: 'open' | 'frozen' | 'closed' = 'open';
   #firstByte: number | undefined;
@@ -47,7 +47,7 @@ export class Channel {
     maxInboundBytes: number,
     private readonly listener: ChannelListener,
   ) {
-    this.#reader = new PacketReader(maxInboundBytes, { bounded: true });
+    this.#reader = new BrokerReader(maxInboundBytes, { bounded: true });
     link.listen({
       data: (chunk) => {
         if (this.#state === 'closed' || this.#ending) return;

@@ -6,6 +6,7 @@ import {
   NO_PROPERTIES,
   type AckPacket,
   type AckType,
+  type ControlPacket,
   type Packet,
   type Properties,
   type ProtocolVersion,
@@ -33,7 +34,7 @@ export interface ReaderOptions {
   version?: ProtocolVersion;
 }
 
-/** Turns a stream of bytes into packets, for either end of a link. It is of no use after it has thrown. */
+/** Turns a stream of bytes into the packets that a broker sends. It is of no use after it has thrown. */
 export class PacketReader {
   readonly #framer: Framer;
   readonly #lenient: boolean;
@@ -53,7 +54,7 @@ export class PacketReader {
     this.version = version;
   }
 
-  /** How the next packet is read. A CONNECT sets it, even one that turns out to be faulty. */
+  /** How the next packet is read. */
   get version(): ProtocolVersion {
     return this.#framer.body.version;
   }
@@ -86,7 +87,7 @@ export class PacketReader {
       if (oversize > 0) return { ...this.#readAnyPublish(header, body), payload: NO_BYTES, oversize };
       if (header >> 4 === 3)
         return this.#lenient ? this.#readAnyPublish(header, body) : this.#readPublish(header, body);
-      const packet = readOther(header, body);
+      const packet = this.#readOther(header, body);
       if (body.remaining > 0 && !body.excuses('spare bytes')) {
         throw malformed(`${packet.type.toUpperCase()} has bytes after its last field`);
       }
@@ -97,6 +98,36 @@ export class PacketReader {
       if (!answersNothing) return packet;
     }
     return undefined;
+  }
+
+  /** For CONNECT, SUBSCRIBE and UNSUBSCRIBE. */
+  protected readRequest(header: number, body: Cursor): ControlPacket;
+  protected readRequest(header: number): ControlPacket {
+    throw illegal(`only a client may send a packet that starts with 0x${header.toString(16)}`);
+  }
+
+  #readOther(header: number, body: Cursor): Packet {
+    switch (header) {
+      case 0x40:
+        return readAck('puback', body);
+      case 0x50:
+        return readAck('pubrec', body);
+      case 0x62:
+        return readAck('pubrel', body);
+      case 0x70:
+        return readAck('pubcomp', body);
+      case 0x10:
+      case 0x82:
+      case 0xa2:
+        return this.readRequest(header, body);
+      default: {
+        const type = header & 0xf0;
+        const proper = type === 0x60 || type === 0x80 || type === 0xa0 ? type | 2 : type;
+        return header !== proper && body.excuses('reserved flags')
+          ? this.#readOther(proper, body)
+          : readControl(header, body);
+      }
+    }
   }
 
   /** The usual message is read strictly, which is quickest. Any other, or one with many properties, is read again. */
@@ -153,24 +184,6 @@ export class PacketReader {
     body.lastPropertiesAt = offset;
     this.#lastPropertiesBytes = body.offset - offset;
     return (this.#lastProperties = properties);
-  }
-}
-
-function readOther(header: number, body: Cursor): Packet {
-  switch (header) {
-    case 0x40:
-      return readAck('puback', body);
-    case 0x50:
-      return readAck('pubrec', body);
-    case 0x62:
-      return readAck('pubrel', body);
-    case 0x70:
-      return readAck('pubcomp', body);
-    default: {
-      const type = header & 0xf0;
-      const proper = type === 0x60 || type === 0x80 || type === 0xa0 ? type | 2 : type;
-      return header !== proper && body.excuses('reserved flags') ? readOther(proper, body) : readControl(header, body);
-    }
   }
 }
 

@@ -4,7 +4,7 @@ import net from 'node:net';
 import tls from 'node:tls';
 import { createWebSocketStream, WebSocketServer } from 'ws';
 import { encodePacket } from '../../src/wire/packet-buffer.js';
-import { PacketReader } from '../../src/wire/packet-reader.js';
+import { BrokerReader } from '../../src/wire/broker-reader.js';
 import { MAX_PACKET_BYTES } from '../../src/wire/packets.js';
 import { certificates } from '../support/certificates.js';
 import { usualAnswer } from '../support/scripted-broker.js';
@@ -25,7 +25,7 @@ export async function openStage(far) {
  */
 export function broker(rules = {}) {
   return (stream) => {
-    const reader = new PacketReader(MAX_PACKET_BYTES);
+    const reader = new BrokerReader(MAX_PACKET_BYTES);
     const usual = {
       reasonCode: 0,
       properties: {},

@@ -117,6 +117,19 @@ test('debug shows each step with its outcome, and trace each packet', async () =
   expect(new Set(entries.map(({ fields }) => fields.clientId))).toEqual(new Set(['tester']));
 });
 
+test('trace shows the filters of each SUBSCRIBE and UNSUBSCRIBE', async () => {
+  const { entries, logger } = recorder();
+  const { client, link } = await connected({ logger });
+  link.acknowledgeAll();
+  await Promise.all([client.subscribe('a'), client.subscribe('b'), client.unsubscribe('c')]);
+  const sent = entries.filter(({ message }) => /^sent .*SUBSCRIBE/.test(message));
+  expect(sent.map(({ message, fields }) => `${message} ${fields.filters}`)).toEqual([
+    'sent SUBSCRIBE a',
+    'sent SUBSCRIBE b',
+    'sent UNSUBSCRIBE c',
+  ]);
+});
+
 test('a logger is called as a method, and is not traced to when it says that this level is off', async () => {
   class PinoLike {
     levels = new Set();

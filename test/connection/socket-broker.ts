@@ -1,6 +1,6 @@
 /** The least of a broker, on a real stream. */
 import { encodePacket } from '../../src/wire/packet-buffer.js';
-import { PacketReader } from '../../src/wire/packet-reader.js';
+import { BrokerReader } from '../../src/wire/broker-reader.js';
 import { MAX_PACKET_BYTES } from '../../src/wire/packets.js';
 import { usualAnswer } from '../support/scripted-broker.js';
 
@@ -17,7 +17,7 @@ export function bytesOf(packet) {
   return encodePacket({ ...usual, ...packet, payload: Buffer.from(packet.payload ?? '') });
 }
 
-export function packetsIn(bytes, reader = new PacketReader(MAX_PACKET_BYTES)) {
+export function packetsIn(bytes, reader = new BrokerReader(MAX_PACKET_BYTES)) {
   const packets = [];
   reader.push(bytes);
   for (let packet = reader.next(); packet; packet = reader.next()) packets.push(packet);
@@ -26,7 +26,7 @@ export function packetsIn(bytes, reader = new PacketReader(MAX_PACKET_BYTES)) {
 
 /** Answers CONNECT with `connack`, and acknowledges the rest. Returns the packets, which go on growing. */
 export function actAsBroker(stream, connack = {}) {
-  const reader = new PacketReader(MAX_PACKET_BYTES);
+  const reader = new BrokerReader(MAX_PACKET_BYTES);
   const packets = [];
   stream.on('data', (chunk) => {
     for (const packet of packetsIn(chunk, reader)) {

@@ -4,7 +4,7 @@ import { connect, createServer } from 'node:net';
 import { expect, test } from '@jest/globals';
 import { startBroker } from '../../src/testing/index.js';
 import { encodePacket } from '../../src/wire/packet-buffer.js';
-import { PacketReader } from '../../src/wire/packet-reader.js';
+import { BrokerReader } from '../../src/wire/broker-reader.js';
 import { MAX_PACKET_BYTES } from '../../src/wire/packets.js';
 import { describeOnEachBroker, embedded } from '../interop/brokers.js';
 import { collect, join } from '../interop/clients.js';
@@ -30,7 +30,7 @@ function countsOf({ stdout }) {
 async function tamperingProxy(port, change) {
   const server = createServer({ noDelay: true }, (client) => {
     const broker = connect({ host: '127.0.0.1', port, noDelay: true });
-    const reader = new PacketReader(MAX_PACKET_BYTES);
+    const reader = new BrokerReader(MAX_PACKET_BYTES);
     client.on('data', (chunk) => {
       reader.push(chunk);
       for (let packet = reader.next(); packet; packet = reader.next()) {

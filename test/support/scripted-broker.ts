@@ -4,7 +4,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import { afterEach, beforeEach, jest } from '@jest/globals';
 import { MqttClient } from '../../src/index.js';
 import { encodePacket } from '../../src/wire/packet-buffer.js';
-import { PacketReader } from '../../src/wire/packet-reader.js';
+import { BrokerReader } from '../../src/wire/broker-reader.js';
 import { MAX_PACKET_BYTES } from '../../src/wire/packets.js';
 
 const EVENTS = [
@@ -68,7 +68,7 @@ export class ScriptedLink {
   onPacket = undefined;
   clientEnded = false;
   #taken = 0;
-  #reader = new PacketReader(MAX_PACKET_BYTES);
+  #reader = new BrokerReader(MAX_PACKET_BYTES);
   #stalled = undefined;
 
   constructor(host, port) {

@@ -4,7 +4,7 @@ import { connect as connectTls } from 'node:tls';
 import { afterEach, expect, jest } from '@jest/globals';
 import { startBroker } from '../../src/testing/index.js';
 import { encodePacket } from '../../src/wire/packet-buffer.js';
-import { PacketReader } from '../../src/wire/packet-reader.js';
+import { BrokerReader } from '../../src/wire/broker-reader.js';
 import { MAX_PACKET_BYTES } from '../../src/wire/packets.js';
 
 const cleanups = [];
@@ -82,7 +82,7 @@ export class RawClient {
   #isClosed = false;
   #wake = () => {};
   #lastId = 0;
-  #reader = new PacketReader(MAX_PACKET_BYTES);
+  #reader = new BrokerReader(MAX_PACKET_BYTES);
 
   static async open(url, tls) {
     const target = { host: '127.0.0.1', port: portOf(url), noDelay: true };

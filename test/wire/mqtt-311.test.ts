@@ -2,7 +2,7 @@ import { expect, test } from '@jest/globals';
 import fc from 'fast-check';
 import { utf8Length } from '../../src/wire/bytes.js';
 import { encodePacket, EXPIRY_BYTES, PacketBuffer, publishSize } from '../../src/wire/packet-buffer.js';
-import { PacketReader } from '../../src/wire/packet-reader.js';
+import { BrokerReader } from '../../src/wire/broker-reader.js';
 import { encodeMessageProperties } from '../../src/wire/properties.js';
 import { packets, SEEDED } from './arbitraries.js';
 import { hex, readChunks, readOne } from './reading.js';
@@ -39,7 +39,7 @@ test('a lenient reader returns a message whose topic is unreadable, with all of 
 });
 
 test('a reader follows the version of a CONNECT, and the version that it is given', () => {
-  const reader = new PacketReader(100);
+  const reader = new BrokerReader(100);
   reader.push(hex(`${CONNECT}  30 05 0001 61 0070  30 05 0001 61 0070`));
   expect(reader.next()).toMatchObject({ type: 'connect', clientId: 'c', keepAlive: 60, properties: {} });
   expect([reader.version, reader.next().payload]).toEqual([4, hex('0070')]);

@@ -1,6 +1,6 @@
 import { expect, test } from '@jest/globals';
 import { encodePacket } from '../../src/wire/packet-buffer.js';
-import { PacketReader } from '../../src/wire/packet-reader.js';
+import { BrokerReader } from '../../src/wire/broker-reader.js';
 import { hex, readChunks, readOne } from './reading.js';
 
 const publish = (topic, payload, properties = {}) =>
@@ -91,7 +91,7 @@ test('does not mistake a topic for the one before it', () => {
 
 test('counts the bytes that it has not yet returned', () => {
   const packet = publish('t', Buffer.alloc(200));
-  const reader = new PacketReader(1000);
+  const reader = new BrokerReader(1000);
   reader.push(Buffer.concat([packet, packet.subarray(0, 50)]));
   expect(reader.pendingBytes).toBe(packet.length + 50);
   reader.next();

@@ -1,12 +1,12 @@
 import { PacketError } from '../../src/wire/packet-error.js';
-import { PacketReader } from '../../src/wire/packet-reader.js';
+import { BrokerReader } from '../../src/wire/broker-reader.js';
 import { MAX_PACKET_BYTES } from '../../src/wire/packets.js';
 
 export const hex = (digits) => Buffer.from(digits.replaceAll(' ', ''), 'hex');
 
 /** Everything a reader makes of `chunks`. Any error but a `PacketError` fails the test. */
 export function readChunks(chunks, { maxPacketBytes = MAX_PACKET_BYTES, pushFirst = false, ...options } = {}) {
-  const reader = new PacketReader(maxPacketBytes, options);
+  const reader = new BrokerReader(maxPacketBytes, options);
   const packets = [];
   const drain = () => {
     for (let packet = reader.next(); packet; packet = reader.next()) packets.push(packet);

@@ -1,11 +1,10 @@
 import { Alarm } from '../../base/clock.js';
-import type { Log } from '../../base/log.js';
 import type { Context } from '../../session/context.js';
 import type { Transport } from '../../transport/transport.js';
 import { PacketReader } from '../../wire/packet-reader.js';
-import { MAX_PACKET_BYTES, type ControlPacket, type Packet, type ProtocolVersion } from '../../wire/packets.js';
+import type { ControlPacket, Packet, ProtocolVersion } from '../../wire/packets.js';
 import { encodeControl } from '../../wire/write-control.js';
-import { describePacket } from './describe-packet.js';
+import { Tracer } from './tracer.js';
 import { Writer } from './writer.js';
 
 export interface ChannelOwner {
@@ -27,7 +26,7 @@ export class Channel {
   early: Packet[] = [];
 
   readonly #reader: PacketReader;
-  readonly #tracing: boolean;
+  readonly #tracer: Tracer | undefined;
   #closing: { finish(): void; hasEnded: boolean } | undefined;
 
   constructor(
@@ -43,8 +42,8 @@ export class Channel {
       version,
       onOddity: (oddity, type) => this.excuse(`${type.toUpperCase()} with ${oddity}`, oddity),
     });
-    this.#tracing = log.tracing;
-    this.writer = new Writer(this.#tracing ? traced(transport, version, log) : transport, clock);
+    this.#tracer = log.tracing ? new Tracer(transport, version, log) : undefined;
+    this.writer = new Writer(this.#tracer ?? transport, clock);
     this.writer.buffer.version = version;
     transport.listen({
       data: (chunk, isLent) => {
@@ -79,8 +78,7 @@ export class Channel {
   next(): Packet | undefined {
     if (this.early.length > 0) return this.early.shift();
     const packet = this.#reader.next();
-    if (this.#tracing && packet)
-      this.context.log.trace(describePacket(packet), `received ${packet.type.toUpperCase()}`);
+    if (this.#tracer !== undefined && packet) this.#tracer.trace('received', packet);
     return packet;
   }
 
@@ -92,6 +90,7 @@ export class Channel {
   }
 
   encode(packet: ControlPacket): Uint8Array {
+    this.#tracer?.encoded(packet);
     return encodeControl(packet, this.version);
   }
 
@@ -138,18 +137,4 @@ export class Channel {
     this.#closing.hasEnded = true;
     this.transport.end();
   }
-}
-
-/** Reads back what is written, so that tracing costs the writing of packets nothing while it is off. */
-function traced(transport: Transport, version: ProtocolVersion, log: Log): Pick<Transport, 'write'> {
-  const reader = new PacketReader(MAX_PACKET_BYTES, { version });
-  return {
-    write(bytes) {
-      reader.push(bytes);
-      for (let packet = reader.next(); packet; packet = reader.next()) {
-        log.trace(describePacket(packet), `sent ${packet.type.toUpperCase()}`);
-      }
-      return transport.write(bytes);
-    },
-  };
 }

@@ -167,7 +167,10 @@ export class Unclaimed {
 
   #setKept(message: InboundMessage, isKept: boolean): void {
     if (this.#onlyKept.delete(message)) this.#keptBytes -= message.size;
-    if (isKept && !message.takesRoom && this.#onlyKept.add(message)) this.#keptBytes += message.size;
+    if (isKept && !message.takesRoom) {
+      this.#onlyKept.add(message);
+      this.#keptBytes += message.size;
+    }
     if (isKept === this.#keptUntil.has(message)) return;
     const { topic } = message.packet;
     if (isKept && this.#keptUntil.size === 0 && !message.hasSubscriber) {

@@ -1,6 +1,6 @@
 import { Duplex } from 'node:stream';
 import { encodePacket } from '../../../src/wire/packet-buffer.js';
-import { PacketReader } from '../../../src/wire/packet-reader.js';
+import { BrokerReader } from '../../../src/wire/broker-reader.js';
 import { MAX_PACKET_BYTES } from '../../../src/wire/packets.js';
 import { Referee } from '../oracle/referee.js';
 import { Random } from '../random.js';
@@ -56,7 +56,7 @@ export class Link {
   isAbandoned = false;
   /** When the client last had a byte. */
   readAt = 0;
-  #reader = new PacketReader(MAX_PACKET_BYTES);
+  #reader = new BrokerReader(MAX_PACKET_BYTES);
   #writtenBytes = 0;
   #parsedBytes = 0;
   #readBytes = 0;
@@ -86,7 +86,7 @@ export class Link {
   get unfinishedPacket() {
     const byteCount = this.#writtenBytes - this.#parsedBytes;
     if (byteCount === 0) return undefined;
-    const reader = new PacketReader(MAX_PACKET_BYTES, { version: this.version });
+    const reader = new BrokerReader(MAX_PACKET_BYTES, { version: this.version });
     reader.push(Buffer.concat(this.#unparsed).subarray(-byteCount));
     for (let packet; ; reader.push(ZEROS)) if ((packet = reader.next())) return packet;
   }
