@@ -136,7 +136,9 @@ export class ReceivedMessage implements Message {
 
   json(schema?: unknown): unknown {
     const standard = schema === undefined ? undefined : standardOf(schema);
-    const refuse = refuserFor(this.topic, this.#entry?.isAcknowledged === false && !this.#host.catchesFailures);
+    // A responder catches the error, and sends its words to the caller.
+    const mayBeCaught = this.#host.catchesFailures || this.responseTopic !== undefined;
+    const refuse = refuserFor(this.topic, this.#entry?.isAcknowledged === false && !mayBeCaught);
     const value = parseJson(this.payload, refuse);
     return standard ? validate(standard, value, refuse) : value;
   }

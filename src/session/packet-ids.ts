@@ -4,8 +4,8 @@ import { IdTable } from './id-table.js';
 /** The packet ids in use, each with its holder. PUBLISH and SUBSCRIBE share them [MQTT-2.2.1-3]. */
 export class PacketIds {
   readonly #holders = new IdTable<object>();
-  #last = 0;
-  #hasInherited = false;
+  /** The turn goes on from here. */
+  last = 0;
 
   constructor() {
     this.jump();
@@ -17,27 +17,19 @@ export class PacketIds {
 
   /** Goes on from a random point, away from the ids that an earlier process may have left with the broker. */
   jump(): void {
-    this.#last = Math.floor(Math.random() * MAX_PACKET_ID);
+    this.last = Math.floor(Math.random() * MAX_PACKET_ID);
   }
 
   /** One must be free. Ids come round in turn, so a late ack is unlikely to meet a new holder. */
   take(holder: object): number {
-    do this.#last = this.#last === MAX_PACKET_ID ? 1 : this.#last + 1;
-    while (this.#holders.get(this.#last));
-    this.#holders.set(this.#last, holder);
-    return this.#last;
+    do this.last = this.last === MAX_PACKET_ID ? 1 : this.last + 1;
+    while (this.#holders.get(this.last));
+    this.#holders.set(this.last, holder);
+    return this.last;
   }
 
   hold(id: number, holder: object): void {
     this.#holders.set(id, holder);
-  }
-
-  /** For an id that an earlier process took. The turn goes on from the latest of them, so that they are the last to be used again. */
-  inherit(id: number, holder: object): void {
-    const isLater = ((id - this.#last) & MAX_PACKET_ID) < MAX_PACKET_ID / 2;
-    if (isLater || !this.#hasInherited) this.#last = id;
-    this.#hasInherited = true;
-    this.hold(id, holder);
   }
 
   holder(id: number): object | undefined {

@@ -7,16 +7,6 @@ export interface Flight {
   readonly released: boolean;
 }
 
-/** What must be known of past connections. It is small and plain JSON. */
-export interface SessionNote {
-  /** The broker that the flights belong to. */
-  readonly broker: string;
-  /** QoS 2 packet ids that some broker may still hold, each with that broker. */
-  readonly abandoned: readonly (readonly [packetId: number, broker: string])[];
-  /** When messages were dropped as refused, and how many. */
-  readonly refusals?: readonly (readonly [wallMs: number, count: number])[];
-}
-
 /** The whole queue, as the client counts it. A store keeps it, so that opening need not read the queue. */
 export interface Totals {
   messages: number;

@@ -1,10 +1,12 @@
 /** All that the session knows of a store, and a store of the session. A client without one loads none of its code. */
-import type { MqttError } from '../base/error.js';
 import type { Context } from './context.js';
+import type { Flushes } from './outbound/flushes.js';
 import type { OutboundMessage } from './outbound/message.js';
 import type { OutboxParts } from './outbound/parts.js';
 import type { Queue } from './outbound/queue.js';
-import type { Records, SessionNote, Totals } from './records.js';
+import type { RefusalBudget } from './outbound/refusals.js';
+import type { PacketIds } from './packet-ids.js';
+import type { Records } from './records.js';
 
 /**
  * Where a client keeps its queue, from `holdfast-mqtt/store`. It is opaque: pass it as the `store` option, and the
@@ -45,9 +47,7 @@ export interface SessionJournal extends Records {
 export interface StoreHost extends OutboxParts {
   /** The client's own class. The store's entry would otherwise bring a copy of it. */
   readonly Message: typeof OutboundMessage;
-  note(): SessionNote;
-  /** The store has opened, and holds this. */
-  restore(totals: Readonly<Totals>, note: SessionNote | undefined): void;
-  /** A write has failed, and these messages are not stored. Its other changes will be tried again. */
-  writeFailed(unwritten: readonly OutboundMessage[], error: MqttError): void;
+  readonly ids: PacketIds;
+  readonly flushes: Flushes;
+  readonly refusals: { readonly budget: RefusalBudget };
 }

@@ -85,6 +85,7 @@ function outstanding({ window, grants, isTried }: Evidence, { writtenBytes }: Li
     seq: suspect?.seq,
     topic: suspect?.topic,
     bytes: suspect?.size ?? 0,
+    isReleased: !isPublish,
     wasWritten: isPublish && writtenBytes >= unconfirmed.to - suspect.payload.length,
     count: messages + releasing.size + grants.sent.size,
     answers: window.answers,

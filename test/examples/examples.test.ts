@@ -131,7 +131,12 @@ describeOnEachBroker((start) => {
       '[] fails: send at least one number',
     ]);
     expect(await server.end('SIGINT')).toBe(0);
-    expect(server.stderr + caller.stderr).toBe('');
+    expect(server.stderr.trim().split('\n')).toEqual([
+      expect.stringMatching(/a request failed: .* is not valid JSON clientId/),
+      expect.stringMatching(/a request failed: .*expected number, received string clientId/),
+      expect.stringMatching(/a request failed: send at least one number/),
+    ]);
+    expect(caller.stderr).toBe('');
   });
 
   testOf(['tasmota.js'], 'toggles a plug, and prints its new state', async (run) => {

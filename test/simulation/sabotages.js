@@ -39,7 +39,7 @@ export const SABOTAGES = [
   {
     name: 'a packet id reused while it is held',
     file: 'src/session/packet-ids.ts',
-    from: 'while (this.#holders.get(this.#last))',
+    from: 'while (this.#holders.get(this.last))',
     to: 'while (false)',
   },
   {
@@ -171,14 +171,14 @@ export const SABOTAGES = [
   {
     name: 'refusals that delete without end',
     file: 'src/session/outbound/refusals.ts',
-    from: 'this.#deleted.add(now);',
+    from: 'this.deleted.add(now);',
     to: '',
   },
   {
     name: 'a count of deletions that a restart forgets',
-    file: 'src/session/outbound/outbox.ts',
-    from: 'this.refusals.budget.restore(note?.refusals);',
-    to: '',
+    file: 'src/store/queue/note.ts',
+    from: 'note.refusals ?? []',
+    to: '[]',
   },
   {
     name: 'a held topic that keeps no order',

@@ -12,7 +12,8 @@ const MOST_UNANSWERED_LINKS = 3;
  * resend, and drop it. So they stay out of use until that broker is met again and has answered a PUBREL.
  */
 export class AbandonedIds {
-  readonly #brokers = new LazyMap<number, Set<string>>();
+  /** By id, those that may hold it. */
+  readonly brokers = new LazyMap<number, Set<string>>();
   #unansweredLinks = 0;
 
   constructor(
@@ -20,21 +21,17 @@ export class AbandonedIds {
     private readonly records: Records | undefined,
   ) {}
 
-  list(): [packetId: number, broker: string][] {
-    return [...this.#brokers].flatMap(([id, brokers]) => [...brokers].map((broker): [number, string] => [id, broker]));
-  }
-
   /** The id may still belong to a message, which goes on under it with another broker. */
   add(id: number, broker: string): void {
-    this.#brokers.set(id, (this.#brokers.get(id) ?? new Set<string>()).add(broker));
+    this.brokers.set(id, (this.brokers.get(id) ?? new Set<string>()).add(broker));
     if (!this.ids.holder(id)) this.ids.hold(id, this);
-    if (this.#brokers.size > MOST_ABANDONED) this.#forget(this.#brokers.first?.[0] as number);
+    if (this.brokers.size > MOST_ABANDONED) this.#forget(this.brokers.first?.[0] as number);
     this.records?.noteChanged();
   }
 
   /** A message is done with its id: it becomes free, unless a broker may still hold it. */
   handBack(id: number): void {
-    if (this.#brokers.size > 0 && this.#brokers.has(id)) this.ids.hold(id, this);
+    if (this.brokers.size > 0 && this.brokers.has(id)) this.ids.hold(id, this);
     else this.ids.release(id);
   }
 
@@ -42,7 +39,7 @@ export class AbandonedIds {
   toRelease(broker: string): number[] {
     if (this.#unansweredLinks >= MOST_UNANSWERED_LINKS) return [];
     const ids: number[] = [];
-    for (const [id, brokers] of this.#brokers) {
+    for (const [id, brokers] of this.brokers) {
       if (!brokers.has(broker)) continue;
       if (this.ids.holder(id) === this) ids.push(id);
       else this.released(id, broker); // Its message is still in flight, and will finish the exchange.
@@ -52,7 +49,7 @@ export class AbandonedIds {
   }
 
   released(id: number, broker: string): void {
-    const brokers = this.#brokers.get(id);
+    const brokers = this.brokers.get(id);
     this.#unansweredLinks = 0;
     brokers?.delete(broker);
     if (brokers?.size === 0) this.#forget(id);
@@ -60,7 +57,7 @@ export class AbandonedIds {
   }
 
   #forget(id: number): void {
-    this.#brokers.delete(id);
+    this.brokers.delete(id);
     if (this.ids.holder(id) === this) this.ids.release(id);
   }
 }

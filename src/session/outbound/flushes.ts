@@ -14,10 +14,6 @@ export class Flushes extends List<Slot<Flush>> {
     return () => slot.leave();
   }
 
-  shiftBy(offset: number): void {
-    for (const { value } of this.toArray()) value.lastSeq += offset;
-  }
-
   /** Returns whether any has resolved. */
   resolveUnless(hasUnsettledUpTo: (seq: number) => boolean): boolean {
     const { size } = this;

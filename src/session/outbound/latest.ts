@@ -87,18 +87,6 @@ export class LatestValues {
     latest.replaceable.add(message);
   }
 
-  /** For a message of an earlier process. It is older than the calls that this one has made while the store opened. */
-  inherit(message: OutboundMessage): void {
-    message.ensureExtras().replaces = true;
-    const calls = [...(this.of(message)?.replaceable ?? [])].filter(({ seq }) => seq > message.seq);
-    this.add(message);
-    const latest = this.of(message) as Latest;
-    const { replaceable } = latest;
-    if (!message.isUnsent) latest.lastSent = message;
-    for (const call of calls) if (replaceable.delete(call)) replaceable.add(call);
-    this.replaceOlder(message, true);
-  }
-
   /**
    * Replaces the unsent messages before this one. Until it `isSafe` in the queue, it replaces only those that are not
    * safe either, so that a failed write loses nothing that was stored.

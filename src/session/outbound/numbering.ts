@@ -1,5 +1,5 @@
 import type { PacketIds } from '../packet-ids.js';
-import type { Flight, Records } from '../records.js';
+import type { Records } from '../records.js';
 import { AbandonedIds } from './abandoned-ids.js';
 import { OutboundMessage, State, TRANSITIONS } from './message.js';
 
@@ -49,14 +49,6 @@ export class Numbering {
     const move = ++this.#moves;
     this.records.noteChanged();
     this.records.afterSync('move', () => (this.#storedMoves = move));
-  }
-
-  /** For a message that an earlier process may have sent. */
-  inherit(message: OutboundMessage, { packetId, released }: Flight): void {
-    this.ids.inherit(packetId, message);
-    message.packetId = packetId;
-    message.state = released ? State.Released : State.Sent;
-    message.wasSent = true;
   }
 
   /** Returns false if no id is free. */

@@ -4,18 +4,18 @@ import { RecentSet } from '../../base/recent-set.js';
 import type { Context, Outlet } from '../context.js';
 import { Expiries } from '../expiries.js';
 import type { PacketIds } from '../packet-ids.js';
-import type { SessionNote, Totals } from '../records.js';
+import type { Totals } from '../records.js';
 import type { SessionStore, StoreHost, StoreMaker } from '../store.js';
 import { Admission } from './admission.js';
 import { Flushes } from './flushes.js';
 import { LatestValues } from './latest.js';
 import { MemoryQueue } from './memory-queue.js';
-import { OutboundMessage, State, TRANSITIONS, turnOf, type MessageList, type PublishResult } from './message.js';
+import { OutboundMessage, State, turnOf, type MessageList, type PublishResult } from './message.js';
 import { Numbering } from './numbering.js';
 import { impossibility } from './obstacle.js';
 import type { Ending } from './queue.js';
 import { RateLimit } from './rate-limit.js';
-import { RefusalHandler, type RefusalHost } from './refusal-handler.js';
+import { RefusalHandler } from './refusal-handler.js';
 import { EXPIRED, type Refusal } from './settlement.js';
 import { hasUpTo, Unsent } from './unsent.js';
 import { Window, type WindowHost } from './window.js';
@@ -25,7 +25,7 @@ const MOST_GUILTY_TOPICS = 1_024;
 type Code = MqttError['code'];
 
 /** Every outbound message from the call to its end. The lanes and the window move it along; it is settled here. */
-export class Outbox implements RefusalHost, StoreHost, WindowHost {
+export class Outbox implements StoreHost, WindowHost {
   readonly Message = OutboundMessage;
   readonly totals: Totals = { messages: 0, bytes: 0, lastSeq: 0 };
   readonly store: SessionStore | undefined;
@@ -33,6 +33,7 @@ export class Outbox implements RefusalHost, StoreHost, WindowHost {
   readonly unsent: Unsent;
   readonly latest: LatestValues;
   readonly refusals: RefusalHandler;
+  readonly flushes = new Flushes();
   readonly rateLimit: RateLimit | undefined;
   readonly guiltyTopics = new RecentSet<string>(MOST_GUILTY_TOPICS);
   /** That of the present link. */
@@ -43,14 +44,13 @@ export class Outbox implements RefusalHost, StoreHost, WindowHost {
 
   readonly #admission: Admission;
   #expiries: Expiries<OutboundMessage> | undefined;
-  readonly #flushes = new Flushes();
   #refusal: (() => MqttError) | undefined;
   #closedError: MqttError | undefined;
   #state: 'opening' | 'open' | 'closed';
 
   constructor(
     private readonly context: Context,
-    ids: PacketIds,
+    readonly ids: PacketIds,
     makeStore: StoreMaker | undefined,
   ) {
     const store = (this.store = makeStore?.(context, this));
@@ -117,7 +117,7 @@ export class Outbox implements RefusalHost, StoreHost, WindowHost {
     const promise = message.promise();
     const refusal = this.#refusal?.() ?? impossibility(message, this.context);
     if (refusal !== undefined) {
-      this.#report(message, refusal);
+      this.report(message, refusal);
       return promise;
     }
     message.seq = ++this.totals.lastSeq;
@@ -173,7 +173,7 @@ export class Outbox implements RefusalHost, StoreHost, WindowHost {
 
   flush(settler: Settler<void>): () => void {
     if (this.#closedError) settler.reject(this.#closedError);
-    const cancel = this.#flushes.add(this.totals.lastSeq, settler);
+    const cancel = this.flushes.add(this.totals.lastSeq, settler);
     this.#resolveFlushes();
     return cancel;
   }
@@ -213,8 +213,16 @@ export class Outbox implements RefusalHost, StoreHost, WindowHost {
   }
 
   giveUp(message: OutboundMessage, error: MqttError, ending: Ending): void {
-    this.#report(message, error);
+    this.report(message, error);
     this.#settle(message, ending, error);
+  }
+
+  report(message: OutboundMessage, error: MqttError): void {
+    const { topic, payload, hasCaller, owner } = message;
+    // A publish with no caller has been aborted: its caller has had an answer.
+    if (hasCaller || owner !== 'caller') this.context.report({ direction: 'out', topic, payload, error }, hasCaller);
+    message.reject(error);
+    this.latest.tell(message, error);
   }
 
   isAwaited(message: OutboundMessage): boolean {
@@ -231,45 +239,14 @@ export class Outbox implements RefusalHost, StoreHost, WindowHost {
   changed(): void {
     if (this.#state !== 'open') return;
     this.#admission.admit();
-    if (this.#flushes.size > 0) this.#resolveFlushes();
+    if (this.flushes.size > 0) this.#resolveFlushes();
     this.unsent.refill();
     this.context.wake();
-  }
-
-  note(): SessionNote {
-    const { broker, abandoned } = this.numbering;
-    return { broker, abandoned: abandoned.list(), refusals: this.refusals.budget.list() };
-  }
-
-  /** Puts what an earlier process left in front of the calls that were made while the store was opening. */
-  restore({ messages, bytes, lastSeq }: Totals, note: SessionNote | undefined): void {
-    for (const { waiting } of this.unsent.lanes) for (const message of waiting.toArray()) message.seq += lastSeq;
-    this.#flushes.shiftBy(lastSeq);
-    Object.assign(this.totals, { messages, bytes, lastSeq: this.totals.lastSeq + lastSeq });
-    this.refusals.budget.restore(note?.refusals);
-    this.numbering.broker = note?.broker ?? '';
-    for (const [packetId, broker] of note?.abandoned ?? []) this.numbering.abandoned.add(packetId, broker);
   }
 
   /** The store has handed over what it holds. */
   start(): void {
     this.#state = 'open';
-    this.changed();
-  }
-
-  writeFailed(unwritten: readonly OutboundMessage[], { code, message: words, cause }: MqttError): void {
-    for (const message of unwritten) {
-      if (message.state !== State.Settled)
-        this.giveUp(message, this.errorFor(message, { code, message: words, cause }), 'unwritten');
-    }
-    // QoS 1 can do without a packet id on disk. QoS 2 has to wait, so its caller is told. A request has its own timeout.
-    for (const message of this.underWay()) {
-      if (message.qos === 1) message.take(TRANSITIONS.store);
-      if (TRANSITIONS.store[message.state] === undefined || !message.hasCaller || message.extras?.request) continue;
-      this.#report(message, this.context.explain(code, words, { delivery: 'stored', cause }));
-      message.owner = 'queue';
-      if (message.extras) message.extras.requiresSubscriber = false;
-    }
     this.changed();
   }
 
@@ -292,7 +269,7 @@ export class Outbox implements RefusalHost, StoreHost, WindowHost {
     const { lanes } = this.unsent;
     this.#expiries?.stop();
     this.#closedError = errorFor(undefined);
-    this.#flushes.rejectAll(this.#closedError);
+    this.flushes.rejectAll(this.#closedError);
     const queued = lanes.flatMap(({ queue, holds }) => [...queue.messages(), ...(holds?.inMemory() ?? [])]);
     const admitted = [...this.underWay(), ...queued].sort((a, b) => a.seq - b.seq);
     for (const message of [...admitted, ...lanes.flatMap(({ waiting }) => waiting.toArray())]) {
@@ -300,7 +277,7 @@ export class Outbox implements RefusalHost, StoreHost, WindowHost {
         this.giveUp(message, errorFor(this.#deliveryOf(message)), 'otherwise');
       } else if (message.hasCaller) {
         // The next process must find a request that has left, to release its packet id.
-        this.#report(message, errorFor(message.extras?.request ? 'unknown' : 'stored'));
+        this.report(message, errorFor(message.extras?.request ? 'unknown' : 'stored'));
       } else if (this.isAwaited(message)) {
         this.latest.tell(message, errorFor('stored'));
       }
@@ -319,19 +296,11 @@ export class Outbox implements RefusalHost, StoreHost, WindowHost {
 
   #resolveFlushes(): void {
     // The program may now exit without closing.
-    if (this.#flushes.resolveUnless((seq) => this.#hasUpTo(seq))) this.store?.journal.hurry();
+    if (this.flushes.resolveUnless((seq) => this.#hasUpTo(seq))) this.store?.journal.hurry();
   }
 
   #deliveryOf(message: OutboundMessage): Delivery {
     return this.latest.of(message)?.replaced?.wasSent ? 'unknown' : message.delivery;
-  }
-
-  #report(message: OutboundMessage, error: MqttError): void {
-    const { topic, payload, hasCaller, owner } = message;
-    // A publish with no caller has been aborted: its caller has had an answer.
-    if (hasCaller || owner !== 'caller') this.context.report({ direction: 'out', topic, payload, error }, hasCaller);
-    message.reject(error);
-    this.latest.tell(message, error);
   }
 
   #settle(message: OutboundMessage, ending: Ending, outcome: PublishResult | MqttError | undefined): void {

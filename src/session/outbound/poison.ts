@@ -17,6 +17,8 @@ const MOST_KIB = 8;
 export interface Outstanding {
   readonly seq: number | undefined;
   readonly topic: string | undefined;
+  /** Whether that message is past its PUBREC, so that its PUBREL is the suspect. */
+  readonly isReleased: boolean;
   /** Whether the socket has taken that message as far as its payload, so that the broker can have seen its topic. */
   readonly wasWritten: boolean;
   readonly bytes: number;
@@ -104,8 +106,9 @@ export class PoisonDetector {
       this.clearSuspect();
       return this.hasHungUp && isOfGuiltyTopic ? 'message' : undefined;
     }
-    const same =
-      (seq !== undefined && seq === this.#suspects?.seq) || (filter !== undefined && filter === this.#suspects?.filter);
+    const last = this.#suspects;
+    const isSameMessage = seq !== undefined && seq === last?.seq && outstanding.isReleased === last.isReleased;
+    const same = isSameMessage || (filter !== undefined && filter === last?.filter);
     // A message can be held until the broker has room for it. A filter cannot, so "not now" is no strike against one.
     const struck = count === 1 && outstanding.wasJustTried && !(this.#wasNotNow && topic === undefined);
     if (!same && !struck) this.clearSuspect();

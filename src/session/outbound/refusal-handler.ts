@@ -9,11 +9,6 @@ import { Renewal } from './renewal.js';
 import type { Refusal } from './settlement.js';
 import type { Window } from './window.js';
 
-export interface RefusalHost extends OutboxParts {
-  errorFor(message: OutboundMessage, refusal: Refusal): MqttError;
-  giveUp(message: OutboundMessage, error: MqttError, ending: 'refused'): void;
-}
-
 /** Carries out the table in `refusals.ts`: a refused message is given up, goes back into its lane, or is held. */
 export class RefusalHandler {
   readonly budget: RefusalBudget;
@@ -27,7 +22,7 @@ export class RefusalHandler {
 
   constructor(
     private readonly context: Context,
-    private readonly outbox: RefusalHost,
+    private readonly outbox: OutboxParts,
     records: Records | undefined,
   ) {
     this.budget = new RefusalBudget(context, records);

@@ -1,7 +1,7 @@
 import { SlidingWindow } from '../../base/sliding-window.js';
 import { ReasonCode } from '../../wire/reason-codes.js';
 import type { Context } from '../context.js';
-import type { Records, SessionNote } from '../records.js';
+import type { Records } from '../records.js';
 import type { OutboundMessage } from './message.js';
 import type { Refusal } from './settlement.js';
 
@@ -38,13 +38,13 @@ export function mayBeDeleted({ extras }: OutboundMessage, { code, reasonCode }: 
 export class RefusalBudget {
   /** Whether the present broker is not the first of the list. What it lacks, the first may have. */
   isOnFallback = false;
-  readonly #deleted: SlidingWindow;
+  readonly deleted: SlidingWindow;
 
   constructor(
     private readonly context: Context,
     private readonly records: Records | undefined,
   ) {
-    this.#deleted = new SlidingWindow(context.settings.queue.maxRefusedPerHour, HOUR_MS);
+    this.deleted = new SlidingWindow(context.settings.queue.maxRefusedPerHour, HOUR_MS);
   }
 
   /** Returns whether this message may be deleted, and counts it if so. */
@@ -52,21 +52,9 @@ export class RefusalBudget {
     if (this.isOnFallback && (code === 'unsupported' || code === 'too-large')) return false;
     if (this.context.settings.queue.maxRefusedPerHour === Infinity) return true;
     const now = this.context.clock.now();
-    if (this.#deleted.nextAt(now) > now) return false;
-    this.#deleted.add(now);
+    if (this.deleted.nextAt(now) > now) return false;
+    this.deleted.add(now);
     this.records?.noteChanged();
     return true;
-  }
-
-  list(): SessionNote['refusals'] {
-    const { clock } = this.context;
-    const { slots } = this.#deleted;
-    if (slots.length === 0) return undefined;
-    return slots.map(([at, count]) => [Math.round(clock.wall() + at - clock.now()), count]);
-  }
-
-  restore(refusals: SessionNote['refusals'] = []): void {
-    const { clock } = this.context;
-    for (const [wallMs, count] of refusals) this.#deleted.add(clock.now() - Math.max(0, clock.wall() - wallMs), count);
   }
 }

@@ -1,6 +1,6 @@
 import type { Context } from '../context.js';
 import { Holds } from './holds.js';
-import { MessageList, seqOf, turnOf, type OutboundMessage } from './message.js';
+import { MessageList, seqOf, type OutboundMessage } from './message.js';
 import type { Numbering } from './numbering.js';
 import type { Queue } from './queue.js';
 import type { Settlement } from './settlement.js';
@@ -81,13 +81,6 @@ export class Unsent {
     const hint = this.#lastPutBack;
     ready.merge([message], seqOf, hint?.list === ready && hint.seq < message.seq ? hint : undefined);
     this.#lastPutBack = message;
-  }
-
-  /** For a message that an earlier process had taken out of the queue. Those go in the order of their calls. */
-  inherit(message: OutboundMessage): void {
-    message.turn = message.seq;
-    this.turns = Math.max(this.turns, message.turn);
-    this.due.insert(message, turnOf);
   }
 
   /** Gives the lanes back the due messages at the end that have never left, with any packet id that they have. */

@@ -1,7 +1,17 @@
 /** What the queue asks of the database under it. */
-import type { Flight, SessionNote, Totals } from '../../session/records.js';
+import type { Flight, Totals } from '../../session/records.js';
 
-export type { Flight, SessionNote, Totals };
+export type { Flight, Totals };
+
+/** What must be known of past connections. It is small and plain JSON. */
+export interface SessionNote {
+  /** The broker that the flights belong to. */
+  readonly broker: string;
+  /** QoS 2 packet ids that some broker may still hold, each with that broker. */
+  readonly abandoned: readonly (readonly [packetId: number, broker: string])[];
+  /** When messages were dropped as refused, and how many. */
+  readonly refusals?: readonly (readonly [wallMs: number, count: number])[];
+}
 
 export interface StoredMessage {
   /** Its place in the queue. Numbers never repeat, may have gaps, and may be stored out of order. */

@@ -1,9 +1,11 @@
 import type { MqttError } from '../../base/error.js';
 import type { Context } from '../../session/context.js';
 import type { SessionStore, StoreHost } from '../../session/store.js';
+import { writeFailed } from './failed-write.js';
 import { offerOldest } from './full-disk.js';
 import { inherit } from './inheritance.js';
 import { Journal, storeFailure } from './journal.js';
+import { noteOf, restoreNote } from './note.js';
 import { ExpiryStamps } from './stamps.js';
 import type { Storage, StoredMessage } from './storage.js';
 import { StoredQueue } from './stored-queue.js';
@@ -24,7 +26,7 @@ export class StoredSession implements SessionStore {
     const dropsOldest = context.settings.queue.whenFull === 'drop-oldest';
     const journal = (this.journal = new Journal(context, storage, {
       totals: host.totals,
-      note: () => host.note(),
+      note: () => noteOf(host, context.clock),
       synced: (added) => this.#synced(added),
       failed: (added, error) => this.#failed(added, error),
       offerRoom: (added) => (dropsOldest && this.ordinary.isOpen ? offerOldest(added, this.ordinary, host) : undefined),
@@ -40,7 +42,7 @@ export class StoredSession implements SessionStore {
     try {
       const snapshot = await this.journal.open();
       this.#stamps.inheritedSeq = snapshot.totals.lastSeq;
-      this.host.restore(snapshot.totals, snapshot.note);
+      if (snapshot.note) restoreNote(this.host, this.context.clock, snapshot.note);
       await inherit(snapshot, this.urgent, this.ordinary);
       return snapshot.received;
     } catch (thrown) {
@@ -63,7 +65,7 @@ export class StoredSession implements SessionStore {
 
   #failed(added: readonly StoredMessage[], error: MqttError): void {
     const unwritten = this.#queues.flatMap((queue) => queue.unsyncedAmong(added)).sort((a, b) => a.seq - b.seq);
-    this.host.writeFailed(unwritten, error);
+    writeFailed(this.host, unwritten, error);
   }
 
   #pageRead(): void {

@@ -452,3 +452,11 @@ test('a message of a guilty topic is not poison for a link that ended before it 
 
   expect([guilty.error.code, broker.link.take('publish'), unwritten.state]).toEqual(['poison', [], 'pending']);
 });
+
+test('a close behind a PUBREL does not add to the strikes against its PUBLISH', async () => {
+  const closes = { publish: 4, pubrel: 1 };
+  const { client } = network({ objects: ({ type }) => closes[type]-- > 0, options: { queue: { poisonAfter: 2 } } });
+  const calls = await publishAll(client, ['unlucky'], { qos: 2 });
+  await settled(calls);
+  expect(states(calls)).toEqual(['resolved']);
+});

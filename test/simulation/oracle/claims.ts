@@ -55,6 +55,10 @@ export class Claims {
     for (const arrival of this.#arrivals) {
       const { keptFor, delivery, message, droppedAs } = arrival;
       if (keptFor.size === 0 || mayHaveGivenWay(arrival, this.#arrivals)) continue;
+      // What a tap may have drawn, and names no filter, is kept for one hold from that tap's start.
+      const hasLetGo = (tap) =>
+        arrival.named.length === 0 && mayHaveDrawn(tap, arrival) && now >= tap.madeAt + this.holdMs;
+      if (arrival.isForTap && this.program.taps.some(hasLetGo)) continue;
       const isKept = (filter) =>
         keptFor.has(filter) &&
         (keptFor.get(filter) === undefined
@@ -134,7 +138,8 @@ export class Claims {
   mayBeDiscarded(arrival) {
     const { named, unsubscribed, tapsAlone } = arrival;
     const owed = named.filter((filter) => !tapsAlone.includes(filter));
-    if (owed.length > 0 && owed.every((filter) => unsubscribed.has(filter))) return true;
+    const hasEnded = (filter) => unsubscribed.has(filter);
+    if (named.some(hasEnded) && owed.every(hasEnded)) return true;
     const isNoLongerKept = named.some((filter) => this.#firstHoldEnds.get(filter) <= this.world.loop.now);
     return [...unsubscribed].some((filter) => goesByTopic(arrival, filter, isNoLongerKept));
   }

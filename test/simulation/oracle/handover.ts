@@ -152,7 +152,7 @@ function checkOrder(inbound, arrival, source, progress) {
   const { owners, heirs, qos, number, message } = arrival;
   const isRest = source === inbound.program.rest;
   // What was kept for a subscription that never came goes by topic, behind what the others have had meanwhile.
-  if (!isRest && !owners.includes(source) && !heirs.includes(source)) return;
+  if (isRest ? arrival.isForTap && owners.length === 0 : !owners.includes(source) && !heirs.includes(source)) return;
   // The client's stream merges subscriptions, each from when it is made. A message that finds no room at QoS 1 or 2
   // comes again behind those at QoS 0, but then as another arrival.
   const line = `${qos > 0} ${isRest ? [message.topic, ...arrival.delivery.filters, ...owners.map(({ name }) => name)] : ''}`;

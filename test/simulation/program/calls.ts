@@ -79,8 +79,7 @@ export const CALLS = {
     };
     const leave = () => {
       if (source.handle) unsubscribing(program, source);
-      else if (isMade)
-        for (const filter of filters) if (!isTaken(program, filter)) unsubscribing(program, undefined, filter);
+      else if (isMade) for (const filter of filters) givingUp(program, filter);
     };
     if (listens) startListening(program, source, filters, options, call, leave);
     else program.track(client.subscribe(filters, options), call);
@@ -107,7 +106,7 @@ export const CALLS = {
     const isDraining = () => source.isDraining && source.state === 'live' && program.state === 'open';
     const handBack = () => isDraining() && inbound.claims.handedBack(source);
     const cutShort = () => {
-      if (isDraining()) program.cutShort(source);
+      if (source.isDraining && !source.isHandedBack && program.state === 'open') program.cutShort(source);
       handBack();
     };
     if (signal?.aborted) cutShort();
@@ -176,10 +175,11 @@ function unsubscribing(program, one, filter) {
   program.inbound.claims.unsubscribing(filters);
 }
 
-function isTaken({ subscriptions }, filter) {
-  return subscriptions.some(
-    ({ state, filters, ceded }) => state !== 'ended' && filters.has(filter) && !ceded.has(filter),
-  );
+/** A `listen()` that was never made ends a filter that nobody else has. A drain may have left it to that `listen()`, or not yet. */
+function givingUp(program, filter) {
+  const holders = program.subscriptions.filter(({ state, filters }) => state !== 'ended' && filters.has(filter));
+  if (holders.length === 0) unsubscribing(program, undefined, filter);
+  else if (holders.every(({ ceded }) => ceded.has(filter))) program.inbound.claims.unsubscribing([filter]);
 }
 
 function sendMany(program, kind, step) {

@@ -118,9 +118,9 @@ export class Program {
     if (this.toResubscribe.length === 0) startReader(this, this.rest, {});
   }
 
-  cutShort({ filters }) {
+  cutShort({ asked }) {
     this.world.count('drains cut short');
-    for (const filter of filters) this.#leftBehind.add(filter);
+    for (const filter of asked) this.#leftBehind.add(filter);
     if (this.world.isHealed) this.after(0, () => this.catchUp());
   }
 

@@ -98,6 +98,8 @@ export class BrokerConnection {
     if (this.broker.overQuotaUntil > this.world.loop.now) {
       this.world.count('links closed with no reason');
       this.link.wasOverQuota = true;
+      // Nothing shows that a message at QoS 0 has drawn the close.
+      this.link.deliveredUntilQuota = packet.qos === 0 && this.#inflight.size > 0;
       return this.hangUp();
     }
     const isDuplicate = qos === 2 && held.has(packetId);
