@@ -152,7 +152,7 @@ export class AckOrder extends List<InboundMessage> {
   equalTo(packet: PublishPacket): InboundMessage | undefined {
     const known = this.pending.byId.get(packet.packetId);
     if (known?.qos !== packet.qos || known.contentDigest() !== contentDigestOf(packet)) return undefined;
-    return packet.qos === 1 && areDifferentCopies(known.packet, packet) ? undefined : known;
+    return (packet.qos === 1 || !packet.dup) && areDifferentCopies(known.packet, packet) ? undefined : known;
   }
 
   add(message: InboundMessage): void {

@@ -141,3 +141,12 @@ test('a message that one link did not resend is not expected on the next', async
 
   expect(reader.numbers).toEqual([1, 2, 1]);
 });
+
+test('a new live message at QoS 2 is no resend of an equal replay with its id, from a session that was lost unseen', async () => {
+  const { broker, link, subscription } = await listening();
+  await link.send(message(1, { qos: 2, retain: true }));
+  await (await broker.reconnect()).send(message(1, { qos: 2 }));
+  const reader = loop(subscription);
+  await settle();
+  expect(reader.messages.map(({ retain }) => retain)).toEqual([true, false]);
+});

@@ -97,8 +97,10 @@ function checkRoute(inbound, arrival, source) {
   const wereAllMade = (named.length > 0 ? owners : matching).every(isMade);
   // What a drain hands back is routed anew too, and one that has ceded the filter is no longer its owner.
   const hasCeded = ({ ceded }) => owners.some(hasFailed) && delivery.filters.some((filter) => ceded.has(filter));
+  // What also names a filter that nobody has is owed to the client's stream once its owner is revoked.
   const isOwned = owners.some(
-    (one) => isStillOwed(one, delivery) && !hasCeded(one) && (one.causes.size === 0 || wereAllMade),
+    (one) =>
+      isStillOwed(one, delivery) && !hasCeded(one) && (one.causes.size === 0 || (wereAllMade && !arrival.isStray)),
   );
   // A subscription may be refused just as it is made, before its reader has started.
   const wasUnread = ({ isReadAtOnce, causes, firstReadTurn }) =>

@@ -12,6 +12,8 @@ export function orderFault(world, message, referee) {
     for (const later of other.carried) {
       if (later.number <= message.number) continue;
       if (replaces(later, message) && other === referee) return `would overwrite ${later.label}, which replaces it`;
+      // The next process sends both again, and in order.
+      if (replaces(later, message) && later.isRewound) continue;
       if (!mayOvertake(world, later, message)) return `was overtaken by ${later.label}`;
     }
   }
