@@ -55,6 +55,11 @@ export async function mosquittoPub(broker: Broker, args: string[], input: string
   if ((await program.exited) !== 0) throw new Error(`mosquitto_pub failed: ${program.stderr}`);
 }
 
+/** On a busy machine, `mosquitto_pub -l` now and then sends every line and never exits. So nothing waits for that. */
+export function startPublishingLines(broker: Broker, args: string[], lines: string[]): void {
+  tool('mosquitto_pub', broker, [...args, '-l']).child.stdin.end(`${lines.join('\n')}\n`);
+}
+
 /** Resolves once it is subscribed, which a retained message on a topic of its own shows. */
 export async function mosquittoSub(broker: Broker, args: string[]) {
   const marker = `subscribed/${randomUUID()}`;

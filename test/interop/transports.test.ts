@@ -3,7 +3,7 @@ import { describe, expect, test } from '@jest/globals';
 import { certificates } from '../support/certificates.js';
 import { describeWithMosquitto } from '../support/mosquitto.js';
 import { embedded, mosquitto } from './brokers.js';
-import { join, mosquittoPub, mosquittoSub, publishAll } from './clients.js';
+import { join, mosquittoPub, mosquittoSub, publishAll, startPublishingLines } from './clients.js';
 import { numbered } from './harness.js';
 
 const { ca, client: identity } = certificates();
@@ -33,7 +33,7 @@ describeWithMosquitto('with mosquitto_pub and mosquitto_sub at the other end', (
       expect(await reader.lines(200)).toEqual(expected);
 
       const subscription = await client.subscribe('in', { qos: 2 });
-      await mosquittoPub(broker, ['-t', 'in', '-q', String(qos), '-l'], `${numbered(200).join('\n')}\n`);
+      startPublishingLines(broker, ['-t', 'in', '-q', String(qos)], numbered(200));
       const received = [];
       for await (const message of subscription) {
         if (received.push(`${message.qos} ${message.text()}`) === 200) break;

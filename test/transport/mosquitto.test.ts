@@ -61,7 +61,7 @@ describeWithMosquitto('a link to Mosquitto', () => {
 
     expect(await connackCode(await openLink(mortal.urlOf('unix')))).toBe(0x87);
     const subscriber = await mortal.sub(['-t', 'state']);
-    await mortal.pub(['-t', 'state', '-l'], 'one\ntwo\n');
+    for (const word of ['one', 'two']) await mortal.pub(['-t', 'state', '-q', '1', '-m', word]);
     expect(await subscriber.waitFor(3)).toEqual(['ready', 'one', 'two']);
   });
 });

@@ -34,6 +34,8 @@ export function everydayScenarios(stage: Stage): void {
         if (message.topic === 'ends/kept') break;
         replay.push([message.topic, message.text(), message.retain]);
       }
+      // RabbitMQ refuses a message for a queue that it is just deleting.
+      await subscription.unsubscribe();
       await reader.close();
       return replay;
     };
