@@ -220,7 +220,7 @@ export const SABOTAGES = [
     name: 'a birth message on the first link only',
     file: 'src/session/outbound/outbox.ts',
     from: 'refusals.skipsBirth = false;',
-    to: 'this.#skipsBirth = true;',
+    to: 'refusals.skipsBirth = true;',
   },
   {
     name: 'resends past maxPerSecond',
