@@ -278,8 +278,8 @@ export class MqttClient extends ClientEmitter implements AsyncIterable<Message>,
   }
 
   /**
-   * Leaves the present connection, wait or attempt, and starts a new attempt now, which calls `beforeConnect` again. QoS 2
-   * messages that are in flight first get up to 2 s to finish.
+   * Leaves the present connection, wait or attempt, and starts a new attempt now, which calls `beforeConnect` again. QoS 0
+   * and 2 messages that are in flight first get up to 2 s to finish.
    */
   reconnect(): void {
     if (this.#shutdown.state === 'open') this.#manager.reconnect();

@@ -162,7 +162,7 @@ export class ConnectionManager {
       return;
     }
     this.#callOffFailback();
-    phase.link.session.finishExchanges('qos-2', () => {
+    phase.link.session.finishExchanges('sent', () => {
       void this.#leave(phase);
       this.hurry();
     });
@@ -462,25 +462,28 @@ export class ConnectionManager {
   }
 
   /** Leaves by choice, for the same broker, and waits to be hurried. */
-  #leave({ link, since }: Connected): Promise<void> {
+  #leave({ link, since }: Connected, graceMs: number = TIMERS.goodbye): Promise<void> {
     const { broker } = link.info;
     this.#race.cancel();
     const phase = this.#enter({ name: 'waiting' });
     if (this.context.clock.now() - since >= this.settings.reconnect.stableAfterMs) this.#rotation.reset();
     this.#failures.last = undefined;
     this.context.log.debug({ broker, step: 'disconnect' }, 'DISCONNECT: sent, to connect again');
-    const closed = link.leave(NORMAL_DISCONNECT, TIMERS.goodbye, link.errorFor('left, to connect again'));
+    const closed = link.leave(NORMAL_DISCONNECT, graceMs, link.errorFor('left, to connect again'));
     this.#track(closed);
     this.listener.disconnected(undefined);
     if (this.#phase === phase) this.#announceNext(this.#rotation.current, 0);
     return closed;
   }
 
-  /** The broker must have read our last acknowledgements before it hears from us again, or it resends those too. */
+  /**
+   * The broker must have read our last acknowledgements before it hears from us again, or it resends those too. A new
+   * connection would also end the old one while a slow link still carries QoS 0 messages.
+   */
   async #renew(): Promise<void> {
     if (this.#phase.name !== 'connected') return;
     const connections = this.#connections;
-    await this.#leave(this.#phase);
+    await this.#leave(this.#phase, this.settings.ackTimeoutMs);
     if (this.#connections === connections) this.hurry();
   }
 

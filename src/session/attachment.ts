@@ -221,10 +221,13 @@ export class Attachment implements LinkSession {
   finishExchanges(exchanges: Exchanges, then: (isSafe: boolean) => void): void {
     const { acks } = this.#intake;
     const isQos2 = ({ qos }: { qos: number }): boolean => qos === 2;
+    // A QoS 0 message may still be in the system's buffer, until a ping behind it is answered.
+    let isAllRead = exchanges === 'all' || !this.hasSentAtQos0;
+    if (!isAllRead) this.outlet.ping(() => (isAllRead = true));
     const isDone = (): boolean =>
       exchanges === 'all'
         ? !this.#awaitsBroker() && acks.size === 0 && !acks.completing?.size
-        : !this.#window.sent.toArray().some(isQos2);
+        : isAllRead && !this.#window.sent.toArray().some(isQos2);
     const isSafe = (): boolean =>
       this.#departure?.hasCaughtUp === true &&
       this.session.awaitedReplies === 0 &&
@@ -313,7 +316,7 @@ export class Attachment implements LinkSession {
   /** While a message is being handled or a reply is awaited, the work may depend on one that is yet to be sent. */
   get #holdsMessages(): boolean {
     if (this.#departure === undefined) return false;
-    return this.#departure.exchanges === 'qos-2' || this.#intake.acks.size + this.session.awaitedReplies === 0;
+    return this.#departure.exchanges === 'sent' || this.#intake.acks.size + this.session.awaitedReplies === 0;
   }
 
   /** Whether something that is waited for can only come by reading on. */

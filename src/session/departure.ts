@@ -2,8 +2,8 @@ import { Alarm, type Clock } from '../base/clock.js';
 import type { Intake } from './inbound/intake.js';
 import { TIMERS } from './timers.js';
 
-/** What a link that is left by choice first finishes: the QoS 2 messages that it has sent, or all exchanges both ways. */
-export type Exchanges = 'qos-2' | 'all';
+/** What a link that is left by choice first finishes: what it has sent at QoS 0 and 2, or all exchanges both ways. */
+export type Exchanges = 'sent' | 'all';
 
 /** One link's wait for its exchanges. */
 export class Departure {
@@ -35,7 +35,7 @@ export class Departure {
   review(): void {
     const { intake } = this;
     const wasDone = this.isDone();
-    if (this.exchanges === 'qos-2') {
+    if (this.exchanges === 'sent') {
       if (wasDone) this.#finish();
       return;
     }

@@ -83,7 +83,7 @@ export class Link implements ChannelOwner, LivenessOwner {
 
   /** It is sure to be left for a new one. */
   get isLeaving(): boolean {
-    return this.session.finishing === 'qos-2';
+    return this.session.finishing === 'sent';
   }
 
   get isPaused(): boolean {

@@ -3,7 +3,7 @@ import type { Context } from '../context.js';
 import { inboxTimers } from '../timers.js';
 import type { AckOrder } from './acks.js';
 import type { Dispatcher } from './dispatcher.js';
-import type { InboundMessage } from './message.js';
+import { EntryState, type InboundMessage } from './message.js';
 import { blockageWarning } from './warnings.js';
 
 /**
@@ -18,7 +18,7 @@ export class BlockageWatch extends StallWatch<InboundMessage> {
       const blocksAcks = message === acks.blocking;
       for (const entry of inbox.isClosed ? [] : message.entries()) {
         const { owner } = entry;
-        const isToBlame = blocksAcks ? !entry.isAcknowledged : entry.isWaiting;
+        const isToBlame = blocksAcks ? !entry.isAcknowledged && entry.state !== EntryState.Following : entry.isWaiting;
         // A handler that is being retried has its own warnings, with the error.
         const isRetried = !entry.list && entry.isRetried;
         if (!isToBlame || isRetried || dispatcher.unclaimed.willFree(owner) || !owner.shouldWarn('blockage')) continue;

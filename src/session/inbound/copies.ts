@@ -42,25 +42,21 @@ export class CopyFinder {
   }
 }
 
-/** Whether the reader of this entry has had its message already, by another subscription or as another copy. */
-export function isDuplicate(entry: InboxEntry, clientStream: Stream): boolean {
+/** The entry by which this one's reader has had its message already: that of another subscription, or of another copy. */
+export function standInFor(entry: InboxEntry, clientStream: Stream): InboxEntry | undefined {
   const { message, owner } = entry;
   const isForClient = owner.readFrom === clientStream;
-  if (isForClient && message.takenByClient !== undefined && message.takenByClient !== entry) return true;
-  if (message.copies === undefined || !(isForClient || owner.memberships.size > 1)) return false;
-  return message.copies.some((copy) => {
-    const taken = isForClient ? copy.takenByClient : copy.entries().find((one) => one.owner === owner && one.wasTaken);
-    return copy !== message && taken !== undefined && standsFor(taken, entry);
-  });
+  if (isForClient && message.takenByClient !== undefined) return message.takenByClient;
+  if (!isForClient && owner.memberships.size < 2) return undefined;
+  const wasTaken = (one: InboxEntry): boolean =>
+    one.owner === owner && (one.state === EntryState.HandedOver || one.state === EntryState.Done);
+  return message.copies
+    ?.map((copy) => (isForClient ? copy.takenByClient : copy.entries().find(wasTaken)))
+    .find((taken) => taken && canStandFor(taken, entry));
 }
 
-/**
- * Acknowledgements keep their order, so a later copy can be let go: its own waits for that of the one that was taken. That
- * is no help if the one that was taken needs none, or had it before the program was done.
- */
-function standsFor(taken: InboxEntry, entry: InboxEntry): boolean {
+/** A copy that the broker would send again must not be finished by one that is acknowledged sooner, or not at all. */
+function canStandFor(taken: InboxEntry, entry: InboxEntry): boolean {
   if (!entry.message.awaitsProgram || entry.isAcknowledged) return true;
-  const { qos, seq, awaitsProgram } = taken.message;
-  const isAsCareful = qos > 0 && CARE[taken.owner.ack] >= CARE[entry.owner.ack];
-  return isAsCareful && (taken.state === EntryState.Done || (awaitsProgram && seq < entry.message.seq));
+  return taken.message.qos > 0 && CARE[taken.owner.ack] >= CARE[entry.owner.ack];
 }

@@ -5,7 +5,7 @@ import { Expiries, type Expiry } from '../expiries.js';
 import type { PendingAcks } from './acks.js';
 import { InboxBudget } from './budget.js';
 import { ClientStream } from './client-stream.js';
-import { isDuplicate } from './copies.js';
+import { standInFor } from './copies.js';
 import { isLoss, Losses, type DiscardReason } from './losses.js';
 import {
   arrivalOrder,
@@ -118,9 +118,7 @@ export class Inbox {
     if (message.seq > owner.lastSeq) owner.lastSeq = message.seq;
     const reader = owner.readFrom;
     if (reader.isUnread) this.setUnread(reader, false);
-    if (reader === this.clientStream) message.takenByClient = entry;
-    const hasSiblings = reader === this.clientStream && (message.firstEntry !== entry || entry.sibling !== undefined);
-    if (hasSiblings || message.copies !== undefined) this.#discardOthers(entry);
+    if (reader === this.clientStream || message.copies !== undefined) this.#standIn(entry);
     const keepsItsRoom = message.qos > 0 && message.isCounted && entry.state === EntryState.HandedOver;
     if (!keepsItsRoom || message.isUnclaimed) this.#update(message);
     return true;
@@ -176,28 +174,22 @@ export class Inbox {
     if (state === undefined) return;
     const wasPutBack = entry.state === EntryState.PutBack;
     entry.enter(state);
-    if (wasPutBack) this.#takeBackOut(entry);
+    if (wasPutBack) {
+      this.#leaveStream(entry, undefined);
+      this.#standIn(entry);
+    }
     if (wasPutBack || entry.message.qos > 0) this.#update(entry.message);
+    if (entry.followers !== undefined) this.#finishFollowers(entry);
   }
 
   /** The program has not finished with it, so the next reader gets it first. Returns false if it is wanted, and no reader ever will. */
   putBack(entry: InboxEntry): boolean {
-    const state = TRANSITIONS.putBack[entry.state];
-    const { owner } = entry;
-    if (owner.ending?.how === 'unsubscribed' && !this.isClosed) {
-      if (entry.message.takenByClient === entry && state) entry.message.takenByClient = undefined;
-      if (state) this.#restoreDuplicates(entry);
-      this.acknowledge(entry);
-      return true;
-    }
-    if (!state) return false;
-    if (this.#comesAgain) return this.#comesAgain(entry.message);
-    this.#leaveStream(entry, state);
-    if (entry.message.takenByClient === entry) entry.message.takenByClient = undefined;
-    this.#offer(entry);
-    this.#restoreDuplicates(entry);
-    if (entry.list && (owner === this.clientStream || owner.ending?.how === 'handed-back'))
-      this.listener.unclaimedAgain(entry);
+    const { message, timesLeft, followers = [] } = entry;
+    if (entry.state !== EntryState.HandedOver) return entry.owner.ending?.how === 'unsubscribed' && !this.isClosed;
+    if (this.#comesAgain) return this.#comesAgain(message);
+    if (message.takenByClient === entry) message.takenByClient = undefined;
+    entry.followers = undefined;
+    for (const one of [entry, ...followers]) this.#returnToStream(Object.assign(one, { timesLeft }));
     return true;
   }
 
@@ -206,7 +198,8 @@ export class Inbox {
     this.losses.report(message.packet, reason);
     for (const entry of entries) {
       if (isLoss(reason)) this.retained.forget(entry.owner, message.packet.topic);
-      this.#leaveStream(entry, TRANSITIONS.discard[entry.state]);
+      this.#leaveStream(entry, entry.state < EntryState.Done ? EntryState.Discarded : undefined);
+      this.#finishFollowers(entry);
     }
     this.#update(message);
   }
@@ -222,8 +215,7 @@ export class Inbox {
     const { clientStream } = this;
     if (stream.hasBeenRead || stream.ending || stream.readFrom === clientStream) return;
     stream.readFrom = clientStream;
-    this.#discardDuplicates(stream.waiting.toArray());
-    for (const { message } of stream.waiting.toArray()) this.budget.update(message);
+    for (const entry of stream.waiting.toArray()) if (!this.#follow(entry)) this.budget.update(entry.message);
     this.#rank(stream);
     for (let slot = clientStream.readers.first; slot; slot = clientStream.readers.first) {
       const entry = this.take(clientStream);
@@ -280,8 +272,7 @@ export class Inbox {
     else if (owner.acksOnArrival && message.allowance !== 'overflow') entry.enter(EntryState.WaitingAcknowledged);
     if (message.packet.retain || owner.replayed !== undefined) this.retained.note(owner, message);
     const mayBeDuplicate = message.copies !== undefined || message.takenByClient !== undefined;
-    if (mayBeDuplicate && isDuplicate(entry, this.clientStream)) this.#discardDuplicate(entry);
-    else this.#offer(entry);
+    if (!(mayBeDuplicate && this.#follow(entry))) this.#offer(entry);
   }
 
   #offer(entry: InboxEntry): void {
@@ -301,12 +292,13 @@ export class Inbox {
     this.#update(entry.message);
   }
 
-  /** The program has finished with it after all. */
-  #takeBackOut(entry: InboxEntry): void {
-    this.#leaveStream(entry, entry.state);
-    if (entry.owner.readFrom !== this.clientStream) return;
-    entry.message.takenByClient ??= entry;
-    this.#discardDuplicates(entry.message.entries());
+  #returnToStream(entry: InboxEntry): void {
+    const { owner } = entry;
+    entry.enter(owner.acksOnArrival ? EntryState.WaitingAcknowledged : EntryState.PutBack);
+    if (owner.ending?.how === 'unsubscribed') this.discard(entry.message, [entry], 'unsubscribed');
+    else if (!this.#follow(entry)) this.#offer(entry);
+    if (entry.list && (owner === this.clientStream || owner.ending?.how === 'handed-back'))
+      this.listener.unclaimedAgain(entry);
   }
 
   #warnOfLeftLoop({ owner, message }: InboxEntry): void {
@@ -314,35 +306,30 @@ export class Inbox {
     this.context.log.warn({ subscription: owner.name, topic: message.packet.topic }, leftByLoopWarning(owner));
   }
 
-  /** After a hand-over that may make other entries of the message, or of its copies, needless. */
-  #discardOthers({ message }: InboxEntry): void {
-    for (const copy of message.copies ?? [message]) this.#discardDuplicates(copy.entries());
+  /** A reader has this entry, and so needs no other of its message, nor of a copy. */
+  #standIn(taken: InboxEntry): void {
+    const { message } = taken;
+    if (taken.owner.readFrom === this.clientStream) message.takenByClient ??= taken;
+    if (message.copies === undefined && message.firstEntry?.sibling === undefined) return;
+    for (const copy of message.copies ?? [message]) for (const one of copy.entries()) if (one.list) this.#follow(one);
   }
 
-  #discardDuplicates(entries: readonly InboxEntry[]): void {
-    for (const entry of entries) {
-      if (entry.list && isDuplicate(entry, this.clientStream)) this.#discardDuplicate(entry);
-    }
-  }
-
-  #discardDuplicate(entry: InboxEntry): void {
+  /** If its reader has had the message by another entry, this one leaves its stream, and shares the fate of that. */
+  #follow(entry: InboxEntry): boolean {
     const { message, owner } = entry;
-    const taken = (message.copies ?? [message]).find(({ takenByClient }) => takenByClient)?.takenByClient;
-    if (taken && taken.owner !== owner && owner.readFrom === this.clientStream) {
-      (taken.stoodFor ??= []).push(entry);
-    }
-    this.discard(message, [entry], 'duplicate');
+    const taken = standInFor(entry, this.clientStream);
+    if (!taken) return false;
+    if (taken.state === EntryState.HandedOver) (taken.followers ??= []).push(entry);
+    this.#leaveStream(entry, taken.isUnfinished && !owner.acksOnArrival ? EntryState.Following : EntryState.Done);
+    owner.lastSeq = Math.max(owner.lastSeq, message.seq);
+    this.#update(message);
+    return true;
   }
 
-  /** The client's reader has not finished with it, so it is owed again to every subscription for which it took it. */
-  #restoreDuplicates(taken: InboxEntry): void {
-    const { message, timesLeft } = taken;
-    const duplicates = taken.stoodFor ?? [];
-    taken.stoodFor = undefined;
-    const owners = new Set(duplicates.map(({ owner }) => owner).filter(({ ending }) => !ending));
-    for (const entry of duplicates)
-      if (entry.message === message && owners.has(entry.owner)) message.removeEntry(entry);
-    for (const owner of owners) this.#place(Object.assign(new InboxEntry(message, owner), { timesLeft }));
+  #finishFollowers(taken: InboxEntry): void {
+    const { followers = [] } = taken;
+    taken.followers &&= undefined;
+    for (const entry of followers) this.acknowledge(entry);
   }
 
   #expire(message: InboundMessage, inHand?: InboxEntry): void {

@@ -11,7 +11,7 @@ import type { Expiry } from '../expiries.js';
 import type { Filter, Member, Subscriber } from '../subscriptions/filter.js';
 import type { Arrival } from './arrival.js';
 
-/** Numbers, since each message has its state looked at many times, and they compare faster than strings. */
+/** Numbers, since each message has its state looked at many times, and they compare faster than strings. The order counts. */
 export const EntryState = {
   /** In its stream. */
   Waiting: 1,
@@ -19,28 +19,28 @@ export const EntryState = {
   WaitingAcknowledged: 2,
   /** In its stream again, since the program did not finish with it. */
   PutBack: 3,
-  /** Acknowledged, and kept for a subscription that may yet be made. */
-  Kept: 4,
+  /** Its reader has the message by another entry, with which this one is finished or put back. */
+  Following: 4,
   /** The program has it, and has not acknowledged it. */
   HandedOver: 5,
-  Done: 6,
-  Discarded: 7,
+  /** Acknowledged, and kept for a subscription that may yet be made. */
+  Kept: 6,
+  Done: 7,
+  Discarded: 8,
   /** The client closed first, so no other subscription can have it acknowledged either. */
-  LeftToBroker: 8,
+  LeftToBroker: 9,
 } as const;
 
 export type EntryState = (typeof EntryState)[keyof typeof EntryState];
 
-const { Waiting, WaitingAcknowledged, PutBack, Kept, HandedOver, Done, Discarded } = EntryState;
+const { Waiting, WaitingAcknowledged, PutBack, Following, HandedOver, Kept, Done, Discarded } = EntryState;
 
 type Transition = Partial<Record<EntryState, EntryState>>;
 
-/** What each event does to an entry. In a state that is not listed, it does nothing. */
+/** What a reader's steps do to an entry. In a state that is not listed, it does nothing. */
 export const TRANSITIONS = {
   handOver: { [Waiting]: HandedOver, [PutBack]: HandedOver, [WaitingAcknowledged]: Done } as Transition,
-  acknowledge: { [Waiting]: WaitingAcknowledged, [PutBack]: Done, [HandedOver]: Done } as Transition,
-  putBack: { [HandedOver]: PutBack } as Transition,
-  discard: Object.fromEntries([Waiting, WaitingAcknowledged, PutBack, Kept, HandedOver].map((one) => [one, Discarded])),
+  acknowledge: { [Waiting]: WaitingAcknowledged, [PutBack]: Done, [Following]: Done, [HandedOver]: Done } as Transition,
 };
 
 /** How long each ack mode leaves a message with the broker. */
@@ -132,7 +132,7 @@ export class InboundMessage implements Linked<InboundMessage> {
   /** It takes room while it waits, and while the broker waits for the program to acknowledge it. */
   get takesRoom(): boolean {
     for (let entry = this.firstEntry; entry !== undefined; entry = entry.sibling) {
-      if (entry.isWaiting || (this.qos > 0 && entry.state === EntryState.HandedOver)) return true;
+      if (entry.isWaiting || (this.qos > 0 && entry.state <= HandedOver)) return true;
     }
     return false;
   }
@@ -170,8 +170,8 @@ export class InboxEntry implements Linked<InboxEntry> {
   timesLeft = 0;
   /** Its handler has failed, and was to try again. */
   declare isRetried?: true;
-  /** What was discarded since the client's stream had handed over this entry. */
-  declare stoodFor?: InboxEntry[] | undefined;
+  /** The duplicates for which it stands while the program has it. */
+  declare followers?: InboxEntry[] | undefined;
 
   constructor(message: InboundMessage, owner: Stream) {
     this.message = message;
@@ -184,16 +184,12 @@ export class InboxEntry implements Linked<InboxEntry> {
   /** The program has yet to read it, or to acknowledge it. With `ack: 'manual'`, QoS 0 needs no acknowledgement. */
   get isUnfinished(): boolean {
     const { state } = this;
-    return state <= PutBack || (state === HandedOver && (this.owner.ack === 'auto' || this.message.qos > 0));
+    return state <= Following || (state === HandedOver && (this.owner.ack === 'auto' || this.message.qos > 0));
   }
 
   /** Also true while it is about to be put into its stream. */
   get isWaiting(): boolean {
     return this.state <= PutBack;
-  }
-
-  get wasTaken(): boolean {
-    return this.state === HandedOver || this.state === Done || this.state === PutBack;
   }
 
   get isAcknowledged(): boolean {

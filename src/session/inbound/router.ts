@@ -3,7 +3,7 @@ import type { FilterTable } from '../subscriptions/filter-table.js';
 import type { Filter, Member } from '../subscriptions/filter.js';
 import type { Inbox } from './inbox.js';
 import type { DiscardReason } from './losses.js';
-import type { InboundMessage, InboxEntry, Need, Stream } from './message.js';
+import { EntryState, type InboundMessage, type InboxEntry, type Need, type Stream } from './message.js';
 import type { Unclaimed } from './unclaimed.js';
 
 /** Whose a message is. */
@@ -71,29 +71,33 @@ export class Router {
   #decide(message: InboundMessage): Routing {
     const { host, table } = this;
     const { packet } = message;
-    const isNamed = packet.properties.subscriptionIdentifiers !== undefined;
+    const { clientStream } = this.inbox;
+    const identifiers = packet.properties.subscriptionIdentifiers;
     const { filters, awaited } = this.#filtersOf(packet);
     const readers = filters.flatMap((filter) => filter.members.toArray()).filter(({ isPassive }) => !isPassive);
-    const { isSpare, heldFor, keptFor } = this.#showToPassive(message, filters, readers.length > 0);
+    const isRead = readers.length > 0;
+    const { isSpare, heldFor, keptFor } = this.#showToPassive(message, filters, isRead);
     awaited.push(...heldFor);
     if (packet.retain && packet.qos > 0) for (const filter of filters) filter.queuedReplays++;
     if (packet.retain) for (const member of readers) member.hasHadReplay = true;
     const owners = [...new Set(readers.filter((one) => this.#wants(one, message)).map(({ subscriber }) => subscriber))];
 
-    if (table.isVerbatim) return routingTo([this.inbox.clientStream, ...owners.filter(({ name }) => name)]);
-    if (keptFor.length > 0 && awaited.length === 0 && (isNamed || readers.length === 0)) {
+    if (table.isVerbatim) return routingTo([clientStream, ...owners.filter(({ name }) => name)]);
+    if (awaited.length === 0 && keptFor.some((one) => !isRead || identifiers?.includes(one))) {
       message.isSpare = true;
       return { owners: [...owners, host.unclaimed.keptStream], reason: 'duplicate', awaited: keptFor };
     }
     if (awaited.some((identifier) => host.unclaimed.isHeld(identifier))) {
-      const isWanted = readers.length > 0 || table.matching(packet.topic).some((filter) => filter.isWanted);
-      owners.push(isWanted ? host.unclaimed.heldStream : this.inbox.clientStream);
-    } else if (awaited.length > 0 || !(readers.length > 0 || isSpare)) {
-      owners.push(readers.length > 0 || host.unclaimed.isOverdue ? host.unclaimed.keptStream : this.inbox.clientStream);
+      const isWanted = isRead || table.matching(packet.topic).some((filter) => filter.isWanted);
+      owners.push(isWanted ? host.unclaimed.heldStream : clientStream);
+    } else if (awaited.length > 0 || !(isRead || isSpare)) {
+      owners.push(isRead || host.unclaimed.isOverdue ? host.unclaimed.keptStream : clientStream);
+    } else if (isRead && owners.length === 0 && message.entries().some(isPutBack)) {
+      owners.push(clientStream); // Its new subscription wants no such replay, but a reader has yet to finish with it.
     } else {
       // Without identifiers, a backlog from an earlier process stays open to later subscriptions until it is read.
       const isBacklog = message.isUnclaimed || !filters.some(({ isEstablished }) => isEstablished);
-      const staysOpen = isBacklog && !isNamed && !packet.retain;
+      const staysOpen = isBacklog && !identifiers && !packet.retain;
       return { owners, reason: 'unsubscribed', awaited: staysOpen ? awaited : undefined };
     }
     return { owners, reason: 'unclaimed', awaited };
@@ -189,6 +193,10 @@ export class Router {
 
 function routingTo(owners: readonly Stream[], reason: DiscardReason = 'duplicate'): Routing {
   return { owners, reason, awaited: undefined };
+}
+
+function isPutBack({ state, owner }: InboxEntry): boolean {
+  return state === EntryState.PutBack && owner.name === undefined;
 }
 
 function needsOf(filter: Filter<Stream>, message: InboundMessage): Need[] {

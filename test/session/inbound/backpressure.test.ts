@@ -319,6 +319,21 @@ describe('a broker that sends far more than the Receive Maximum', () => {
     expect(broker.warnings).toEqual([expect.stringContaining('publish with a second client')]);
   });
 
+  test('is not left for a new link while a slow one still carries QoS 0 messages', async () => {
+    const { broker, client, link, held } = await overrun(1);
+    await link.acknowledge(...link.take('publish'));
+    link.stall();
+    await Promise.all([client.publish('slow', '', { qos: 0 }), settle()]);
+
+    held.open();
+    await advance(4000);
+    expect([link.closed, broker.links.length]).toEqual([false, 1]);
+    await link.unstall();
+    await advance(1);
+
+    expect([sent(link, 'publish').at(-1).topic, broker.links.length]).toEqual(['slow', 2]);
+  });
+
   test('is paused, though the SUBACK of a subscribe() that has resolved is behind its backlog', async () => {
     const { broker, client } = await connected(SMALL, { sessionPresent: true });
     const [link] = broker.links;

@@ -1,7 +1,7 @@
 /** Some brokers send a message once for each filter that matches it. */
 import { describe, expect, test } from '@jest/globals';
 import { advance, connected, settle, subscribed, track, useVirtualTime } from '../../support/scripted-broker.js';
-import { acks, dropped, loop, message, messages } from './support.js';
+import { acks, dropped, leftBehind, loop, message, messages } from './support.js';
 
 useVirtualTime();
 
@@ -133,3 +133,22 @@ test('a copy that finds no room does not part the copies around it', async () =>
   await advance(200);
   expect([reader.numbers, dropped(broker)]).toEqual([[2], [[2, 'inbox-full']]]);
 });
+
+test.each([0, 1])(
+  "at QoS %i, the copies that the client's stream has put back go to each subscription that is made later",
+  async (qos) => {
+    const identifiers = [await leftBehind('#'), await leftBehind('a')];
+    const { client, link } = await connected({}, { sessionPresent: true });
+    await link.send(...identifiers.map((properties, index) => message(7, { qos, packetId: index + 1, properties })));
+    loop(client, () => 'break');
+    await settle();
+
+    const made = [await subscribed(client, link, '#'), await subscribed(client, link, 'a')];
+    expect(acks(link)).toEqual([]);
+    const readers = made.map(({ subscription }) => loop(subscription));
+    await settle();
+
+    expect(readers.map(({ numbers }) => numbers)).toEqual([[7], [7]]);
+    expect(acks(link)).toEqual(qos === 0 ? [] : [1, 2]);
+  },
+);

@@ -1,7 +1,7 @@
 /** A `for await` that is left with a message in hand, by a throw, a `break` or a `return`. */
 import { describe, expect, test } from '@jest/globals';
 import { advance, connected, settle, subscribed, track, useVirtualTime } from '../../support/scripted-broker.js';
-import { acks, dropped, listening, loop, message, messages, naming } from './support.js';
+import { acks, dropped, leftBehind, listening, loop, message, messages, naming } from './support.js';
 
 useVirtualTime();
 
@@ -235,4 +235,19 @@ test("copies with which the client's loop was left come once to a subscription t
   const readers = [loop(narrow.subscription), loop(both.subscription)];
   await advance(1000);
   expect(readers.map(({ numbers }) => numbers)).toEqual([[1], [1]]);
+});
+
+test("a retained value at which the client's loop was left stays, though a subscription to its filter wants none", async () => {
+  const properties = await leftBehind('a');
+  const { client, link } = await connected({}, { sessionPresent: true });
+  await link.send(message(1, { retain: true, properties }));
+  loop(client, () => 'break');
+  await settle();
+
+  await subscribed(client, link, 'a', { retainHandling: 'never' });
+  expect(acks(link)).toEqual([]);
+  const next = loop(client);
+  await settle();
+
+  expect([next.numbers, acks(link)]).toEqual([[1], [1]]);
 });

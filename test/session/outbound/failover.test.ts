@@ -3,7 +3,7 @@ import { describe, expect, test } from '@jest/globals';
 import { MemoryLevel } from 'memory-level';
 import { levelStore } from '../../../src/store/index.js';
 import { acknowledgeRest, texts, types } from '../../connection/script.js';
-import { advance, connected, ScriptedBroker, track, useVirtualTime } from '../../support/scripted-broker.js';
+import { advance, connected, ScriptedBroker, settle, track, useVirtualTime } from '../../support/scripted-broker.js';
 import { describeEachQueue, enqueueAll, losses, named } from './support.js';
 
 useVirtualTime();
@@ -109,6 +109,21 @@ describe('reconnect()', () => {
 
     expect([calls[0].state, calls[1].state, onOldLink, link.closed]).toEqual(['resolved', 'resolved', [], true]);
     expect(await delivered(await broker.accept())).toEqual(['later']);
+  });
+
+  test('first lets a slow link carry the QoS 0 messages that its socket has taken', async () => {
+    const { broker, client, link } = await connected();
+    link.stall();
+    await Promise.all([client.publish('t', 'first', { qos: 0 }), settle()]);
+
+    client.reconnect();
+    await advance(1500);
+    expect([link.closed, broker.links.length]).toEqual([false, 1]);
+    await link.unstall();
+    await advance(100);
+
+    expect(link.take().map(({ type }) => type)).toEqual(['publish', 'pingreq', 'disconnect']);
+    expect(broker.links).toHaveLength(2);
   });
 
   test('waits only 2 s for a broker that never finishes them', async () => {
