@@ -5,6 +5,7 @@ import type { OutboundMessage } from './outbound/message.js';
 import type { OutboxParts } from './outbound/parts.js';
 import type { Queue } from './outbound/queue.js';
 import type { RefusalBudget } from './outbound/refusals.js';
+import type { Window } from './outbound/window.js';
 import type { PacketIds } from './packet-ids.js';
 import type { Records } from './records.js';
 
@@ -30,6 +31,9 @@ export interface SessionStore {
   open(): Promise<ReadonlyMap<number, number>>;
   /** By now the wall clock has had its chance to be set. */
   brokerReached(): void;
+  /** Gives packet ids to the messages that are next, and makes those due. */
+  numberAhead(window: Window, places: number): void;
+  linkEnded(): void;
   /** Accepts and reads no more messages. */
   seal(): void;
 }
@@ -48,6 +52,7 @@ export interface StoreHost extends OutboxParts {
   /** The client's own class. The store's entry would otherwise bring a copy of it. */
   readonly Message: typeof OutboundMessage;
   readonly ids: PacketIds;
+  readonly window: Window | undefined;
   readonly flushes: Flushes;
   readonly refusals: { readonly budget: RefusalBudget };
 }

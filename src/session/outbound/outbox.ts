@@ -17,7 +17,7 @@ import type { Ending } from './queue.js';
 import { RateLimit } from './rate-limit.js';
 import { RefusalHandler } from './refusal-handler.js';
 import { EXPIRED, type Refusal } from './settlement.js';
-import { hasUpTo, Unsent } from './unsent.js';
+import { Unsent } from './unsent.js';
 import { Window, type WindowHost } from './window.js';
 
 const MOST_GUILTY_TOPICS = 1_024;
@@ -94,21 +94,19 @@ export class Outbox implements StoreHost, WindowHost {
     if (birth) unsent.due.insert(Object.assign(birth, { state: State.Queued }), turnOf);
     this.#admission.setLinkAtWork(true);
     for (const { holds } of unsent.lanes) holds?.linkOpened(broker, followsHangUp);
-    return (this.window = new Window(context, outlet, this, this.store !== undefined));
+    return (this.window = new Window(context, outlet, this));
   }
 
   /** The link is gone. Returns whether a QoS 0 message was only partly written, or not at all. */
   closeWindow(writtenBytes: number): boolean {
-    const { unsent, numbering } = this;
+    const { unsent } = this;
     const hasUnwritten = this.window?.end(writtenBytes) === true;
     this.window = undefined;
     // The next link has a birth message of its own.
     if (unsent.due.first?.owner === 'link') this.dismissed(unsent.due.first);
     unsent.returnDue(true);
     for (const { holds } of unsent.lanes) holds?.linkClosed();
-    // The next process would take a message with a packet id for sent.
-    for (const { queue } of this.store ? unsent.lanes : [])
-      for (const one of queue.ready.toArray()) numbering.forget(one);
+    this.store?.linkEnded();
     this.#admission.setLinkAtWork(false);
     return hasUnwritten;
   }
@@ -147,10 +145,6 @@ export class Outbox implements StoreHost, WindowHost {
     this.totals.messages++;
     this.totals.bytes += message.size;
     this.unsent.laneOf(message).queue.add(message);
-    if (this.store === undefined) return;
-    this.latest.replaceOlder(message, false);
-    // A message that will be sent as soon as it is on disk gets its packet id in the same write, which saves a sync.
-    if (this.window && message.qos > 0 && this.unsent.isFirst(message)) this.numbering.number(message);
   }
 
   queued(message: OutboundMessage): void {
@@ -290,7 +284,9 @@ export class Outbox implements StoreHost, WindowHost {
       for (let one = list.first; one; one = one.next) if (one.seq <= seq && one.owner !== 'link') return true;
     }
     return (
-      this.#state === 'opening' || this.unsent.lanes.some((lane) => hasUpTo(lane, seq)) || this.latest.hasUpTo(seq)
+      this.#state === 'opening' ||
+      this.unsent.lanes.some((lane) => this.unsent.hasUpTo(lane, seq)) ||
+      this.latest.hasUpTo(seq)
     );
   }
 

@@ -65,15 +65,8 @@ export class Unsent {
     return this.#nextOf(urgent) ?? (urgent.queue.oldest === 'reading' ? undefined : this.#nextOf(ordinary));
   }
 
-  /** Whether no other message is to go before this one. */
-  isFirst(message: OutboundMessage): boolean {
-    const { queue, holds } = this.laneOf(message);
-    return (
-      this.due.size === 0 &&
-      queue.oldest === message &&
-      holds?.isEmpty !== false &&
-      !hasUpTo(this.urgent, message.seq - 1)
-    );
+  hasUpTo({ queue, waiting, holds }: Lane, seq: number): boolean {
+    return Math.min(queue.firstSeq, waiting.firstSeq) <= seq || holds?.hasUpTo(seq) === true;
   }
 
   putBack(message: OutboundMessage): void {
@@ -123,8 +116,4 @@ export class Unsent {
     }
     return queue.next;
   }
-}
-
-export function hasUpTo({ queue, waiting, holds }: Lane, seq: number): boolean {
-  return Math.min(queue.firstSeq, waiting.firstSeq) <= seq || holds?.hasUpTo(seq) === true;
 }

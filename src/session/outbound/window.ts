@@ -10,16 +10,16 @@ import { needsProperties, obstacle } from './obstacle.js';
 import type { OutboxParts } from './parts.js';
 import type { RateLimit } from './rate-limit.js';
 import { remedyFor } from './refusals.js';
-import { EXPIRED, MEMORY_BOUNDS } from './settlement.js';
+import { EXPIRED } from './settlement.js';
 import { Throttle } from './throttle.js';
 import { windowSize, type WindowSize } from './window-size.js';
 
-/** With a store, how many messages may wait at once for their packet ids to be synced. */
-const MOST_NUMBERING = 2_000;
 const MOST_REFUSED_IDS = 10;
 
 /** What a window needs of the parts that outlive its link. */
 export interface WindowHost extends OutboxParts {
+  /** With a store, packet ids must be on disk before they are used. */
+  readonly store: { numberAhead(window: Window, places: number): void } | undefined;
   readonly rateLimit: RateLimit | undefined;
   /** Topics for which the broker has hung up. Their messages go alone, so that one more close tells. */
   readonly guiltyTopics: LazySet<string>;
@@ -35,12 +35,10 @@ export class Window {
   /** QoS 0 messages on their way to the socket, and the position on the link at which each ends. */
   readonly writing = new MessageList();
   #writingEnds: number[] = [];
-  /** Abandoned packet ids for which a PUBREL awaits its answer. */
+  /** Packet ids of no message for which a PUBREL awaits its answer. Each gets one, even if that is answered with PUBREC. */
   readonly releasing = new LazySet<number>();
   /** The ids of QoS 2 messages that went to nobody. Each keeps its place in the window until its PUBCOMP [MQTT-3.3.4-7]. */
   readonly unheard = new LazyMap<number, State>();
-  /** Ids of no message for which a PUBREC has come. Each gets one PUBREL, even from a broker that answers that with PUBREC. */
-  readonly #strays = new LazySet<number>();
   /** How many answers have come for its messages. */
   answers = 0;
   hasSentAtQos0 = false;
@@ -58,8 +56,6 @@ export class Window {
     private readonly context: Context,
     readonly outlet: Outlet,
     private readonly host: WindowHost,
-    /** Whether packet ids must be on disk before they are used. */
-    private readonly isStored: boolean,
   ) {
     const { broker, sessionPresent } = outlet.info;
     this.#size = windowSize(outlet, context.settings);
@@ -99,28 +95,55 @@ export class Window {
 
   /** Sends what is due, and with `takesNew` then the queue, while fewer than `allowance` messages await an answer. */
   send(allowance: number, takesNew = true): void {
-    const { outlet, sent, host, isStored } = this;
-    const { unsent, numbering } = host;
+    const { outlet, sent, host } = this;
+    const { unsent, numbering, store } = host;
     const { withQos2 } = this.#size;
     if (takesNew && unsent.due.size > 0 && unsent.urgent.queue.ready.size > 0) unsent.returnDue(false);
-    if (takesNew && isStored) this.#numberAhead(Math.min(this.#places, allowance));
+    if (takesNew) store?.numberAhead(this, Math.min(this.#places, allowance));
     while (outlet.hasRoom && sent.size < allowance) {
-      const message = unsent.due.first ?? (takesNew && !isStored ? this.#nextQueued(sent.size) : undefined);
+      const message = unsent.due.first ?? (takesNew && store === undefined ? this.nextQueued(sent.size) : undefined);
       if (message === undefined || TRANSITIONS.store[message.state] !== undefined) return;
       if (message.extras !== undefined && this.#mustWait(message)) return;
       const isPublish = message.state !== State.Released;
-      if (isPublish && !this.#canGo(message)) continue;
+      if (isPublish && !this.canGo(message)) continue;
       if (message.qos > 0) {
         const most = this.#aside === 0 && (message.qos === 2 || sent.first?.qos === 2) ? withQos2 : this.#places;
         if (sent.size + this.unheard.size >= most || this.#mustWaitForSuspect(message)) return;
         if (message.state === State.Queued) {
           if (!numbering.number(message)) return;
-          if (isStored) continue;
+          if (store !== undefined) continue;
         }
       }
       if (isPublish && ((message.qos === 2 && numbering.isMoveUnstored) || host.rateLimit?.take() === false)) return;
       this.#transmit(message);
     }
+  }
+
+  nextQueued(underWay: number): OutboundMessage | undefined {
+    return this.#throttle?.allows(underWay) === false ? undefined : this.host.unsent.next();
+  }
+
+  /** If it cannot, it is no longer next. */
+  canGo(message: OutboundMessage): boolean {
+    const { host, outlet, context } = this;
+    const { extras } = message;
+    if (extras !== undefined && host.latest.mustGiveWay(message)) {
+      host.latest.replace(message);
+      return false;
+    }
+    if (extras !== undefined && message.isUnsent) {
+      if (extras.expiresAt <= context.clock.now()) {
+        host.failed(message, 'expired', EXPIRED);
+        return false;
+      }
+      if (extras.request) message.properties = extras.request.properties();
+    }
+    if (extras?.isForwarded) this.#adapt(message);
+    const found = obstacle(message, outlet.info.limits) ?? needsProperties(message, outlet.abilities, context);
+    if (found === undefined) return true;
+    host.numbering.abandon(message);
+    host.refused(message, { code: found[0], message: found[1], broker: outlet.info.broker });
+    return false;
   }
 
   /** The socket has taken the first `position` bytes. Returns how many messages that delivered. */
@@ -193,25 +216,6 @@ export class Window {
     return this.#size.all + Math.max(0, this.#aside - 1);
   }
 
-  #nextQueued(underWay: number): OutboundMessage | undefined {
-    return this.#throttle?.allows(underWay) === false ? undefined : this.host.unsent.next();
-  }
-
-  /** Many packet ids share one sync, instead of each waiting for its own. */
-  #numberAhead(windowSize: number): void {
-    const { unsent, numbering } = this.host;
-    const { due } = unsent;
-    while (due.size < MOST_NUMBERING && due.bytes + this.sent.bytes + this.writing.bytes < MEMORY_BOUNDS.maxBytes) {
-      const underWay = due.size + this.sent.size;
-      const message = this.#nextQueued(underWay);
-      if (!message || (underWay >= windowSize && (message.qos > 0 || due.size > 0))) return;
-      if (!this.#canGo(message)) continue;
-      if (message.qos > 0 && message.state === State.Queued && !numbering.number(message)) return;
-      message.turn = ++unsent.turns;
-      due.push(message);
-    }
-  }
-
   /** A newer value waits for an older one, which the broker could pass on after it, or get again without it. */
   #mustWait(message: OutboundMessage): boolean {
     const older = this.host.latest.of(message)?.lastSent;
@@ -222,29 +226,6 @@ export class Window {
   #mustWaitForSuspect({ topic }: OutboundMessage): boolean {
     const { guiltyTopics } = this.host;
     return guiltyTopics.size > 0 && this.sent.size > 0 && (guiltyTopics.has(topic) || this.isTryingGuiltyTopic);
-  }
-
-  /** If it cannot, it is no longer next. */
-  #canGo(message: OutboundMessage): boolean {
-    const { host, outlet, context } = this;
-    const { extras } = message;
-    if (extras !== undefined && host.latest.mustGiveWay(message)) {
-      host.latest.replace(message);
-      return false;
-    }
-    if (extras !== undefined && message.isUnsent) {
-      if (extras.expiresAt <= context.clock.now()) {
-        host.failed(message, 'expired', EXPIRED);
-        return false;
-      }
-      if (extras.request) message.properties = extras.request.properties();
-    }
-    if (extras?.isForwarded) this.#adapt(message);
-    const found = obstacle(message, outlet.info.limits) ?? needsProperties(message, outlet.abilities, context);
-    if (found === undefined) return true;
-    host.numbering.abandon(message);
-    host.refused(message, { code: found[0], message: found[1], broker: outlet.info.broker });
-    return false;
   }
 
   #adapt(message: OutboundMessage): void {
@@ -349,12 +330,14 @@ export class Window {
 
   #answerToNoMessage({ type, packetId, reasonCode }: AckPacket): void {
     const { numbering } = this.host;
-    if (type === 'pubcomp' && this.releasing.delete(packetId)) numbering.abandoned.released(packetId, numbering.broker);
-    if (type === 'pubcomp') for (const ids of [this.#strays, this.unheard]) ids.delete(packetId);
-    if (type !== 'pubrec' || isFailure(reasonCode) || this.#strays.has(packetId)) return;
-    // The broker holds this id, perhaps for an earlier process, until it hears PUBREL.
-    this.#strays.add(packetId);
-    this.outlet.ack('pubrel', packetId, ReasonCode.PacketIdentifierNotFound);
+    if (type === 'pubcomp' && this.releasing.delete(packetId)) {
+      numbering.abandoned.released(packetId, numbering.broker);
+      this.unheard.delete(packetId);
+    } else if (type === 'pubrec' && !isFailure(reasonCode) && !this.releasing.has(packetId)) {
+      // The broker holds this id, perhaps for an earlier process, until it hears PUBREL.
+      this.releasing.add(packetId);
+      this.outlet.ack('pubrel', packetId, ReasonCode.PacketIdentifierNotFound);
+    }
   }
 
   #refused(message: OutboundMessage, { reasonCode, properties }: AckPacket): void {

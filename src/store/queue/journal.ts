@@ -1,4 +1,4 @@
-import { ignore } from '../../base/abort.js';
+import { callAll, ignore } from '../../base/abort.js';
 import { Alarm } from '../../base/clock.js';
 import { messageOf, MqttError } from '../../base/error.js';
 import type { Context } from '../../session/context.js';
@@ -259,13 +259,12 @@ export class Journal implements SessionJournal {
       const later = added.splice(offer?.count ?? Infinity).filter(({ seq }) => !removed.has(seq));
       if (later.length > 0) this.#change().added = [...later, ...this.#change().added];
       this.listener.synced(added);
-      for (const callback of batch.waiters.values()) callback();
+      callAll(batch.waiters.values());
       return;
     }
     // A full disk refuses messages first. The other changes drain the queue, so new messages must not hold them up.
     const hasOthers = added.length > 0 && (flights.size + removed.size + received.size > 0 || note);
-    if (hasOthers && !(await this.#write(withFirst(0, changes))))
-      for (const callback of batch.waiters.values()) callback();
+    if (hasOthers && !(await this.#write(withFirst(0, changes)))) callAll(batch.waiters.values());
     else this.#keepForRetry(batch);
     this.listener.failed(added, isRepeat ? failure : this.#logged(failure));
   }

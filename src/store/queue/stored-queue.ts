@@ -3,6 +3,7 @@ import type { Ending, HeldMessages, Queue } from '../../session/outbound/queue.j
 import { MEMORY_BOUNDS } from '../../session/outbound/settlement.js';
 import { DiskOnly, type Shared } from './disk-only.js';
 import { PAGE } from './journal.js';
+import { numberIfFirst } from './numbering.js';
 import type { StoredMessage } from './storage.js';
 import { StoredHolds } from './stored-holds.js';
 
@@ -102,6 +103,8 @@ export class StoredQueue implements Queue {
       forwarded: extras?.isForwarded,
       expirySeconds: expiresAt === 0 ? undefined : extras?.expirySeconds,
     });
+    this.shared.host.latest.replaceOlder(message, false);
+    numberIfFirst(this.shared.host, message);
   }
 
   remove(message: OutboundMessage, ending: Ending): void {

@@ -1,11 +1,13 @@
 import type { MqttError } from '../../base/error.js';
 import type { Context } from '../../session/context.js';
+import type { Window } from '../../session/outbound/window.js';
 import type { SessionStore, StoreHost } from '../../session/store.js';
 import { writeFailed } from './failed-write.js';
 import { offerOldest } from './full-disk.js';
 import { inherit } from './inheritance.js';
 import { Journal, storeFailure } from './journal.js';
 import { noteOf, restoreNote } from './note.js';
+import { numberAhead } from './numbering.js';
 import { ExpiryStamps } from './stamps.js';
 import type { Storage, StoredMessage } from './storage.js';
 import { StoredQueue } from './stored-queue.js';
@@ -52,6 +54,15 @@ export class StoredSession implements SessionStore {
 
   brokerReached(): void {
     for (const message of this.#stamps.brokerReached()) this.host.setExpiring(message, message.isUnsent);
+  }
+
+  numberAhead(window: Window, places: number): void {
+    numberAhead(this.host, window, places);
+  }
+
+  /** The next process would take a queued message with a packet id for sent. */
+  linkEnded(): void {
+    for (const { ready } of this.#queues) for (const message of ready.toArray()) this.host.numbering.forget(message);
   }
 
   seal(): void {
