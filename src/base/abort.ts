@@ -76,3 +76,7 @@ export function unlessAborted<T>(
 }
 
 export function ignore(): void {}
+
+export function callAll(callbacks: Iterable<() => void> = []): void {
+  for (const callback of callbacks) callback();
+}

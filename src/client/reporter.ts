@@ -1,3 +1,4 @@
+import { callAll } from '../base/abort.js';
 import { messageOf } from '../base/error.js';
 import type { Log } from '../base/log.js';
 import type { Loss } from '../session/context.js';
@@ -39,7 +40,7 @@ export class Reporter {
     const held: (() => void)[] = (this.#held = []);
     return () => {
       this.#held = undefined;
-      for (const announce of held) announce();
+      callAll(held);
     };
   }
 

@@ -1,5 +1,5 @@
 import { illegal } from '../wire/packet-error.js';
-import type { Packet } from '../wire/packets.js';
+import type { Packet, PublishPacket } from '../wire/packets.js';
 import type { Awaited, Context, LinkEnd, LinkOutcome, Outlet } from './context.js';
 import { Departure, type Exchanges } from './departure.js';
 import type { Dispatcher } from './inbound/dispatcher.js';
@@ -21,7 +21,8 @@ import { condemn, poisonError, verdictOn } from './verdict.js';
 export interface LinkSession {
   /** There was a session, and this broker does not have it. */
   readonly isSessionLost: boolean;
-  /** Takes any packet of an open connection but DISCONNECT and AUTH. Throws a `PacketError` for one that has no place. */
+  readonly intake: { arrive(packet: PublishPacket): void };
+  /** Takes any packet of an open connection but PUBLISH, DISCONNECT and AUTH. Throws a `PacketError` for one that has no place. */
   receive(packet: Packet): void;
   /** Gives the outlet what it can take. */
   send(): void;
@@ -74,8 +75,9 @@ export interface SessionParts {
 /** The session's part of one link: it says what is sent next, and where each packet goes. It is thrown away with the link. */
 export class Attachment implements LinkSession {
   readonly isSessionLost: boolean;
+  readonly intake: Intake;
   readonly #window: Window;
-  readonly #intake: Intake;
+  readonly #budget: { readonly isFull: boolean };
   readonly #grants: Grants<Stream>;
   readonly #trial: PoisonTrial | undefined;
   #departure: Departure | undefined;
@@ -94,17 +96,16 @@ export class Attachment implements LinkSession {
     this.isSessionLost = !sessionPresent && lastBroker !== '';
     this.#atStart = { time: context.clock.now(), published: outbox.published };
     this.#trial = poison.isIsolating ? new PoisonTrial(poison.pings, context.clock, outlet) : undefined;
+    this.#budget = dispatcher.inbox.budget;
     this.#window = outbox.openWindow(outlet, isFallback, poison.hasHungUp);
     dispatcher.acks.meet(isFallback, sessionPresent && !hasMoved);
-    this.#intake = session.intake = new Intake(context, outlet, dispatcher);
+    this.intake = session.intake = new Intake(context, outlet, dispatcher);
     subscriptions.meet(outlet, !sessionPresent || hasMoved || isInDoubt, hasMoved);
     this.#grants = subscriptions.link = new Grants(context, outlet, session.ids, subscriptions);
   }
 
   get wantsPause(): boolean {
-    const { dispatcher, subscriptions } = this.session;
-    if (!dispatcher.backpressure.wantsPause) return false;
-    return this.context.settings.inbox.pauseCalls || !this.#awaitsBroker(subscriptions.isAwaited);
+    return this.#budget.isFull && this.#mayPause();
   }
 
   get bytesUnderWay(): number {
@@ -129,11 +130,8 @@ export class Attachment implements LinkSession {
 
   receive(packet: Packet): void {
     switch (packet.type) {
-      case 'publish':
-        this.#intake.arrive(packet);
-        break;
       case 'pubrel':
-        this.#intake.acks.release(packet.packetId);
+        this.intake.acks.release(packet.packetId);
         break;
       case 'puback':
       case 'pubrec':
@@ -166,7 +164,7 @@ export class Attachment implements LinkSession {
       if (grants.unsent.size === 0) {
         window.send(allowance);
         if (!window.isTryingGuiltyTopic) grants.send(grants.checks, false);
-        if (grants.deferred.size > 0) this.#intake.whenCaughtUp(() => grants.askForReplays());
+        if (grants.deferred.size > 0) this.intake.whenCaughtUp(() => grants.askForReplays());
       }
     }
     outbox.unsent.refill();
@@ -210,16 +208,16 @@ export class Attachment implements LinkSession {
   }
 
   review(): void {
-    const isOverfull = this.#intake.isSkipping && !this.session.dispatcher.inbox.isClosed;
+    const isOverfull = this.intake.isSkipping && !this.session.dispatcher.inbox.isClosed;
     if (isOverfull && this.#window.answers + this.#window.sent.size > 0) {
       this.context.log.warnOnce('skips', { broker: this.outlet.info.broker }, SKIPS_WHILE_PUBLISHING);
     }
     this.#departure?.review();
-    if (this.session.intake === this.#intake) this.#intake.review(this.#awaitsBroker());
+    if (this.session.intake === this.intake) this.intake.review(this.#awaitsBroker());
   }
 
   finishExchanges(exchanges: Exchanges, then: (isSafe: boolean) => void): void {
-    const { acks } = this.#intake;
+    const { acks } = this.intake;
     const isQos2 = ({ qos }: { qos: number }): boolean => qos === 2;
     // A QoS 0 message may still be in the system's buffer, until a ping behind it is answered.
     let isAllRead = exchanges === 'all' || !this.hasSentAtQos0;
@@ -232,14 +230,14 @@ export class Attachment implements LinkSession {
       this.#departure?.hasCaughtUp === true &&
       this.session.awaitedReplies === 0 &&
       ![...this.session.outbox.underWay().filter(({ isUnsent }) => !isUnsent), ...acks.toArray()].some(isQos2);
-    this.#departure ??= new Departure(this.context.clock, this.#intake, exchanges, isDone, () => then(isSafe()));
+    this.#departure ??= new Departure(this.context.clock, this.intake, exchanges, isDone, () => then(isSafe()));
     this.review();
   }
 
   resume(): void {
     this.#departure?.stop();
     this.#departure = undefined;
-    if (this.session.intake === this.#intake) this.#intake.takePutOff(2);
+    if (this.session.intake === this.intake) this.intake.takePutOff(2);
     this.context.wake();
   }
 
@@ -258,7 +256,7 @@ export class Attachment implements LinkSession {
       return packetId;
     });
     for (const packetId of packetIds) ids.release(packetId);
-    const waiting = this.#intake.putOff?.filter(({ qos }) => qos === 2).length ?? 0;
+    const waiting = this.intake.putOff?.filter(({ qos }) => qos === 2).length ?? 0;
     const words = `failing back: ${waiting} messages for this client, and any that come later, wait in its session on ${broker}`;
     this.context.log.warn({ broker, waiting }, words);
   }
@@ -270,7 +268,7 @@ export class Attachment implements LinkSession {
     if (isTried || end.ignored || this.#window.answers > 0) poison.backlogEnd = outbox.totals.lastSeq;
     const news = messages.filter((message) => condemn(outbox, message, end) && message.seq <= poison.backlogEnd);
     this.session.intake = undefined;
-    for (const part of [this.#departure, this.#trial, this.#grants, this.#intake]) part?.stop();
+    for (const part of [this.#departure, this.#trial, this.#grants, this.intake]) part?.stop();
     const hasUnwritten = outbox.closeWindow(end.writtenBytes);
     subscriptions.linkEnded();
     if (change) subscriptions.refused(change, poisonError(change, end));
@@ -308,7 +306,7 @@ export class Attachment implements LinkSession {
   /** A socket takes QoS 0 messages even if nobody reads them, so those count only on a link that has lasted a while. */
   get #hasDelivered(): boolean {
     const { time, published } = this.#atStart;
-    if (this.#intake.hasReceived) return true;
+    if (this.intake.hasReceived) return true;
     const isCredible = this.unconfirmed.from > 0 || this.context.clock.now() - time >= TIMERS.credibleLink;
     return isCredible && this.session.outbox.published > published;
   }
@@ -316,7 +314,13 @@ export class Attachment implements LinkSession {
   /** While a message is being handled or a reply is awaited, the work may depend on one that is yet to be sent. */
   get #holdsMessages(): boolean {
     if (this.#departure === undefined) return false;
-    return this.#departure.exchanges === 'sent' || this.#intake.acks.size + this.session.awaitedReplies === 0;
+    return this.#departure.exchanges === 'sent' || this.intake.acks.size + this.session.awaitedReplies === 0;
+  }
+
+  #mayPause(): boolean {
+    const { dispatcher, subscriptions } = this.session;
+    if (!dispatcher.backpressure.wantsPause) return false;
+    return this.context.settings.inbox.pauseCalls || !this.#awaitsBroker(subscriptions.isAwaited);
   }
 
   /** Whether something that is waited for can only come by reading on. */

@@ -1,3 +1,4 @@
+import { callAll } from '../../base/abort.js';
 import { Alarm } from '../../base/clock.js';
 import type { MqttError } from '../../base/error.js';
 import { Slot } from '../../base/list.js';
@@ -29,21 +30,16 @@ export class MessageLoop implements AsyncIterableIterator<Message, undefined> {
   }
 
   next(): Promise<Step> {
-    const { inbox } = this.#host;
     if (this.#state === 'done') return Promise.resolve(DONE);
-    if (this.#state === 'new') {
-      inbox.startReading(this.#stream);
-      this.#state = 'reading';
-    }
-    if (this.#heldBefore !== undefined) for (const held of this.#takeHeld()) inbox.acknowledge(held);
-    if (this.#held !== undefined) inbox.acknowledge(this.#held);
+    if (this.#state === 'new' || this.#heldBefore !== undefined) this.#startAfresh();
+    if (this.#held !== undefined) this.#host.inbox.acknowledge(this.#held);
     this.#held = undefined;
     return this.#take();
   }
 
   return(): Promise<Step> {
     this.#state = 'done';
-    for (const cancel of this.#waits) cancel();
+    callAll(this.#waits);
     for (const entry of this.#takeHeld()) {
       entry.timesLeft++;
       this.#putBack(entry);
@@ -53,6 +49,13 @@ export class MessageLoop implements AsyncIterableIterator<Message, undefined> {
 
   [Symbol.asyncIterator](): this {
     return this;
+  }
+
+  #startAfresh(): void {
+    const { inbox } = this.#host;
+    if (this.#state === 'new') inbox.startReading(this.#stream);
+    this.#state = 'reading';
+    for (const held of this.#takeHeld()) inbox.acknowledge(held);
   }
 
   #take(): Promise<Step> {

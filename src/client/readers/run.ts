@@ -1,4 +1,4 @@
-import { ignore, onAbort } from '../../base/abort.js';
+import { callAll, ignore, onAbort } from '../../base/abort.js';
 import { Alarm, backoffMs } from '../../base/clock.js';
 import { messageOf, MqttError } from '../../base/error.js';
 import type { Loss } from '../../session/context.js';
@@ -55,7 +55,7 @@ export class Run<T extends Message | Message[]> {
   stop(thrown?: unknown): void {
     if (thrown !== undefined) this.#failure ??= { thrown };
     this.isStopped = true;
-    for (const end of this.onStop) end();
+    callAll(this.onStop);
   }
 
   /** Whether the stream has ended, and is empty. */

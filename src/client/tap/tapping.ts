@@ -1,4 +1,4 @@
-import { ignore, onAbort } from '../../base/abort.js';
+import { callAll, ignore, onAbort } from '../../base/abort.js';
 import { messageOf, MqttError } from '../../base/error.js';
 import type { LazySet } from '../../base/lazy.js';
 import type { Intake } from '../../session/inbound/intake.js';
@@ -78,7 +78,7 @@ export class Tapping {
     this.#hasEnded = true;
     this.#stop.abort();
     this.#awaitBroker(false);
-    for (const cleanUp of this.#cleanUps) cleanUp();
+    callAll(this.#cleanUps);
     this.#presence.leave();
     this.#announceEnd(error);
   }

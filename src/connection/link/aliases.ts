@@ -42,10 +42,8 @@ export class InboundAliases {
     private readonly misused: () => void,
   ) {}
 
-  /** If the packet has an alias, gives it its topic, or learns that. An unknown alias sets `topicProblem`. */
-  resolve(packet: PublishPacket): void {
-    const alias = packet.properties.topicAlias;
-    if (alias === undefined) return;
+  /** Gives a packet the topic of its alias, or learns that. An unknown alias sets `topicProblem`. */
+  resolve(packet: PublishPacket, alias: number): void {
     const known = this.#topics[alias];
     if (alias > this.offered || (packet.topic === '' && !known)) this.misused();
     if (packet.topic !== '') {

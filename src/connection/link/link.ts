@@ -4,7 +4,7 @@ import type { LazySet } from '../../base/lazy.js';
 import type { Awaited, ConnectionInfo, Context, Ignored, LinkOutcome } from '../../session/context.js';
 import type { LinkSession } from '../../session/session.js';
 import { illegal, PacketError } from '../../wire/packet-error.js';
-import type { ControlPacket, Packet, ReasonPacket } from '../../wire/packets.js';
+import type { ControlPacket, Packet, PublishPacket, ReasonPacket } from '../../wire/packets.js';
 import { ReasonCode } from '../../wire/reason-codes.js';
 import type { Accepted } from '../attempt/attempt.js';
 import { Failure } from '../failure.js';
@@ -252,9 +252,8 @@ export class Link implements ChannelOwner, LivenessOwner {
   }
 
   /** A full inbox stops the reading, unless that could leave this client and the broker waiting for each other. */
-  #shouldPause(): boolean {
+  #canPause(): boolean {
     const channel = this.#channel;
-    if (!this.session.wantsPause) return false;
     return channel.canPause && !channel.end && !channel.writer.isBackedUp && !this.#reauthentication?.awaitsBroker;
   }
 
@@ -289,13 +288,14 @@ export class Link implements ChannelOwner, LivenessOwner {
     const channel = this.#channel;
     try {
       while (!this.#hasEnded) {
-        if (this.#shouldPause()) {
+        if (this.session.wantsPause && this.#canPause()) {
           channel.setPaused(true);
           return;
         }
         const packet = channel.next();
         if (packet === undefined) break;
-        this.#handle(packet);
+        if (packet.type === 'publish') this.#handleMessage(packet);
+        else this.#handle(packet);
       }
     } catch (thrown) {
       this.#fault(thrown, 'protocol-error');
@@ -303,6 +303,12 @@ export class Link implements ChannelOwner, LivenessOwner {
     if (this.#hasEnded || !channel.isPaused) return;
     channel.setPaused(false);
     this.#liveness.resumed();
+  }
+
+  #handleMessage(packet: PublishPacket): void {
+    this.#hasReceived = this.#liveness.hasNewMessage = true;
+    if (packet.properties.topicAlias !== undefined) this.#aliases.resolve(packet, packet.properties.topicAlias);
+    this.session.intake.arrive(packet);
   }
 
   #handle(packet: Packet): void {
@@ -319,9 +325,7 @@ export class Link implements ChannelOwner, LivenessOwner {
       this.#channel.excuse('CONNACK twice');
     } else {
       this.#hasReceived = true;
-      if (packet.type === 'publish') this.#aliases.resolve(packet);
-      else if (packet.type === 'puback' || packet.type === 'pubrec') this.owner.history.uploaded();
-      if (packet.type === 'publish') this.#liveness.hasNewMessage = true;
+      if (packet.type === 'puback' || packet.type === 'pubrec') this.owner.history.uploaded();
       this.session.receive(packet);
       if (packet.type === 'pingresp') this.#pingAnswered();
     }

@@ -71,9 +71,13 @@ export class PendingAcks {
   ready(message: InboundMessage): void {
     const { list } = message;
     message.ack = 'ready';
-    if (list instanceof AckOrder && list.first === message && message.qos === 1) {
-      list.sendReady();
-    } else if (this.isAwaited(message)) {
+    if (message.qos === 1 && list instanceof AckOrder && list.first === message) list.sendReady();
+    else this.#waitForTurn(message);
+  }
+
+  #waitForTurn(message: InboundMessage): void {
+    const { list } = message;
+    if (this.isAwaited(message)) {
       const stub = this.keepOnlyDigest(message);
       // A copy that nobody was given may stand behind one that is not finished, so it is stored only in its turn.
       if (stub.qos === 2 && message.wasHandled) this.remember(stub);
@@ -132,6 +136,11 @@ export class AckOrder extends List<InboundMessage> {
   /** Whether all messages up to this place in the order of arrival have been acknowledged. */
   hasPassed(seq: number): boolean {
     return this.first === undefined || this.first.seq > seq;
+  }
+
+  /** If not, it is neither a resend nor equal to a message that we hold. */
+  mayKnow({ dup, qos, packetId }: PublishPacket): boolean {
+    return dup || qos === 2 || this.pending.byId.get(packetId) !== undefined;
   }
 
   /**

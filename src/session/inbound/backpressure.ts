@@ -43,7 +43,10 @@ export class Backpressure {
 
   /** Makes room by dropping QoS 0 messages if it must. Returns false if there is still none. */
   admit(message: InboundMessage, owners: readonly Stream[]): boolean {
-    if (!this.inbox.budget.isFull && !message.packet.retain) return true;
+    return (!this.inbox.budget.isFull && !message.packet.retain) || this.#findRoom(message, owners);
+  }
+
+  #findRoom(message: InboundMessage, owners: readonly Stream[]): boolean {
     const allowance = owners.every(({ onlyKeeps }) => onlyKeeps) ? 'inbox' : this.#allowanceFor(message, owners);
     message.allowance = allowance ?? 'inbox';
     return allowance !== undefined;

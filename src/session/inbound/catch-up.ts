@@ -30,9 +30,8 @@ export class CatchUp {
     ask();
   }
 
-  /** `mayBeLive`: its retain flag says nothing. */
-  arrived({ qos, retain, dup }: PublishPacket, mayBeLive: boolean): void {
-    if (qos === 0) return;
+  /** For a QoS 1 or 2 message. `mayBeLive`: its retain flag says nothing. */
+  arrived({ retain, dup }: PublishPacket, mayBeLive: boolean): void {
     this.#isQuiet = false;
     if (retain && (dup || !mayBeLive)) this.#lastReplayAt = this.clock.now();
   }

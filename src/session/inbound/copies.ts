@@ -7,10 +7,18 @@ export class CopyFinder {
   #previous: InboundMessage | undefined;
   #revision = 0;
 
-  constructor(private readonly table: FilterTable<Stream>) {}
+  constructor(
+    private readonly table: FilterTable<Stream>,
+    /** Whether the broker may have filters that this process does not know. */
+    private readonly isResumed: boolean,
+  ) {}
 
   /** Call for each PUBLISH, with the message if it is no resend. */
   arrived(message: InboundMessage | undefined): void {
+    if (this.table.size > 1 || this.isResumed) this.#compare(message);
+  }
+
+  #compare(message: InboundMessage | undefined): void {
     const previous = this.#previous;
     const { revision } = this.table;
     this.#previous = message;
@@ -24,7 +32,7 @@ export class CopyFinder {
   rest(): void {
     const previous = this.#previous;
     if (previous?.isUnclaimed === false && this.table.matching(previous.packet.topic).length < 2)
-      this.arrived(undefined);
+      this.#previous = undefined;
   }
 
   #joinIfCopies(previous: InboundMessage, message: InboundMessage): void {

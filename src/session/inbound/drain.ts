@@ -1,3 +1,4 @@
+import { callAll } from '../../base/abort.js';
 import { Alarm } from '../../base/clock.js';
 import type { MqttError } from '../../base/error.js';
 import type { Context } from '../context.js';
@@ -47,7 +48,7 @@ export class Drain {
     stream.onEnd.add(this.#unsubscribed);
     clientStream.onEnd.add(this.#closed);
     stream.isDraining = true;
-    for (const callback of stream.watchers ?? []) callback();
+    callAll(stream.watchers);
     this.#look();
   }
 

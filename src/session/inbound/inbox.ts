@@ -1,3 +1,4 @@
+import { callAll } from '../../base/abort.js';
 import { LazySet } from '../../base/lazy.js';
 import type { Slot } from '../../base/list.js';
 import type { Context } from '../context.js';
@@ -70,11 +71,12 @@ export class Inbox {
 
   /** Gives the message an entry in each of these streams. There must be at least one. */
   add(message: InboundMessage, owners: readonly Stream[]): void {
-    if (owners.length === 1) {
-      this.#place(new InboxEntry(message, owners[0]));
-      return;
-    }
-    // All entries exist before a reader can acknowledge the first.
+    if (owners.length === 1) this.#place(new InboxEntry(message, owners[0]));
+    else this.#addToAll(message, owners);
+  }
+
+  /** All entries exist before a reader can acknowledge the first. */
+  #addToAll(message: InboundMessage, owners: readonly Stream[]): void {
     const entries = owners.map((owner) => new InboxEntry(message, owner));
     for (const entry of entries.sort((a, b) => CARE[b.owner.ack] - CARE[a.owner.ack])) this.#place(entry);
   }
@@ -113,7 +115,7 @@ export class Inbox {
   handOver(entry: InboxEntry): boolean {
     const { message, owner } = entry;
     if (message.expiry !== undefined && this.dropIfExpired(entry)) return false;
-    if (entry.timesLeft > 0 && entry.state === EntryState.PutBack) this.#warnOfLeftLoop(entry);
+    if (entry.timesLeft > 0) this.#warnOfLeftLoop(entry);
     this.#leaveStream(entry, owner.ack === 'on-arrival' ? EntryState.Done : TRANSITIONS.handOver[entry.state]);
     if (message.seq > owner.lastSeq) owner.lastSeq = message.seq;
     const reader = owner.readFrom;
@@ -172,13 +174,9 @@ export class Inbox {
   acknowledge(entry: InboxEntry): void {
     const state = TRANSITIONS.acknowledge[entry.state];
     if (state === undefined) return;
-    const wasPutBack = entry.state === EntryState.PutBack;
+    if (entry.state === EntryState.PutBack) return this.#takeBackOut(entry);
     entry.enter(state);
-    if (wasPutBack) {
-      this.#leaveStream(entry, undefined);
-      this.#standIn(entry);
-    }
-    if (wasPutBack || entry.message.qos > 0) this.#update(entry.message);
+    if (entry.message.qos > 0) this.#update(entry.message);
     if (entry.followers !== undefined) this.#finishFollowers(entry);
   }
 
@@ -223,7 +221,7 @@ export class Inbox {
       this.stopWaiting(slot);
       slot.value.give(entry);
     }
-    this.#tellWatchers(clientStream);
+    callAll(clientStream.watchers);
     this.context.wake();
   }
 
@@ -244,7 +242,7 @@ export class Inbox {
     if (stream.hasBeenRead) return;
     if (slot && this.stopWaiting(slot)) slot.value.end(stream.ending?.error);
     else clientStream.refused ??= stream;
-    this.#tellWatchers(clientStream);
+    callAll(clientStream.watchers);
   }
 
   /** Ends every stream. What waits is not acknowledged, and is reported unless the broker will send it again. */
@@ -277,7 +275,7 @@ export class Inbox {
 
   #offer(entry: InboxEntry): void {
     const { owner } = entry;
-    if (owner.readFrom.watchers !== undefined) this.#tellWatchers(owner.readFrom);
+    if (owner.readFrom.watchers !== undefined) callAll(owner.readFrom.watchers);
     const reader = owner.readFrom.readers.first;
     if (reader !== undefined) {
       if (!this.handOver(entry)) return;
@@ -289,6 +287,13 @@ export class Inbox {
     if (waiting.last !== undefined && waiting.last.message.seq > entry.message.seq) waiting.insert(entry, arrivalOrder);
     else waiting.push(entry);
     if (waiting.first === entry) this.#rank(owner);
+    this.#update(entry.message);
+  }
+
+  /** The program has finished with it after all. */
+  #takeBackOut(entry: InboxEntry): void {
+    this.#leaveStream(entry, EntryState.Done);
+    this.#standIn(entry);
     this.#update(entry.message);
   }
 
@@ -363,7 +368,7 @@ export class Inbox {
     budget.update(message);
     if (message.expiry !== undefined) this.#updateExpiry(message.expiry);
     if (wasFull) this.context.wake();
-    else if (budget.isFull) for (const callback of this.onFull) callback();
+    else if (budget.isFull) callAll(this.onFull);
   }
 
   #updateExpiry(expiry: Expiry<InboundMessage>): void {
@@ -375,11 +380,7 @@ export class Inbox {
 
   #endReaders(stream: Stream): void {
     for (const slot of stream.readers.toArray()) if (this.stopWaiting(slot)) slot.value.end(stream.ending?.error);
-    if (!stream.ending?.error) for (const callback of stream.onEnd) callback();
-    this.#tellWatchers(stream);
-  }
-
-  #tellWatchers({ watchers }: Stream): void {
-    for (const callback of watchers ?? []) callback();
+    if (!stream.ending?.error) callAll(stream.onEnd);
+    callAll(stream.watchers);
   }
 }

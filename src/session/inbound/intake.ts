@@ -1,3 +1,4 @@
+import { callAll } from '../../base/abort.js';
 import { LazySet } from '../../base/lazy.js';
 import type { PublishPacket, QoS } from '../../wire/packets.js';
 import type { Context, Outlet } from '../context.js';
@@ -38,7 +39,7 @@ export class Intake {
     private readonly dispatcher: Dispatcher,
   ) {
     this.acks = dispatcher.inbox.unacknowledged = new AckOrder(dispatcher.acks, outlet);
-    this.#copies = new CopyFinder(dispatcher.table);
+    this.#copies = new CopyFinder(dispatcher.table, outlet.info.sessionPresent);
     dispatcher.isSessionKept = outlet.info.sessionExpirySeconds !== 0;
   }
 
@@ -46,12 +47,8 @@ export class Intake {
     const { dispatcher, acks } = this;
     const { inbox } = dispatcher;
     const { qos } = packet;
-    if (this.putOff !== undefined && qos > 0) return void this.putOff.push(packet);
-    this.#catchUp?.arrived(packet, dispatcher.mayBeLive(packet));
-    if (qos > 0 && !this.isSkipping && acks.isResend(packet)) {
-      this.#copies.arrived(undefined);
-      return;
-    }
+    const isFamiliar = qos > 0 && acks.mayKnow(packet);
+    if (qos > 0 && !this.#isNew(packet, isFamiliar)) return;
     if (dispatcher.acks.expected.size > 0) dispatcher.acks.endResends();
     if (inbox.isClosed) {
       this.#cameTooLate(packet);
@@ -63,7 +60,7 @@ export class Intake {
     const message = new InboundMessage(packet, dispatcher.received + 1, this.#arrival);
     const routing = dispatcher.router.route(message);
     const { owners } = routing;
-    if (qos === 1 && !this.isSkipping) this.#dropOlderCopy(packet, owners);
+    if (isFamiliar && qos === 1 && !this.isSkipping) this.#dropOlderCopy(packet, owners);
     const isLetIn = !(qos > 0 && this.isSkipping) && dispatcher.backpressure.admit(message, owners);
     this.#copies.arrived(message);
     if (!isLetIn && qos > 0 && dispatcher.comesAgain) {
@@ -126,7 +123,16 @@ export class Intake {
     this.takePutOff(1);
     this.acks.end();
     for (const part of [this.#refetch, this.#catchUp, this.#blockage]) part?.stop();
-    for (const callback of this.onStop) callback();
+    callAll(this.onStop);
+  }
+
+  /** For a QoS 1 or 2 message. If it is put off or a resend, that has been seen to. */
+  #isNew(packet: PublishPacket, isFamiliar: boolean): boolean {
+    if (this.putOff?.push(packet)) return false;
+    this.#catchUp?.arrived(packet, this.dispatcher.mayBeLive(packet));
+    if (!isFamiliar || this.isSkipping || !this.acks.isResend(packet)) return true;
+    this.#copies.arrived(undefined);
+    return false;
   }
 
   /** An equal message of an earlier link has the same id. If it is still unread, this one takes its place. */

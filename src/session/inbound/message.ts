@@ -4,7 +4,7 @@ import type { HeapItem } from '../../base/heap.js';
 import { LazyMap, LazySet } from '../../base/lazy.js';
 import { List, type Linked, type Slot } from '../../base/list.js';
 import { USER_PROPERTY_OVERHEAD } from '../../wire/bounds.js';
-import type { Properties, PublishPacket, QoS } from '../../wire/packets.js';
+import type { Properties, PublishPacket, QoS, UserProperty } from '../../wire/packets.js';
 import type { AckMode } from '../context.js';
 import { contentDigestOf } from '../digest.js';
 import type { Expiry } from '../expiries.js';
@@ -87,16 +87,10 @@ export class InboundMessage implements Linked<InboundMessage> {
   declare isSpare?: true;
 
   constructor(packet: PublishPacket, seq: number, arrival?: Arrival) {
-    const { correlationData, responseTopic, contentType, deferredBytes } = packet.properties;
-    const identifiers = packet.properties.subscriptionIdentifiers;
-    let size = packet.topic.length + packet.payload.length;
-    size += (correlationData?.length ?? 0) + (responseTopic?.length ?? 0) + (contentType?.length ?? 0);
-    size += deferredBytes ?? sizeOfUserProperties(packet.properties);
-    if (identifiers !== undefined && identifiers.length > FEW) size += identifiers.length * IDENTIFIER_OVERHEAD;
     this.packet = packet;
     this.seq = seq;
     this.arrival = arrival;
-    this.size = size;
+    this.size = packet.topic.length + packet.payload.length + sizeOf(packet.properties);
     this.qos = packet.qos;
     this.packetId = packet.packetId;
   }
@@ -165,6 +159,8 @@ export class InboxEntry implements Linked<InboxEntry> {
   readonly owner: Stream;
   /** Only `enter` changes it. */
   state: EntryState = EntryState.Waiting;
+  /** The program has yet to read it, or to acknowledge it. With `ack: 'manual'`, QoS 0 needs no acknowledgement. */
+  isUnfinished = true;
   sibling: InboxEntry | undefined;
   /** How often a loop has been left with it. */
   timesLeft = 0;
@@ -181,12 +177,6 @@ export class InboxEntry implements Linked<InboxEntry> {
     this.#count(1);
   }
 
-  /** The program has yet to read it, or to acknowledge it. With `ack: 'manual'`, QoS 0 needs no acknowledgement. */
-  get isUnfinished(): boolean {
-    const { state } = this;
-    return state <= Following || (state === HandedOver && (this.owner.ack === 'auto' || this.message.qos > 0));
-  }
-
   /** Also true while it is about to be put into its stream. */
   get isWaiting(): boolean {
     return this.state <= PutBack;
@@ -198,9 +188,9 @@ export class InboxEntry implements Linked<InboxEntry> {
   }
 
   enter(state: EntryState): void {
-    const was = this.isUnfinished;
+    const isUnfinished = state === HandedOver ? this.owner.ack === 'auto' || this.message.qos > 0 : state < HandedOver;
     this.state = state;
-    if (was !== this.isUnfinished) this.#count(was ? -1 : 1);
+    if (isUnfinished !== this.isUnfinished) this.#count((this.isUnfinished = isUnfinished) ? 1 : -1);
   }
 
   #count(change: 1 | -1): void {
@@ -295,10 +285,17 @@ export class Stream implements Subscriber<Stream>, HeapItem {
   }
 }
 
-function sizeOfUserProperties({ userProperties }: Properties): number {
-  if (userProperties === undefined) return 0;
-  const each = userProperties.length > FEW ? USER_PROPERTY_OVERHEAD : 5;
-  return userProperties.reduce((sum, pair) => sum + each + pair[0].length + pair[1].length, 0);
+function sizeOf(properties: Properties): number {
+  const { correlationData, responseTopic, contentType, deferredBytes, subscriptionIdentifiers } = properties;
+  const identifiers = subscriptionIdentifiers?.length ?? 0;
+  let size = (correlationData?.length ?? 0) + (responseTopic?.length ?? 0) + (contentType?.length ?? 0);
+  if (identifiers > FEW) size += identifiers * IDENTIFIER_OVERHEAD;
+  return size + (deferredBytes ?? (properties.userProperties ? sizeOfPairs(properties.userProperties) : 0));
+}
+
+function sizeOfPairs(pairs: readonly UserProperty[]): number {
+  const each = pairs.length > FEW ? USER_PROPERTY_OVERHEAD : 5;
+  return pairs.reduce((sum, pair) => sum + each + pair[0].length + pair[1].length, 0);
 }
 
 export function arrivalOrder({ message }: InboxEntry): number {

@@ -25,6 +25,10 @@ export class FilterTable<S> {
   /** `isVerbatim`: the client's own stream gets every message, whatever filters there are. */
   constructor(readonly isVerbatim: boolean) {}
 
+  get size(): number {
+    return this.#byText.size;
+  }
+
   all(): Filter<S>[] {
     return [...this.#byText.values()];
   }
