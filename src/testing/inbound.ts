@@ -52,10 +52,10 @@ export class Inbound {
       throw new PacketError(ReasonCode.ReceiveMaximumExceeded, problem); // [MQTT-3.3.4-7]
     }
 
-    const isResend = qos === 2 && this.session.received.has(packetId); // [MQTT-4.3.3-10]
-    const reasonCode = isResend ? ReasonCode.Success : this.#route(source);
+    const earlierAnswer = qos === 2 ? this.session.received.get(packetId) : undefined; // [MQTT-4.3.3-10]
+    const reasonCode = earlierAnswer ?? this.#route(source);
     if (qos === 2 && !isFailure(reasonCode)) {
-      this.session.received.add(packetId);
+      this.session.received.set(packetId, reasonCode);
       this.#unreleased.add(packetId);
     } else {
       this.#justFinished++;

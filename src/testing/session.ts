@@ -29,8 +29,8 @@ export class Session {
   readonly key: string;
   readonly outbox: Outbox;
   readonly subscriptions = new Map<string, Subscription>();
-  /** The identifiers of QoS 2 messages from the client that were passed on and await their PUBREL. */
-  readonly received = new Set<number>();
+  /** The identifiers of QoS 2 messages from the client that were passed on and await their PUBREL, each with its answer. */
+  readonly received = new Map<number, number>();
   readonly expiryTimer = new Timer();
   readonly willTimer = new Timer();
   readonly stallTimer = new Timer();

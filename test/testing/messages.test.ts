@@ -17,6 +17,13 @@ test('tells the publisher when nobody subscribes', async () => {
   expect(await writer.publish('t', 'x')).toMatchObject([{ reasonCode: 0 }]);
 });
 
+test('says so again if the message is resent at QoS 2', async () => {
+  const { writer } = await subscribed('t');
+  const message = writer.message('other', 'x', { qos: 2 });
+  writer.sendAll([message, { ...message, dup: true }]);
+  expect(await writer.drain()).toMatchObject([{ reasonCode: 0x10 }, { reasonCode: 0x10 }]);
+});
+
 test('passes properties on unchanged', async () => {
   const { reader, writer } = await subscribed('t');
   const properties = {
