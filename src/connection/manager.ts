@@ -389,7 +389,7 @@ export class ConnectionManager {
     this.#retry(failure.error, attempt, delayMs, () => this.listener.connectFailed(failure.error));
   }
 
-  #lost({ since, connection }: Connected, failure: Failure, outcome: LinkOutcome): void {
+  #lost({ link, since, connection }: Connected, failure: Failure, outcome: LinkOutcome): void {
     const { error } = failure;
     const rotation = this.#rotation;
     const linkMs = this.context.clock.now() - since;
@@ -397,6 +397,12 @@ export class ConnectionManager {
     const wasUseful = outcome.hasDelivered && error.code === 'connection-lost' && !BACKS_OFF.includes(error.reasonCode);
     const isGood = isStable || wasUseful || outcome.hasVerdict || this.#isMoving;
     this.#failures.linkLost(error, rotation.attempt, !isStable && outcome.hasHungUp);
+    // It was about to be left for a new one, which no hook or backoff may put off.
+    if (link.isLeaving && !this.#isMoving) {
+      this.#announceLeft(this.#enter({ name: 'waiting' }), error);
+      this.hurry();
+      return;
+    }
     if (!this.#failback) this.#briefStays = isStable ? 0 : this.#briefStays + 1;
     if (isGood) rotation.reset();
     const { attempt } = rotation;
@@ -471,9 +477,13 @@ export class ConnectionManager {
     this.context.log.debug({ broker, step: 'disconnect' }, 'DISCONNECT: sent, to connect again');
     const closed = link.leave(NORMAL_DISCONNECT, graceMs, link.errorFor('left, to connect again'));
     this.#track(closed);
-    this.listener.disconnected(undefined);
-    if (this.#phase === phase) this.#announceNext(this.#rotation.current, 0);
+    this.#announceLeft(phase, undefined);
     return closed;
+  }
+
+  #announceLeft(phase: Phase, error: MqttError | undefined): void {
+    this.listener.disconnected(error);
+    if (this.#phase === phase) this.#announceNext(this.#rotation.current, 0);
   }
 
   /**

@@ -126,6 +126,19 @@ describe('reconnect()', () => {
     expect(broker.links).toHaveLength(2);
   });
 
+  test.each([{ chooseDelayMs: () => Infinity }, { shouldRetry: () => false }])(
+    'still connects if the link is lost meanwhile, whatever the program says of other losses: %o',
+    async (reconnect) => {
+      const { broker, client, link } = await pastPubrec({ reconnect });
+
+      client.reconnect();
+      await link.cut();
+
+      expect([client.state, broker.dials.length]).toEqual(['connecting', 2]);
+      expect(broker.heard('disconnected')).toMatchObject([{ code: 'connection-lost' }]);
+    },
+  );
+
   test('waits only 2 s for a broker that never finishes them', async () => {
     const { broker, client, link } = await pastPubrec({ ackTimeoutMs: 600_000 });
 
