@@ -174,9 +174,10 @@ export class Inbox {
   acknowledge(entry: InboxEntry): void {
     const state = TRANSITIONS.acknowledge[entry.state];
     if (state === undefined) return;
-    if (entry.state === EntryState.PutBack) return this.#takeBackOut(entry);
+    const wasPutBack = entry.state === EntryState.PutBack;
     entry.enter(state);
-    if (entry.message.qos > 0) this.#update(entry.message);
+    if (wasPutBack) this.#takeBackOut(entry);
+    if (wasPutBack || entry.message.qos > 0) this.#update(entry.message);
     if (entry.followers !== undefined) this.#finishFollowers(entry);
   }
 
@@ -292,9 +293,8 @@ export class Inbox {
 
   /** The program has finished with it after all. */
   #takeBackOut(entry: InboxEntry): void {
-    this.#leaveStream(entry, EntryState.Done);
+    this.#leaveStream(entry, undefined);
     this.#standIn(entry);
-    this.#update(entry.message);
   }
 
   #returnToStream(entry: InboxEntry): void {
@@ -314,7 +314,7 @@ export class Inbox {
   /** A reader has this entry, and so needs no other of its message, nor of a copy. */
   #standIn(taken: InboxEntry): void {
     const { message } = taken;
-    if (taken.owner.readFrom === this.clientStream) message.takenByClient ??= taken;
+    if (taken.owner.readFrom === this.clientStream) message.takenByClient = taken;
     if (message.copies === undefined && message.firstEntry?.sibling === undefined) return;
     for (const copy of message.copies ?? [message]) for (const one of copy.entries()) if (one.list) this.#follow(one);
   }
@@ -325,7 +325,7 @@ export class Inbox {
     const taken = standInFor(entry, this.clientStream);
     if (!taken) return false;
     if (taken.state === EntryState.HandedOver) (taken.followers ??= []).push(entry);
-    this.#leaveStream(entry, taken.isUnfinished && !owner.acksOnArrival ? EntryState.Following : EntryState.Done);
+    this.#leaveStream(entry, taken.isUnfinished && !owner.acksOnArrival ? EntryState.Following : EntryState.Discarded);
     owner.lastSeq = Math.max(owner.lastSeq, message.seq);
     this.#update(message);
     return true;

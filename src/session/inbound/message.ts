@@ -190,7 +190,8 @@ export class InboxEntry implements Linked<InboxEntry> {
   enter(state: EntryState): void {
     const isUnfinished = state === HandedOver ? this.owner.ack === 'auto' || this.message.qos > 0 : state < HandedOver;
     this.state = state;
-    if (isUnfinished !== this.isUnfinished) this.#count((this.isUnfinished = isUnfinished) ? 1 : -1);
+    if (isUnfinished !== this.isUnfinished) this.#count(isUnfinished ? 1 : -1);
+    this.isUnfinished = isUnfinished;
   }
 
   #count(change: 1 | -1): void {
