@@ -264,6 +264,19 @@ describe('in a session that an earlier process began', () => {
     expect(reader.numbers).toEqual([1, 2]);
   });
 
+  test('a flagged QoS 0 message that came before the tap stays for the subscription of an earlier process', async () => {
+    const { client, link } = await connected({}, { ...INHERITED, subscriptionIdentifiersAvailable: false });
+    serve(link);
+    await link.send(value('1'));
+    const { call } = tapped(client);
+    await advance(1_000);
+    call.value.close();
+    await advance(1_000);
+    const reader = loop(await client.subscribe('+', { retainAsPublished: true }));
+    await settle();
+    expect(reader.numbers).toEqual([1]);
+  });
+
   test('a second look at once is no proof that the broker lacked the filter', async () => {
     const { client, link } = await connected({}, INHERITED);
     serve(link, { retained: ['now'], had: true });

@@ -181,9 +181,8 @@ export class Presence {
   /** With `retainAsPublished`, an earlier process's live messages have the retain flag too. */
   #mayBeBacklog({ qos, packet }: InboundMessage, isNew: boolean): boolean {
     const { isInherited, abilities } = this.session;
-    return (
-      qos > 0 && isInherited && abilities.subscriptionOptions && !(isNew && !packet.dup && this.#hasAskedForReplay)
-    );
+    const isDrawn = isNew && (qos === 0 || (!packet.dup && this.#hasAskedForReplay));
+    return isInherited && abilities.subscriptionOptions && !isDrawn;
   }
 
   /** Whether it names an overlapping subscription, which explains its QoS. */

@@ -54,16 +54,17 @@ export class CopyFinder {
 export function standInFor(entry: InboxEntry, clientStream: Stream): InboxEntry | undefined {
   const { message, owner } = entry;
   const isForClient = owner.readFrom === clientStream;
+  if (isForClient && message.takenByClient !== undefined) return message.takenByClient;
   const mayHaveCopies = owner.memberships.size > 1 || entry.state === EntryState.PutBack;
   if (!isForClient && !mayHaveCopies) return undefined;
   const wasTaken = (one: InboxEntry): boolean =>
     one.owner === owner && (one.state === EntryState.HandedOver || one.state === EntryState.Done);
-  return (message.copies ?? [message])
-    .map((copy) => (isForClient ? copy.takenByClient : copy.entries().find(wasTaken)))
+  return message.copies
+    ?.map((copy) => (isForClient ? copy.takenByClient : copy.entries().find(wasTaken)))
     .find((taken) => taken && canStandFor(taken, entry));
 }
 
-/** What the broker would send again must not be finished by one that is acknowledged sooner, or not at all. */
+/** A copy that the broker would send again must not be finished by one that is acknowledged sooner, or not at all. */
 function canStandFor(taken: InboxEntry, entry: InboxEntry): boolean {
   if (!entry.message.awaitsProgram || entry.isAcknowledged) return true;
   return taken.message.qos > 0 && CARE[taken.owner.ack] >= CARE[entry.owner.ack];

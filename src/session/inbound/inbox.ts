@@ -188,7 +188,7 @@ export class Inbox {
     if (this.#comesAgain) return this.#comesAgain(message);
     if (message.takenByClient === entry) message.takenByClient = undefined;
     entry.followers = undefined;
-    for (const one of [entry, ...followers]) this.#returnToStream(Object.assign(one, { timesLeft }));
+    for (const one of [entry, ...followers]) this.#returnToStream(Object.assign(one, { timesLeft }), one !== entry);
     return true;
   }
 
@@ -297,11 +297,11 @@ export class Inbox {
     this.#standIn(entry);
   }
 
-  #returnToStream(entry: InboxEntry): void {
+  #returnToStream(entry: InboxEntry, mayFollow: boolean): void {
     const { owner } = entry;
     entry.enter(owner.acksOnArrival ? EntryState.WaitingAcknowledged : EntryState.PutBack);
     if (owner.ending?.how === 'unsubscribed') this.discard(entry.message, [entry], 'unsubscribed');
-    else if (!this.#follow(entry)) this.#offer(entry);
+    else if (!(mayFollow && this.#follow(entry))) this.#offer(entry);
     if (entry.list && (owner === this.clientStream || owner.ending?.how === 'handed-back'))
       this.listener.unclaimedAgain(entry);
   }

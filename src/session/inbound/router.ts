@@ -200,9 +200,10 @@ function isPutBack({ state, owner }: InboxEntry): boolean {
 }
 
 function needsOf(filter: Filter<Stream>, message: InboundMessage): Need[] {
-  if (filter.hasEnded('unsubscribed'))
-    return [message.packet.retain || message.isSpareFor(filter.spareQos) ? 'nobody' : 'anybody'];
   const isNew = message.firstEntry === undefined;
+  const mayBeItsReplay = message.packet.retain && (isNew || message.qos > 0);
+  if (filter.hasEnded('unsubscribed'))
+    return [mayBeItsReplay || message.isSpareFor(filter.spareQos) ? 'nobody' : 'anybody'];
   return filter.members.toArray().flatMap(({ subscriber }) => subscriber.overhear?.(message, isNew) ?? []);
 }
 

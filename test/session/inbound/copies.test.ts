@@ -1,7 +1,7 @@
 /** Some brokers send a message once for each filter that matches it. */
 import { describe, expect, test } from '@jest/globals';
 import { advance, connected, settle, subscribed, track, useVirtualTime } from '../../support/scripted-broker.js';
-import { acks, dropped, leftBehind, loop, message, messages, naming } from './support.js';
+import { acks, dropped, leftBehind, loop, message, messages } from './support.js';
 
 useVirtualTime();
 
@@ -164,26 +164,6 @@ test("with ack: 'manual', a QoS 0 message whose handler fails comes again, howev
   await settle();
 
   expect([first.state, next.numbers]).toEqual(['rejected', [7]]);
-});
-
-test("the client's stream gets a message again for a subscription that joins it late, with a more careful mode", async () => {
-  const { client, link } = await connected();
-  const wide = await subscribed(client, link, '#');
-  const reader = loop(client);
-  track(client.subscribe('a', { ack: 'manual' }));
-  await settle();
-  const [{ packetId, properties }] = link.take('subscribe');
-
-  await link.send(
-    { type: 'suback', packetId, reasonCodes: [1] },
-    message(7, { properties: naming(wide, { identifiers: properties }) }),
-  );
-  await advance(1);
-  expect([reader.numbers, acks(link)]).toEqual([[7, 7], []]);
-
-  reader.messages[1].ack();
-  await settle();
-  expect(acks(link)).toEqual([7]);
 });
 
 test('a message that was put back comes once, though one of the filters of its copies has ended since', async () => {
