@@ -407,3 +407,31 @@ test('a QoS 2 message that is known again after a failback is in the store befor
   await advance(100);
   expect([reader.numbers, acks(next)]).toEqual([[], [1]]);
 });
+
+test('a QoS 2 message that waited for the store is acknowledged after a failback, though its id was used meanwhile', async () => {
+  const database = new MemoryLevel();
+  const broker = new ScriptedBroker();
+  const reconnect = { failbackAfterMs: AFTER_MS };
+  const client = broker.client({ brokers: ['mqtt://a', 'mqtt://b'], reconnect, store: levelStore(database) });
+  const link = await broker.accept();
+  const reader = loop((await subscribed(client, link, 'a')).subscription);
+  const batch = database._batch.bind(database);
+  database._batch = (...given) => new Promise((resolve) => setTimeout(resolve, 5000)).then(() => batch(...given));
+  await link.send(message(1, { qos: 2 }));
+  await link.send(message(2, { qos: 2 }));
+  broker.down.add('a');
+  const fallback = await broker.reconnect({ sessionPresent: false });
+  fallback.acknowledgeAll();
+  await fallback.acknowledge(...fallback.take('subscribe'));
+  await fallback.send(message(9, { qos: 2, packetId: 2 }));
+
+  const first = await firstAccepts(broker);
+  await first.send(...messages(1, 2, { qos: 2, dup: true }));
+  await advance(15_000);
+  database._batch = batch;
+
+  expect([reader.numbers, acks(first)]).toEqual([
+    [1, 2, 9],
+    [1, 2],
+  ]);
+});

@@ -20,7 +20,7 @@ export class PendingAcks {
 
   /** The next link is to the first broker, which was reached beside a working one. So the two share no session. */
   isFailingBack = false;
-  /** What the first broker may resend at QoS 2 on this link, since the client has failed back: each message, or its digest. */
+  /** What the first broker may resend at QoS 2 on this link, since the client has failed back: each message, or once it is finished its digest. */
   #resumed: Map<number, InboundMessage | number> | undefined;
   #leftAtFirst: Map<number, InboundMessage | number> | undefined;
   #isOnFirst = false;
@@ -42,7 +42,8 @@ export class PendingAcks {
     if (!isFallback) this.#leftAtFirst = undefined;
     else if (this.#isOnFirst) {
       this.#leftAtFirst = new Map(this.awaitingPubrel);
-      for (const one of this.byId.values()) if (one.qos === 2) this.#leftAtFirst.set(one.packetId, one);
+      for (const one of this.byId.values().filter(({ qos }) => qos === 2))
+        this.#leftAtFirst.set(one.packetId, one.ack === 'pending' ? one : one.contentDigest());
     }
     this.#isOnFirst = !isFallback;
     this.isFailingBack = false;
