@@ -213,7 +213,7 @@ export class Attachment implements LinkSession {
       this.context.log.warnOnce('skips', { broker: this.outlet.info.broker }, SKIPS_WHILE_PUBLISHING);
     }
     this.#departure?.review();
-    if (this.session.intake === this.intake) this.intake.review(this.#awaitsBroker());
+    if (this.session.intake === this.intake) this.intake.review(this.#awaitsBroker(), this.isOnTrial);
   }
 
   finishExchanges(exchanges: Exchanges, then: (isSafe: boolean) => void): void {

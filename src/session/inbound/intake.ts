@@ -105,8 +105,8 @@ export class Intake {
     for (const packet of packets) if (packet.qos <= highestQos) this.arrive(packet);
   }
 
-  /** Call after each burst of work. */
-  review(awaitsBroker: boolean): void {
+  /** Call after each burst of work. A link that is on trial stays, or the trial might never end. */
+  review(awaitsBroker: boolean, isOnTrial: boolean): void {
     const { inbox, backpressure } = this.dispatcher;
     this.#copies.rest();
     if (inbox.isClosed) return;
@@ -115,7 +115,7 @@ export class Intake {
     const head = this.acks.blocking ?? this.#latest;
     if (head) this.#blockage ??= new BlockageWatch(this.context, this.acks, this.dispatcher);
     this.#blockage?.observe(head);
-    this.#refetch?.review(awaitsBroker);
+    if (!isOnTrial) this.#refetch?.review(awaitsBroker);
   }
 
   stop(): void {

@@ -362,6 +362,29 @@ test('a poison message is found out while a flood has to be fetched again, with 
   expect(publishing.error?.code).toBe('poison');
 });
 
+test('a trial is not cut short to fetch again what a flood had ahead of its pings', async () => {
+  const { broker, client, link } = await connected({ inbox: { maxMessages: 1 } });
+  const { subscription, identifiers } = await subscribed(client, link, 'a');
+  void subscription.forEach(() => undefined);
+  const flood = range(6).map((_, index) => {
+    return { type: 'publish', topic: 'a', payload: `${index}`, qos: 1, packetId: index + 1, properties: identifiers };
+  });
+  broker.onLink = (next) => {
+    next.answersPings = false;
+    next.onPacket = ({ type }) => {
+      if (type === 'connect') next.write({ type: 'connack', sessionPresent: true });
+      if (type === 'pingreq') next.write(...flood, { type: 'pingresp' });
+      if (type === 'publish') setTimeout(() => void next.hangUp(), 1);
+    };
+  };
+
+  const publishing = track(client.publish('poison', 'x'));
+  await link.cut();
+  await advance(60_000);
+
+  expect(publishing.error?.code).toBe('poison');
+});
+
 test('a suspect that has been replaced is not sent after the message that replaces it', async () => {
   const { broker, client, link: firstLink } = await connected();
   const replaced = track(client.publish('state', 'old', { replace: true }));
