@@ -23,6 +23,9 @@ export interface Records {
   /** Whether an earlier release has stored this QoS 2 message under a digest of another kind. */
   hasOlderDigestOf(packet: PublishPacket): boolean;
   noteChanged(): void;
+  brokerChanged(): void;
+  /** No QoS 2 message may go while this is so. After a crash, the next process must know which broker holds its id. */
+  readonly isMoveUnstored: boolean;
   /**
    * Calls back once every change made so far is on disk, however many tries that takes. While the disk fails, each new
    * link would add more, so only the latest callback for each `subject` is kept.

@@ -14,19 +14,12 @@ export class Numbering {
   readonly abandoned: AbandonedIds;
   /** The broker that the packet ids belong to: that of the latest link, in this process or an earlier one. */
   broker = '';
-  #moves = 0;
-  #storedMoves = 0;
 
   constructor(
     private readonly ids: PacketIds,
     private readonly records: Records | undefined,
   ) {
     this.abandoned = new AbandonedIds(ids, records);
-  }
-
-  /** No QoS 2 message may go while this is so. After a crash, the next process must know which broker holds its id. */
-  get isMoveUnstored(): boolean {
-    return this.#storedMoves < this.#moves;
   }
 
   holderOf(packetId: number): OutboundMessage | undefined {
@@ -45,10 +38,7 @@ export class Numbering {
     }
     if (broker === this.broker) return;
     this.broker = broker;
-    if (!this.records) return;
-    const move = ++this.#moves;
-    this.records.noteChanged();
-    this.records.afterSync('move', () => (this.#storedMoves = move));
+    this.records?.brokerChanged();
   }
 
   /** Returns false if no id is free. */

@@ -4,6 +4,7 @@ import type { AckPacket } from '../../wire/packets.js';
 import { isFailure, ReasonCode } from '../../wire/reason-codes.js';
 import type { Context, Outlet } from '../context.js';
 import { IdTable } from '../id-table.js';
+import type { Records } from '../records.js';
 import { lowerQosAdvice, reasonInWords } from '../refusal.js';
 import { MessageList, resultOf, State, SUCCESS, TRANSITIONS, turnOf, type OutboundMessage } from './message.js';
 import { needsProperties, obstacle } from './obstacle.js';
@@ -19,7 +20,7 @@ const MOST_REFUSED_IDS = 10;
 /** What a window needs of the parts that outlive its link. */
 export interface WindowHost extends OutboxParts {
   /** With a store, packet ids must be on disk before they are used. */
-  readonly store: { numberAhead(window: Window, places: number): void } | undefined;
+  readonly store: { readonly journal: Records; numberAhead(window: Window, places: number): void } | undefined;
   readonly rateLimit: RateLimit | undefined;
   /** Topics for which the broker has hung up. Their messages go alone, so that one more close tells. */
   readonly guiltyTopics: LazySet<string>;
@@ -114,7 +115,8 @@ export class Window {
           if (store !== undefined) continue;
         }
       }
-      if (isPublish && ((message.qos === 2 && numbering.isMoveUnstored) || host.rateLimit?.take() === false)) return;
+      if (isPublish && ((message.qos === 2 && store?.journal.isMoveUnstored) || host.rateLimit?.take() === false))
+        return;
       this.#transmit(message);
     }
   }

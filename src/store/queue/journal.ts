@@ -55,6 +55,8 @@ class Batch {
 
 /** The one user of the store. Changes gather while a write is under way, and are synced together by the next. */
 export class Journal implements SessionJournal {
+  isMoveUnstored = false;
+  #moves = 0;
   #batch: Batch | undefined;
   readonly #pages: PageRequest[] = [];
   #running: Promise<void> | undefined;
@@ -136,6 +138,13 @@ export class Journal implements SessionJournal {
 
   noteChanged(): void {
     this.#change().noteChanged = true;
+  }
+
+  brokerChanged(): void {
+    const move = ++this.#moves;
+    this.noteChanged();
+    this.isMoveUnstored = true;
+    this.afterSync('move', () => (this.isMoveUnstored = move < this.#moves));
   }
 
   afterSync(subject: number | string, callback: () => void): void {
