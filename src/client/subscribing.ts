@@ -47,6 +47,7 @@ export class Subscribing implements SubscriptionEnds {
     const lacked = lackedOption({ request: requests[0], userProperties }, context.settings.abilities);
     if (lacked !== undefined) throw new MqttError('unsupported', lacked);
     const stream = new Stream(requests.map(({ filter }) => `"${filter}"`).join(', '), ack);
+    stream.hasSeveralFilters = requests.length > 1;
     for (const { filter } of requests) {
       this.#warnOfOrphanedShare(filter);
       this.#warnOfRepeat(filter);

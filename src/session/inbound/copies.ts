@@ -55,8 +55,7 @@ export function standInFor(entry: InboxEntry, clientStream: Stream): InboxEntry 
   const { message, owner } = entry;
   const isForClient = owner.readFrom === clientStream;
   if (isForClient && message.takenByClient !== undefined) return message.takenByClient;
-  const mayHaveCopies = owner.memberships.size > 1 || entry.state === EntryState.PutBack;
-  if (!isForClient && !mayHaveCopies) return undefined;
+  if (!isForClient && !owner.hasSeveralFilters) return undefined;
   const wasTaken = (one: InboxEntry): boolean =>
     one.owner === owner && (one.state === EntryState.HandedOver || one.state === EntryState.Done);
   return message.copies

@@ -242,6 +242,8 @@ export class Stream implements Subscriber<Stream>, HeapItem {
   /** By topic, the digest of the last retained value that it has had. */
   replayed: Map<string, number> | undefined = undefined;
   onlyKeeps = false;
+  /** It was made with more than one, so it may get copies. */
+  hasSeveralFilters = false;
   /** It is that of a reply topic, which tells its messages by their correlation data. */
   declare isForReplies?: true;
   isDraining = false;

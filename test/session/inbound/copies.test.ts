@@ -166,15 +166,18 @@ test("with ack: 'manual', a QoS 0 message whose handler fails comes again, howev
   expect([first.state, next.numbers]).toEqual(['rejected', [7]]);
 });
 
-test('a message that was put back comes once, though one of the filters of its copies has ended since', async () => {
-  const { client, link, copy, subscription } = await overlapping([['#', 'a']]);
-  await link.send(copy('#', 7), copy('a', 7));
-  loop(subscription, () => 'break');
-  await settle();
-  track(client.unsubscribe('#'));
+test.each(['waits', 'was put back'])(
+  'a message that %s comes once, though the filter of a copy has ended since',
+  async (how) => {
+    const { client, link, copy, subscription } = await overlapping([['#', 'a']]);
+    await link.send(copy('#', 7), copy('a', 7));
+    if (how === 'was put back') loop(subscription, () => 'break');
+    await settle();
+    track(client.unsubscribe('#'));
 
-  const next = loop(subscription);
-  await settle();
+    const next = loop(subscription);
+    await settle();
 
-  expect([next.numbers, acks(link)]).toEqual([[7], [1, 2]]);
-});
+    expect([next.numbers, acks(link)]).toEqual([[7], [1, 2]]);
+  },
+);
