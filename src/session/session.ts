@@ -60,7 +60,7 @@ export class Session implements ManagedSession, SessionParts {
   async open(): Promise<void> {
     const { store } = this.outbox;
     if (!store) return;
-    this.dispatcher.acks.restore(await store.open());
+    for (const [packetId, digest] of await store.open()) this.dispatcher.acks.awaitingPubrel.set(packetId, digest);
     this.outbox.start();
   }
 

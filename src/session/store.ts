@@ -1,4 +1,5 @@
 /** All that the session knows of a store, and a store of the session. A client without one loads none of its code. */
+import type { Delivery, MqttError } from '../base/error.js';
 import type { Context } from './context.js';
 import type { Flushes } from './outbound/flushes.js';
 import type { OutboundMessage } from './outbound/message.js';
@@ -36,6 +37,8 @@ export interface SessionStore {
   linkEnded(): void;
   /** Accepts and reads no more messages. */
   seal(): void;
+  /** As the client closes: whether the message stays for the next process. If so, its callers have now been told. */
+  keeps(message: OutboundMessage, errorFor: (delivery: Delivery) => MqttError): boolean;
 }
 
 export interface SessionJournal extends Records {

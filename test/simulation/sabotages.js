@@ -56,9 +56,9 @@ export const SABOTAGES = [
   },
   {
     name: 'inbound QoS 2 ids forgotten in a restart',
-    file: 'src/session/inbound/acks.ts',
-    from: 'const [id, digest] of awaitingPubrel',
-    to: 'const [id, digest] of []',
+    file: 'src/session/session.ts',
+    from: 'this.dispatcher.acks.awaitingPubrel.set(packetId, digest);',
+    to: ';',
   },
   {
     name: 'no resubscription when the session is present',

@@ -32,10 +32,6 @@ export class PendingAcks {
     return this.byId.get(message.packetId) === message && (message.list !== undefined || message.qos === 2);
   }
 
-  restore(awaitingPubrel: ReadonlyMap<number, number>): void {
-    for (const [id, digest] of awaitingPubrel) this.awaitingPubrel.set(id, digest);
-  }
-
   /** A link begins. If the session is gone, or is another broker's, these ids may now stand for other messages. */
   meet(isFallback: boolean, isSameSession: boolean): void {
     this.#resumed = this.isFailingBack && !isFallback ? this.#leftAtFirst : undefined;

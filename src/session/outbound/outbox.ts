@@ -267,14 +267,7 @@ export class Outbox implements StoreHost, WindowHost {
     const queued = lanes.flatMap(({ queue, holds }) => [...queue.messages(), ...(holds?.inMemory() ?? [])]);
     const admitted = [...this.underWay(), ...queued].sort((a, b) => a.seq - b.seq);
     for (const message of [...admitted, ...lanes.flatMap(({ waiting }) => waiting.toArray())]) {
-      if (!this.store || message.state === State.Waiting || (message.extras?.request && message.isUnsent)) {
-        this.giveUp(message, errorFor(this.#deliveryOf(message)), 'otherwise');
-      } else if (message.hasCaller) {
-        // The next process must find a request that has left, to release its packet id.
-        this.report(message, errorFor(message.extras?.request ? 'unknown' : 'stored'));
-      } else if (this.isAwaited(message)) {
-        this.latest.tell(message, errorFor('stored'));
-      }
+      if (!this.store?.keeps(message, errorFor)) this.giveUp(message, errorFor(this.#deliveryOf(message)), 'otherwise');
     }
   }
 

@@ -1,5 +1,6 @@
-import type { MqttError } from '../../base/error.js';
+import type { Delivery, MqttError } from '../../base/error.js';
 import type { Context } from '../../session/context.js';
+import { State, type OutboundMessage } from '../../session/outbound/message.js';
 import type { Window } from '../../session/outbound/window.js';
 import type { SessionStore, StoreHost } from '../../session/store.js';
 import { writeFailed } from './failed-write.js';
@@ -67,6 +68,16 @@ export class StoredSession implements SessionStore {
 
   seal(): void {
     for (const queue of this.#queues) queue.isOpen = false;
+  }
+
+  /** The next process must find a request that has left, to release its packet id. */
+  keeps(message: OutboundMessage, errorFor: (delivery: Delivery) => MqttError): boolean {
+    const { host } = this;
+    const isRequest = message.extras?.request !== undefined;
+    if (message.state === State.Waiting || (isRequest && message.isUnsent)) return false;
+    if (message.hasCaller) host.report(message, errorFor(isRequest ? 'unknown' : 'stored'));
+    else if (host.isAwaited(message)) host.latest.tell(message, errorFor('stored'));
+    return true;
   }
 
   #synced(added: readonly StoredMessage[]): void {
