@@ -1,7 +1,7 @@
 import type { BrokerAddress } from '../base/broker-url.js';
 import { Alarm } from '../base/clock.js';
 import { invalidArgument, MqttError } from '../base/error.js';
-import { LazySet } from '../base/lazy.js';
+import { LazyMap } from '../base/lazy.js';
 import { RecentSet } from '../base/recent-set.js';
 import type { ConnectionInfo, Context, LinkOutcome, Outlet } from '../session/context.js';
 import type { LinkSession, ManagedSession } from '../session/session.js';
@@ -16,6 +16,7 @@ import { MOST_REMEMBERED_BROKERS, Versions } from './attempt/versions.js';
 import { discard, Failback, type FailbackOwner } from './failback.js';
 import type { Failure } from './failure.js';
 import { FailureLog } from './failure-log.js';
+import type { Channel } from './link/channel.js';
 import { Link } from './link/link.js';
 import type { Suspicion } from './liveness/liveness.js';
 import { TimeoutHistory } from './liveness/timeout-history.js';
@@ -93,7 +94,8 @@ export class ConnectionManager {
   readonly #aliasTrouble = new RecentSet<string>(MOST_REMEMBERED_BROKERS);
   /** The brokers of MQTT 3.1.1 that have discarded the old session for `cleanStart`. */
   readonly #cleaned = new RecentSet<string>(MOST_REMEMBERED_BROKERS);
-  readonly #closingLinks = new LazySet<Promise<void>>();
+  /** The sockets that are closing, each with its channel if that may take longer than `stop` has. */
+  readonly #closingLinks = new LazyMap<Promise<void>, Channel | undefined>();
   readonly #stopWatchingNetwork: () => void;
 
   constructor(
@@ -180,7 +182,8 @@ export class ConnectionManager {
       this.#track(phase.link.leave(disconnect, graceMs + TIMERS.goodbye, why));
       this.listener.disconnected(undefined);
     }
-    await Promise.all(this.#closingLinks);
+    for (const channel of this.#closingLinks.values()) channel?.closeWithin(graceMs + TIMERS.goodbye);
+    await Promise.all(this.#closingLinks.keys());
     if (phase.name === 'connected' && phase.link.leavesSessionBehind(disconnect)) {
       await endSession(settings, context, this.#rotation.current.endpoint, this.#precedents, deadline);
     }
@@ -468,7 +471,7 @@ export class ConnectionManager {
   }
 
   /** Leaves by choice, for the same broker, and waits to be hurried. */
-  #leave({ link, since }: Connected, graceMs: number = TIMERS.goodbye): Promise<void> {
+  #leave({ link, connection, since }: Connected, graceMs: number = TIMERS.goodbye): Promise<void> {
     const { broker } = link.info;
     this.#race.cancel();
     const phase = this.#enter({ name: 'waiting' });
@@ -476,7 +479,7 @@ export class ConnectionManager {
     this.#failures.last = undefined;
     this.context.log.debug({ broker, step: 'disconnect' }, 'DISCONNECT: sent, to connect again');
     const closed = link.leave(NORMAL_DISCONNECT, graceMs, link.errorFor('left, to connect again'));
-    this.#track(closed);
+    this.#track(closed, connection.channel);
     this.#announceLeft(phase, undefined);
     return closed;
   }
@@ -497,8 +500,8 @@ export class ConnectionManager {
     if (this.#connections === connections) this.hurry();
   }
 
-  #track(closed: Promise<void>): void {
-    this.#closingLinks.add(closed);
+  #track(closed: Promise<void>, channel?: Channel): void {
+    this.#closingLinks.set(closed, channel);
     void closed.then(() => this.#closingLinks.delete(closed));
   }
 

@@ -15,6 +15,13 @@ export interface ChannelOwner {
   ended(): void;
 }
 
+interface Closing {
+  finish(): void;
+  /** Unset once it has finished. */
+  alarm: Alarm | undefined;
+  hasEnded: boolean;
+}
+
 /** A transport that speaks in packets. The handshake owns it first, then the link, and nobody while it closes. */
 export class Channel {
   readonly writer: Writer;
@@ -27,7 +34,7 @@ export class Channel {
 
   readonly #reader: PacketReader;
   readonly #tracer: Tracer | undefined;
-  #closing: { finish(): void; hasEnded: boolean } | undefined;
+  #closing: Closing | undefined;
 
   constructor(
     private readonly transport: Transport,
@@ -118,16 +125,22 @@ export class Channel {
     return new Promise((resolve) => {
       const finish = (): void => {
         alarm.clear();
+        closing.alarm = undefined;
         this.transport.destroy();
         resolve();
       };
       const alarm = new Alarm(this.context.clock, finish);
       alarm.within(graceMs);
-      this.#closing = { finish, hasEnded: false };
+      const closing: Closing = (this.#closing = { finish, alarm, hasEnded: false });
       // Unread input would turn our FIN into a reset, which can cost the peer our last packets.
       this.setPaused(false);
       this.#writeLast();
     });
+  }
+
+  /** Shortens the wait of `close`. */
+  closeWithin(graceMs: number): void {
+    this.#closing?.alarm?.within(graceMs);
   }
 
   #writeLast(): void {

@@ -334,6 +334,22 @@ describe('a broker that sends far more than the Receive Maximum', () => {
     expect([sent(link, 'publish').at(-1).topic, broker.links.length]).toEqual(['slow', 2]);
   });
 
+  test('does not hold up close() while such a link is being left', async () => {
+    const { client, link, held } = await overrun(1);
+    await link.acknowledge(...link.take('publish'));
+    link.stall();
+    await Promise.all([client.publish('slow', '', { qos: 0 }), settle()]);
+    held.open();
+    await advance(100);
+
+    const closing = track(client.close({ timeoutMs: 0 }));
+    await advance(800);
+    const seen = [closing.state, link.closed];
+    await link.cut();
+
+    expect(seen).toEqual(['resolved', true]);
+  });
+
   test('is paused, though the SUBACK of a subscribe() that has resolved is behind its backlog', async () => {
     const { broker, client } = await connected(SMALL, { sessionPresent: true });
     const [link] = broker.links;
