@@ -191,7 +191,7 @@ export class Window {
     const { outlet } = this;
     if (oldest.qos < 2 || oldest.state === State.Released || !this.#size.isGuess) return;
     // Mosquitto answers in order, so the limit that was guessed for it does not hold here.
-    this.#aside = this.sent.toArray().filter(({ qos }) => qos === 2).length;
+    this.#aside = this.sent.toArray().filter(({ qos, state }) => qos === 2 && state < State.Releasing).length;
     const words = `the broker answers pings, but not a message at QoS 2: others go past it. ${lowerQosAdvice(2)}`;
     this.context.log.warnOnce('ignores-qos-2', { broker: outlet.info.broker, topic: oldest.topic }, words);
   }

@@ -41,6 +41,14 @@ describeEachQueue('on 3.1.1, messages at a QoS 2 that the broker never answers',
   });
 });
 
+test('on 3.1.1, the QoS 2 messages that the broker has answered keep their places behind one that it ignores', async () => {
+  const isIgnored = ({ type, text }) => type === 'pubrel' || text === 'ignored';
+  const { broker, client } = ignoring(isIgnored, { protocolVersion: 4 });
+  await publishAll(client, ['ignored', ...range(60)], { qos: 2 });
+  await advance(19_000);
+  expect(broker.links[0].packets.filter(({ type }) => type === 'publish')).toHaveLength(20);
+});
+
 test('once a QoS 2 message has been given up, the next takes one timeout, until the broker answers one', async () => {
   const { client, all } = ignoring(({ text }) => text?.startsWith('ignored'));
   for (const text of ['ignored 1', 'ignored 2', 'taken', 'ignored 3']) {
