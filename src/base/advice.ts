@@ -13,8 +13,6 @@ export const ADVICE = {
     'On MQTT 3.1.1 cleanStart takes two CONNECTs: if the broker limits their rate, set sessionExpirySeconds: 0',
 
   otherScheme: 'The port may expect TLS (mqtts://) or WebSocket (ws://)',
-  useTls: 'Use mqtts://',
-  useWebSocket: 'For a WebSocket listener, use ws:// or wss://',
   checkPort: 'Check that this is the port of an MQTT broker',
   checkBackEnd: 'If a load balancer has the port, check that a broker is up behind it',
   readBrokerLog: "The broker's log may say why",

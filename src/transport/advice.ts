@@ -8,6 +8,8 @@ export const NETWORK_ADVICE = {
   checkSocketPath: 'Check the path, and that the broker is running',
   raiseFileLimit: 'Raise its limit (ulimit -n)',
 
+  useTls: 'Use mqtts://',
+  useWebSocket: 'For a WebSocket listener, use ws:// or wss://',
   plainScheme: 'For a port that does not speak TLS, use mqtt:// or ws://',
   tlsPort: 'The port for TLS is often 8883, or 443 for wss://',
   allowOldTls: "For a broker of TLS 1.0 or 1.1, set tls.minVersion: 'TLSv1'",

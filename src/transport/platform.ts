@@ -1,8 +1,10 @@
 import type { Duplex } from 'node:stream';
 import { ignore, unlessAborted } from '../base/abort.js';
+import { advised } from '../base/advice.js';
 import { isSecure, isWebSocket } from '../base/broker-url.js';
 import { messageOf } from '../base/error.js';
 import { NO_PROXY_FOR_UNIX } from '../base/proxy-url.js';
+import { NETWORK_ADVICE } from './advice.js';
 import { connectByDial } from './dial.js';
 import { RESOLVE_AT_PROXY, stalledCure } from './proxy-errors.js';
 import { proxyAdvice } from './proxy-variables.js';
@@ -29,8 +31,15 @@ export const platform: Platform = {
   },
 
   unreachedAdvice(target, step) {
+    if (step !== 'dns' && step !== 'tcp' && step !== 'proxy') return undefined;
     if (!target.proxy) return proxyAdvice(target);
     return step === 'dns' ? RESOLVE_AT_PROXY : stalledCure(target.proxy);
+  },
+
+  otherProtocol(start) {
+    if ('HTTP'.startsWith(start)) return advised('the port speaks HTTP, not MQTT', NETWORK_ADVICE.useWebSocket);
+    const isTls = start.startsWith('\x15') || start.startsWith('\x16');
+    return isTls ? advised('the port speaks TLS, and plain MQTT was asked for', NETWORK_ADVICE.useTls) : undefined;
   },
 
   afterTick,

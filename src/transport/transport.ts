@@ -61,7 +61,9 @@ export interface Platform {
   /** Why this platform cannot use these, if it cannot. */
   unsupported(target: Pick<TransportTarget, 'address' | 'tls' | 'headers' | 'dial' | 'proxy'>): string | undefined;
   /** A sentence to add when the name, the TCP connect or the proxy's tunnel gets no answer in time, if there is one. */
-  unreachedAdvice?(target: Pick<TransportTarget, 'address' | 'dial' | 'proxy'>, step: Step): string | undefined;
+  unreachedAdvice?(target: Pick<TransportTarget, 'address' | 'dial' | 'proxy'>, step: string): string | undefined;
+  /** Names the protocol that these first bytes of an answer belong to, if another scheme would speak it. */
+  otherProtocol?(start: string): string | undefined;
   /** Calls back when the current burst of work is over, promise reactions included, and before any timer. */
   afterTick(callback: () => void): void;
   /** Calls back after `delayMs`. Returns a function that cancels. */

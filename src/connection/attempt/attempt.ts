@@ -1,4 +1,5 @@
 import { ignore } from '../../base/abort.js';
+import { advised } from '../../base/advice.js';
 import type { BrokerAddress } from '../../base/broker-url.js';
 import { messageOf } from '../../base/error.js';
 import type { LazySet } from '../../base/lazy.js';
@@ -226,10 +227,8 @@ export class Attempt {
 
   #timedOut(): void {
     const { connectTimeoutMs, dial, proxy } = this.settings;
-    const step = this.#stage;
-    const isUnreached = step === 'dns' || step === 'tcp' || step === 'proxy';
-    const advice = isUnreached ? platform.unreachedAdvice?.({ address: this.address, dial, proxy }, step) : undefined;
-    this.#fail(new Error(`timed out after ${connectTimeoutMs} ms: ${this.#stalled}${advice ? `. ${advice}` : ''}`));
+    const advice = platform.unreachedAdvice?.({ address: this.address, dial, proxy }, this.#stage);
+    this.#fail(new Error(advised(`timed out after ${connectTimeoutMs} ms: ${this.#stalled}`, advice)));
   }
 
   #stopIfCancelled(): void {

@@ -1,5 +1,6 @@
 import { ADVICE, advised } from '../../base/advice.js';
 import type { Abilities, ConnectionInfo } from '../../session/context.js';
+import { platform } from '../../transport/platform.js';
 import { illegal } from '../../wire/packet-error.js';
 import { MAX_PACKET_BYTES, MAX_PACKET_ID, NEVER_EXPIRES } from '../../wire/packets.js';
 import type { ConnackPacket, ConnectPacket, Packet, Properties, ProtocolVersion, QoS } from '../../wire/packets.js';
@@ -195,8 +196,6 @@ function describeStranger(bytes: readonly number[]): string | undefined {
   const text = String.fromCharCode(...bytes.slice(0, 4));
   // A greeting such as "220 " starts like a PUBLISH, but no packet goes on in plain text.
   if (text === '' || ([0x2, 0x3, 0x6, 0xe, 0xf].includes(bytes[0] >> 4) && !/[ -~]{4}/.test(text))) return undefined;
-  if ('HTTP'.startsWith(text)) return advised('the port speaks HTTP, not MQTT', ADVICE.useWebSocket);
-  if (bytes[0] === 0x15 || bytes[0] === 0x16)
-    return advised('the port speaks TLS, and plain MQTT was asked for', ADVICE.useTls);
-  return advised(`the answer is no CONNACK: it starts with 0x${bytes[0].toString(16)}`, ADVICE.checkPort);
+  const words = `the answer is no CONNACK: it starts with 0x${bytes[0].toString(16)}`;
+  return platform.otherProtocol?.(text) ?? advised(words, ADVICE.checkPort);
 }
