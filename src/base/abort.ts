@@ -21,7 +21,7 @@ export function onAbort(signal: AbortSignal, callback: () => void): () => void {
 
 function watch(signal: AbortSignal): Watchers {
   const callbacks = new Set<() => void>();
-  const watchers = { callbacks, listener: () => callbacks.forEach((callback) => callback()) };
+  const watchers = { callbacks, listener: () => callAll(callbacks) };
   signal.addEventListener('abort', watchers.listener, { once: true });
   watched.set(signal, watchers);
   return watchers;

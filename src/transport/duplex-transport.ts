@@ -41,14 +41,14 @@ export abstract class DuplexTransport implements Transport {
   write(bytes: Uint8Array): boolean {
     if (this.relay.ended || this.leaving) return false;
     let hasRoom = false;
-    this.relay.hold();
+    this.relay.isHolding = true;
     try {
       // Node 20 returns false for any large write, even one that the kernel took whole.
       hasRoom = this.stream.write(bytes) || this.stream.writableLength === 0;
     } catch (error) {
       this.finish(explained(error));
     }
-    this.relay.unhold();
+    this.relay.isHolding = false;
     this.#backedUp ||= !hasRoom;
     return hasRoom;
   }
@@ -69,13 +69,13 @@ export abstract class DuplexTransport implements Transport {
     this.leaving = true;
     // The peer's close is behind whatever it has sent, so a paused link would never see it.
     this.resume();
-    this.relay.hold();
+    this.relay.isHolding = true;
     try {
       this.startClosing();
     } catch (error) {
       this.finish(explained(error));
     }
-    this.relay.unhold();
+    this.relay.isHolding = false;
   }
 
   destroy(): void {

@@ -9,30 +9,18 @@ type Report = (listener: TransportListener) => void;
 export class Relay {
   #listener: TransportListener | undefined;
   #held: Report[] | undefined;
-  #holding = false;
-  #ended = false;
-
-  get ended(): boolean {
-    return this.#ended;
-  }
+  /** While this is set, events are put off. An in-memory stream can answer from inside a write. */
+  isHolding = false;
+  ended = false;
 
   listen(listener: TransportListener): void {
     this.#listener = listener;
     if (this.#held) this.#releaseSoon();
   }
 
-  /** Until `unhold`, events are put off. An in-memory stream can answer from inside a write. */
-  hold(): void {
-    this.#holding = true;
-  }
-
-  unhold(): void {
-    this.#holding = false;
-  }
-
   data(chunk: Uint8Array, isLent = false): void {
-    if (this.#ended) return;
-    if (this.#listener && !this.#holding && !this.#held) {
+    if (this.ended) return;
+    if (this.#listener && !this.isHolding && !this.#held) {
       this.#listener.data(chunk, isLent);
     } else {
       const kept = isLent ? new Uint8Array(chunk) : chunk;
@@ -41,18 +29,18 @@ export class Relay {
   }
 
   drain(): void {
-    if (!this.#ended) this.#report((listener) => listener.drain());
+    if (!this.ended) this.#report((listener) => listener.drain());
   }
 
   close(error: Error | undefined): void {
-    if (this.#ended) return;
-    this.#ended = true;
+    if (this.ended) return;
+    this.ended = true;
     this.#report((listener) => listener.close(error));
   }
 
   /** Ends it with no report, and forgets those that are held. */
   silence(): void {
-    this.#ended = true;
+    this.ended = true;
     this.#listener = undefined;
     this.#held = undefined;
   }
@@ -60,7 +48,7 @@ export class Relay {
   #report(report: Report): void {
     if (this.#held) {
       this.#held.push(report);
-    } else if (this.#listener && !this.#holding) {
+    } else if (this.#listener && !this.isHolding) {
       report(this.#listener);
     } else {
       this.#held = [report];

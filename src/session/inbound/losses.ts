@@ -21,7 +21,7 @@ const REASONS = {
 
 export type DiscardReason = keyof typeof REASONS;
 
-export function isLoss(reason: DiscardReason): boolean {
+export function isLoss(reason: DiscardReason): reason is Exclude<DiscardReason, 'unsubscribed' | 'duplicate'> {
   return REASONS[reason] !== undefined;
 }
 
@@ -33,7 +33,7 @@ export class Losses {
   constructor(private readonly context: Context) {}
 
   report({ topic, payload, topicProblem }: PublishPacket, reason: DiscardReason): void {
-    if (reason === 'unsubscribed' || reason === 'duplicate') return;
+    if (!isLoss(reason)) return;
     const words = `a received message was dropped: ${REASONS[reason]}`;
     const error = topicProblem
       ? new MqttError(reason, `${words}: it ${topicProblem}`)

@@ -9,7 +9,7 @@ export class Refetch {
   readonly #startedAt: number;
   readonly #alarm: Alarm;
   /** Set once the inbox has drained. */
-  #dueAt: number | undefined;
+  #dueAt = Infinity;
 
   constructor(
     private readonly context: Context,
@@ -23,13 +23,13 @@ export class Refetch {
 
   review(awaitsBroker: boolean): void {
     const now = this.context.clock.now();
-    if (this.#dueAt === undefined && this.#hasDrained(now)) {
+    if (this.#dueAt === Infinity && this.#hasDrained(now)) {
       // A broker may close the link over a packet that it has not answered, and never read the acknowledgements behind
       // it. If we always left first, we would never find out. The answer to a ping shows that it has read them.
       if (awaitsBroker) this.outlet.ping(() => (this.#dueAt = 0));
       this.#dueAt = awaitsBroker ? now + TIMERS.refetch.confirmation : now;
     }
-    if (now >= (this.#dueAt ?? Infinity)) this.outlet.reconnect();
+    if (now >= this.#dueAt) this.outlet.reconnect();
     else this.#alarm.within(TIMERS.refetch.look);
   }
 
