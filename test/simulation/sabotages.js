@@ -93,7 +93,7 @@ export const SABOTAGES = [
   {
     name: 'a failed subscribe() that discards what it held',
     file: 'src/session/inbound/dispatcher.ts',
-    from: 'this.#routeAgain(messages, stream);',
+    from: 'this.#routeAgain(stream.messages(), stream);',
     to: '',
   },
   {

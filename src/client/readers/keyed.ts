@@ -96,10 +96,12 @@ export class KeyedReader {
 
   /** The oldest that has not been looked at. Of two entries of one message, the more careful mode counts. */
   #unseen(): InboxEntry | undefined {
-    const { next, sources } = this.run.stream;
+    const { stream } = this.run;
+    const { next, sources } = stream;
     if (!next || !this.#seen.has(next)) return next;
     const entries = sources.flatMap((source) => this.#unseenIn(source) ?? []);
-    return entries.sort((a, b) => a.message.seq - b.message.seq || CARE[b.owner.ack] - CARE[a.owner.ack]).at(0);
+    const oldest = entries.sort((a, b) => a.message.seq - b.message.seq || CARE[b.owner.ack] - CARE[a.owner.ack]).at(0);
+    return oldest?.owner.readFrom === stream ? oldest : undefined;
   }
 
   /** The head is looked at too, since another reader may have put a message back there. */

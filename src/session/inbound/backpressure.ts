@@ -59,7 +59,7 @@ export class Backpressure {
     }
     if (!budget.isFull) return 'inbox';
     // It goes straight to its reader, and never takes room.
-    if (message.qos === 0 && owners.length === 1 && owners[0].readFrom.readers.size > 0) return 'inbox';
+    if (message.qos === 0 && owners.length === 1 && owners[0].readFrom.readyReader) return 'inbox';
 
     const mayOverflow = message.qos > 0 || this.#isStalled;
     const isWanted = message.qos > 0 || owners.some(({ readFrom }) => !readFrom.isUnread);

@@ -1,12 +1,13 @@
 import { Heap } from '../../base/heap.js';
 import type { AckMode } from '../context.js';
-import { CARE, Stream, type InboxEntry } from './message.js';
+import type { Slot } from '../../base/list.js';
+import { CARE, Stream, type InboxEntry, type WaitingReader } from './message.js';
 
 /** Owns the messages that match no subscription. Its readers also get those of subscriptions that were never read. */
 export class ClientStream extends Stream {
   /** A subscription that it stands for, whose refusal no reader has heard yet. */
   refused: Stream | undefined;
-  /** The streams that have messages for its readers, by which has the oldest. */
+  /** The streams that have messages for its readers, or may have, by which has the oldest. */
   readonly #sources = new Heap<Stream>((a, b) => firstArrival(a) < firstArrival(b));
 
   constructor(ack: AckMode) {
@@ -19,7 +20,8 @@ export class ClientStream extends Stream {
 
   /** The oldest entry for its readers. Where it stands for several subscriptions, the most careful mode counts. */
   override get next(): InboxEntry | undefined {
-    let entry = this.#sources.first?.waiting.first;
+    const source = this.#sources.first;
+    let entry = source?.readFrom === this ? source.waiting.first : undefined;
     for (let other = entry?.message.firstEntry; entry && other; other = other.sibling) {
       const isOurs = other.list !== undefined && other.owner.readFrom === this;
       if (isOurs && CARE[other.owner.ack] > CARE[entry.owner.ack]) entry = other;
@@ -27,16 +29,18 @@ export class ClientStream extends Stream {
     return entry;
   }
 
-  /** Call when the first message of a stream has changed, or who reads it. */
-  rank(stream: Stream): void {
-    if (stream.waiting.size > 0 && stream.readFrom === this) this.#sources.set(stream);
-    else this.#sources.delete(stream);
+  override get readyReader(): Slot<WaitingReader> | undefined {
+    return this.#sources.first === undefined ? this.readers.first : undefined;
   }
 
-  takeRefusal(): Stream['ending'] {
-    const { refused } = this;
-    this.refused = undefined;
-    return refused?.hasBeenRead === false && refused.ending?.error ? refused.ending : undefined;
+  /**
+   * Call when the first message of a stream has changed, or who reads it. A replay that a pending `subscribe()` has had may
+   * yet be for these readers, so they wait for that call. Otherwise they could get an old value after a newer one.
+   */
+  rank(stream: Stream): void {
+    const mayBeOurs = stream.readFrom === this || (stream.replayed !== undefined && !stream.hasBeenRead);
+    if (stream.waiting.size > 0 && mayBeOurs) this.#sources.set(stream);
+    else this.#sources.delete(stream);
   }
 }
 

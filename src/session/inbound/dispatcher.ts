@@ -125,8 +125,7 @@ export class Dispatcher implements InboxListener, SubscriptionListener<Stream> {
 
   /** A subscription that was never made, or is drained, has no right to discard what it held. */
   failed(stream: Stream): void {
-    const messages = stream.waiting.toArray().map(({ message }) => message);
-    this.#routeAgain(messages, stream);
+    this.#routeAgain(stream.messages(), stream);
     this.inbox.end(stream, { how: 'handed-back' });
   }
 

@@ -61,7 +61,7 @@ export class Inbox {
       (message) => {
         for (const entry of message.entries()) if (entry.owner.acksOnArrival) this.acknowledge(entry);
       },
-      () => [...this.streams].flatMap(({ waiting }) => waiting.toArray().map(({ message }) => message)),
+      () => [...this.streams].flatMap((stream) => stream.messages()),
     );
   }
 
@@ -89,8 +89,8 @@ export class Inbox {
     stream.hasBeenRead = true;
     stream.readFrom = stream;
     stream.isUnread = true;
-    this.clientStream.rank(stream);
     this.setUnread(stream, false);
+    this.#settle(stream);
     this.listener.firstRead(stream);
   }
 
@@ -98,9 +98,7 @@ export class Inbox {
   setUnread(stream: Stream, isUnread: boolean): void {
     if (stream.isUnread === isUnread) return;
     stream.isUnread = isUnread;
-    for (const { waiting } of stream.sources) {
-      for (let entry = waiting.first; entry; entry = entry.next) this.budget.update(entry.message);
-    }
+    for (const source of stream.sources) for (const message of source.messages()) this.budget.update(message);
     if (this.budget.isFull) this.context.wake();
   }
 
@@ -148,7 +146,10 @@ export class Inbox {
 
   /** The end of a subscription that the client's readers read, of which one of them is to hear. */
   takeRefusal(stream: Stream): Ending | undefined {
-    return stream === this.clientStream ? this.clientStream.takeRefusal() : undefined;
+    if (stream !== this.clientStream) return undefined;
+    const { refused } = this.clientStream;
+    this.clientStream.refused = undefined;
+    return refused?.hasBeenRead === false && refused.ending?.error ? refused.ending : undefined;
   }
 
   /** Returns whether it was still waiting. */
@@ -211,18 +212,10 @@ export class Inbox {
 
   /** No reader has started on this subscription, so until one does, the client's readers get its messages. */
   passToClient(stream: Stream): void {
-    const { clientStream } = this;
-    if (stream.hasBeenRead || stream.ending || stream.readFrom === clientStream) return;
-    stream.readFrom = clientStream;
+    if (stream.hasBeenRead || stream.ending || stream.readFrom !== stream) return;
+    stream.readFrom = this.clientStream;
     for (const entry of stream.waiting.toArray()) if (!this.#follow(entry)) this.budget.update(entry.message);
-    this.#rank(stream);
-    for (let slot = clientStream.readers.first; slot; slot = clientStream.readers.first) {
-      const entry = this.take(clientStream);
-      if (!entry) break;
-      this.stopWaiting(slot);
-      slot.value.give(entry);
-    }
-    callAll(clientStream.watchers);
+    this.#settle(stream);
     this.context.wake();
   }
 
@@ -232,7 +225,7 @@ export class Inbox {
     else for (const entry of stream.waiting.toArray()) this.discard(entry.message, [entry], 'unsubscribed');
     stream.ending = ending;
     this.retained.forgetAll(stream);
-    this.#rank(stream);
+    this.#settle(stream);
     this.#endReaders(stream);
   }
 
@@ -277,7 +270,7 @@ export class Inbox {
   #offer(entry: InboxEntry): void {
     const { owner } = entry;
     if (owner.readFrom.watchers !== undefined) callAll(owner.readFrom.watchers);
-    const reader = owner.readFrom.readers.first;
+    const reader = owner.readFrom.readyReader;
     if (reader !== undefined) {
       if (!this.handOver(entry)) return;
       this.stopWaiting(reader);
@@ -287,7 +280,7 @@ export class Inbox {
     const { waiting } = owner;
     if (waiting.last !== undefined && waiting.last.message.seq > entry.message.seq) waiting.insert(entry, arrivalOrder);
     else waiting.push(entry);
-    if (waiting.first === entry) this.#rank(owner);
+    if (waiting.first === entry || entry.message.packet.retain) this.#rank(owner);
     this.#update(entry.message);
   }
 
@@ -349,6 +342,19 @@ export class Inbox {
     if (entry.list === undefined) return;
     owner.waiting.remove(entry);
     if (owner.heapIndex >= 0 || owner.ending !== undefined) this.#rank(owner);
+  }
+
+  /** Call when it is known who reads a stream, if anyone does. The client's readers may have waited for that. */
+  #settle(stream: Stream): void {
+    const { clientStream } = this;
+    this.#rank(stream);
+    for (let slot = clientStream.readers.first; slot; slot = clientStream.readers.first) {
+      const entry = this.take(clientStream);
+      if (!entry) break;
+      this.stopWaiting(slot);
+      slot.value.give(entry);
+    }
+    callAll(clientStream.watchers);
   }
 
   /** Call when the first message of a stream has changed, or who reads it. */

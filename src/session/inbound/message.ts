@@ -266,6 +266,11 @@ export class Stream implements Subscriber<Stream>, HeapItem {
     return this.waiting.first;
   }
 
+  /** The reader that can be given a new message at once. */
+  get readyReader(): Slot<WaitingReader> | undefined {
+    return this.readers.first;
+  }
+
   /** The streams in which messages wait for its readers. */
   get sources(): readonly Stream[] {
     return [this];
@@ -278,6 +283,11 @@ export class Stream implements Subscriber<Stream>, HeapItem {
   /** What waits in the client's own stream may yet go to a subscription, whose mode then counts. */
   get acksOnArrival(): boolean {
     return this.ack === 'on-arrival' && this.name !== undefined;
+  }
+
+  /** The messages that wait in it, oldest first. */
+  messages(): InboundMessage[] {
+    return this.waiting.toArray().map(({ message }) => message);
   }
 
   /** Returns true the first time that it is asked about this kind of warning. */

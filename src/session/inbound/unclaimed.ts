@@ -31,7 +31,7 @@ export class Unclaimed {
   readonly #keptUntil = new Map<InboundMessage, number>();
   /** Those of them that the inbox does not count. */
   readonly #onlyKept = new Set<InboundMessage>();
-  #keptBytes = 0;
+  keptBytes = 0;
   /** From when messages that match nothing are overdue. That time starts once a subscription is read. */
   #overdueFrom: number | undefined;
   #isPastDue = false;
@@ -51,10 +51,6 @@ export class Unclaimed {
 
   get kept(): number {
     return this.#onlyKept.size;
-  }
-
-  get keptBytes(): number {
-    return this.#keptBytes;
   }
 
   /** Whether a message that matches no subscription is acknowledged, since it would hold up those that are being read. */
@@ -144,7 +140,7 @@ export class Unclaimed {
     if (this.#keptUntil.size === 0) return;
     const { maxMessages, maxBytes } = this.context.settings.inbox;
     const { budget } = this.inbox;
-    this.#dropWhile(() => budget.messages + this.kept > maxMessages || budget.bytes + this.#keptBytes > maxBytes);
+    this.#dropWhile(() => budget.messages + this.kept > maxMessages || budget.bytes + this.keptBytes > maxBytes);
   }
 
   close(): void {
@@ -166,10 +162,10 @@ export class Unclaimed {
   }
 
   #setKept(message: InboundMessage, isKept: boolean): void {
-    if (this.#onlyKept.delete(message)) this.#keptBytes -= message.size;
+    if (this.#onlyKept.delete(message)) this.keptBytes -= message.size;
     if (isKept && !message.takesRoom) {
       this.#onlyKept.add(message);
-      this.#keptBytes += message.size;
+      this.keptBytes += message.size;
     }
     if (isKept === this.#keptUntil.has(message)) return;
     const { topic } = message.packet;
@@ -203,7 +199,7 @@ export class Unclaimed {
     }
     if (!this.#isPastDue && isDue(this.#overdueFrom)) {
       this.#isPastDue = true;
-      due.push(this.inbox.clientStream.waiting.toArray().map(({ message }) => message));
+      due.push(this.inbox.clientStream.messages());
     }
     this.routeAgain(due.flatMap((messages) => [...messages]));
     this.#dropWhile((message) => isDue(this.#keptUntil.get(message)));
