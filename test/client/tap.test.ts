@@ -277,6 +277,23 @@ describe('in a session that an earlier process began', () => {
     expect(reader.numbers).toEqual([1]);
   });
 
+  test("a message that names only another filter is not kept for a later subscription to the tap's", async () => {
+    const { broker, client, link } = await connected({}, { ...INHERITED, subscriptionIdentifiersAvailable: false });
+    serve(link);
+    const first = loop(await client.subscribe('#'));
+    tapped(client);
+    await advance(1_000);
+    const next = await broker.reconnect(INHERITED);
+    const restores = next.take('subscribe');
+    const { subscriptionIdentifiers } = restores.find(({ filters }) => filters[0].filter === '#').properties;
+    await next.send(message(1, { properties: { subscriptionIdentifiers } }));
+    await next.acknowledge(...restores);
+    serve(next);
+    const later = loop(await client.subscribe('a'));
+    await settle();
+    expect([first.numbers, acks(next), later.numbers]).toEqual([[1], [1], []]);
+  });
+
   test('a second look at once is no proof that the broker lacked the filter', async () => {
     const { client, link } = await connected({}, INHERITED);
     serve(link, { retained: ['now'], had: true });
