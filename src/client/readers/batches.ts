@@ -11,6 +11,7 @@ export function forEachBatch(host: ReaderHost, stream: Stream, call: BatchCall):
   const limit = new SendingLimit(host.context.clock);
   // QoS 0 messages give up their room to new ones while they are handled, so a failed batch would grow with each try.
   const most = Math.min(call.maxMessages, host.context.settings.inbox.maxMessages);
+  stream.capacity = most;
   // Apart from the loop, which would keep the last batch while it waits.
   const handleBatch = async (): Promise<void> => {
     const entries: InboxEntry[] = [];

@@ -12,6 +12,7 @@ import { Run } from './run.js';
 export function forEach(host: ReaderHost, stream: Stream, call: ForEachCall): Promise<void> {
   const run = new Run(host, stream, call);
   const { concurrency, key } = call;
+  stream.capacity = concurrency;
   const reader = key && concurrency > 1 ? new KeyedReader(run, key) : new InOrderReader(run);
   return run.until(() => reader.read(concurrency));
 }

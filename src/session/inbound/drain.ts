@@ -8,6 +8,9 @@ import type { Dispatcher } from './dispatcher.js';
 import type { Intake } from './intake.js';
 import type { Stream } from './message.js';
 
+/** Readers that hold more than this may have a broker's whole window, with a backlog behind it. That of NATS is 1,024. */
+const MOST_IN_HAND = 64;
+
 /** A time in which the subscription has had nothing to do, on one link. */
 interface Lull {
   readonly intake: Intake;
@@ -99,11 +102,12 @@ export class Drain {
   #mustWorkOffBacklog(): boolean {
     const backlog = this.#backlog;
     const { intake, subscriptions } = this.session;
-    const { lastSeq, unfinished, memberships } = this.stream;
+    const { lastSeq, unfinished, memberships, readFrom } = this.stream;
     const now = this.context.clock.now();
     if (!backlog) return false;
     if (!intake || unfinished > 0 || lastSeq !== backlog.lastSeq) Object.assign(backlog, { lastSeq, at: now });
-    backlog.keptUpSince = intake && unfinished <= 1 ? Math.min(backlog.keptUpSince, now) : Infinity;
+    const keepsUp = intake && unfinished <= Math.min(readFrom.capacity, MOST_IN_HAND);
+    backlog.keptUpSince = keepsUp ? Math.min(backlog.keptUpSince, now) : Infinity;
     const isAtRisk = [...memberships.keys()].some((one) => subscriptions.table.unnamed.has(one) && !one.mayBeShared);
     const { lull, keptUp } = TIMERS.drain;
     if (!isAtRisk || now - backlog.at >= lull || now - backlog.keptUpSince >= keptUp) this.#backlog = undefined;

@@ -233,6 +233,8 @@ export class Stream implements Subscriber<Stream>, HeapItem {
   unfinished = 0;
   /** How many handlers are running or wait to retry. Their messages may need no acknowledgement. */
   handlers = 0;
+  /** How many messages its reader takes on at once. */
+  capacity = 1;
   /** The latest place in the order of arrival among those that it has handed over. */
   lastSeq = 0;
   /** It has never been read, or has stood still for long in a full inbox. */

@@ -325,6 +325,35 @@ describe('on MQTT 3.1.1, where an UNSUBSCRIBE may discard the backlog,', () => {
     expect(unsubscribed(link)).toEqual(['a']);
   });
 
+  const workers = {
+    'concurrent handlers': (subscription, size, work) => subscription.forEach(work, { concurrency: size }),
+    batches: (subscription, size, work) => subscription.forEachBatch(work, { maxMessages: size }),
+  };
+
+  test.each(Object.keys(workers))('nor does traffic that keeps its %s busy', async (kind) => {
+    const { link, subscription } = await listening({ protocolVersion: 4 });
+    track(workers[kind](subscription, 16, slowly));
+    track(subscription.drain());
+    for (const number of range(1, 120)) await link.send(message(number)).then(() => advance(20));
+    expect(unsubscribed(link)).toEqual(['a']);
+  });
+
+  test.each(Object.keys(workers).flatMap((kind) => [8, 500].map((size) => [kind, size])))(
+    'its %s, of %i, work off a backlog first',
+    async (kind, size) => {
+      const { link, subscription } = await listening({ protocolVersion: 4 });
+      const total = size * 30;
+      const queue = messages(1, total);
+      await serve(link, queue, Math.min(size + 2, 100));
+      const { onPacket } = link;
+      link.onPacket = (packet) => (packet.type === 'unsubscribe' && queue.splice(0), onPacket(packet));
+      track(workers[kind](subscription, size, slowly));
+      const draining = track(subscription.drain());
+      await advance(20_000);
+      expect([draining.state, acks(link).length, unsubscribed(link)]).toEqual(['resolved', total, ['a']]);
+    },
+  );
+
   test('an abort before then acknowledges nothing, however long the subscription has been read', async () => {
     const { client, link, subscription } = await listening({ protocolVersion: 4 });
     await link.send(...messages(1, 5));
