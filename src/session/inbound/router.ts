@@ -126,11 +126,14 @@ export class Router {
 
   /**
    * Each SUBSCRIBE makes the broker replay its retained messages, and a member wants those that are news to it. One that has
-   * waited may be stale, so that goes only to a member whose own replay is yet to come.
+   * waited may be stale, so that goes only to a member whose own replay is yet to come, and not if an earlier try drew it.
    */
-  #wants({ subscriber, request, isEstablished, discardsReplays }: Member<Stream>, message: InboundMessage): boolean {
+  #wants(member: Member<Stream>, message: InboundMessage): boolean {
+    const { subscriber, filter, request, isEstablished, discardsReplays } = member;
     if (!message.packet.retain || request.retainAsPublished) return true;
-    return !discardsReplays && !(isEstablished && message.firstEntry) && !this.inbox.retained.has(subscriber, message);
+    const isStale =
+      message.firstEntry && (isEstablished || (filter.state === 'abandoned' && request.retainHandling === 0));
+    return !discardsReplays && !isStale && !this.inbox.retained.has(subscriber, message);
   }
 
   /** The filters that the broker has sent it for, and the identifiers of those that nobody has at present. */

@@ -30,7 +30,7 @@ async function subscribing(read, options, subscribeOptions) {
   const replay = message(1, { retain: true, properties: second.identifiers });
   const live = message(2, { properties: naming(first, second) });
   const suback = (reasonCode) => ({ type: 'suback', packetId: packet.packetId, reasonCodes: [reasonCode] });
-  return { broker, link, numbers, outcome, first, second, replay, live, suback };
+  return { broker, client, link, numbers, outcome, first, second, replay, live, suback };
 }
 
 describe.each(Object.entries(READERS))('read by %s', (_, read) => {
@@ -108,3 +108,26 @@ test('what waits behind the replay stays within the inbox, and none of it is dro
   expect(numbers.length).toBeLessThanOrEqual(10);
   expect([...numbers, ...dropped(broker).map(([number]) => number)].sort((a, b) => a - b)).toEqual(range(1, 40));
 });
+
+test.each(['before', 'after'])(
+  'a replay that comes %s an abort does not follow newer messages at the next try',
+  async (when) => {
+    const aborter = new AbortController();
+    const { broker, client, link, numbers, first, second, replay, suback } = await subscribing(
+      READERS['a loop'],
+      {},
+      { signal: aborter.signal },
+    );
+    if (when === 'before') await link.send(replay);
+    aborter.abort();
+    await link.send(suback(1), ...(when === 'after' ? [replay] : []));
+    await link.acknowledge(...link.take('unsubscribe'));
+    await link.send(message(2, { properties: first.identifiers }));
+
+    await subscribed(client, link, 'a');
+    await link.send(message(3, { retain: true, properties: second.identifiers }));
+    await settle();
+
+    expect([numbers, acks(link), dropped(broker)]).toEqual([[2, 3], [1, 2, 3], []]);
+  },
+);
