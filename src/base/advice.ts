@@ -12,7 +12,6 @@ export const ADVICE = {
   skipCleaning:
     'On MQTT 3.1.1 cleanStart takes two CONNECTs: if the broker limits their rate, set sessionExpirySeconds: 0',
 
-  otherScheme: 'The port may expect TLS (mqtts://) or WebSocket (ws://)',
   checkPort: 'Check that this is the port of an MQTT broker',
   checkBackEnd: 'If a load balancer has the port, check that a broker is up behind it',
   readBrokerLog: "The broker's log may say why",

@@ -8,6 +8,7 @@ export const NETWORK_ADVICE = {
   checkSocketPath: 'Check the path, and that the broker is running',
   raiseFileLimit: 'Raise its limit (ulimit -n)',
 
+  otherScheme: 'The port may expect TLS (mqtts://) or WebSocket (ws://)',
   useTls: 'Use mqtts://',
   useWebSocket: 'For a WebSocket listener, use ws:// or wss://',
   plainScheme: 'For a port that does not speak TLS, use mqtt:// or ws://',

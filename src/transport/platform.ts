@@ -36,6 +36,8 @@ export const platform: Platform = {
     return step === 'dns' ? RESOLVE_AT_PROXY : stalledCure(target.proxy);
   },
 
+  schemeAdvice: ({ scheme }) => (scheme === 'mqtt' ? NETWORK_ADVICE.otherScheme : undefined),
+
   otherProtocol(start) {
     if ('HTTP'.startsWith(start)) return advised('the port speaks HTTP, not MQTT', NETWORK_ADVICE.useWebSocket);
     const isTls = start.startsWith('\x15') || start.startsWith('\x16');

@@ -62,6 +62,8 @@ export interface Platform {
   unsupported(target: Pick<TransportTarget, 'address' | 'tls' | 'headers' | 'dial' | 'proxy'>): string | undefined;
   /** A sentence to add when the name, the TCP connect or the proxy's tunnel gets no answer in time, if there is one. */
   unreachedAdvice?(target: Pick<TransportTarget, 'address' | 'dial' | 'proxy'>, step: string): string | undefined;
+  /** A sentence to add when CONNECT gets no answer, if the port may expect another scheme. */
+  schemeAdvice?(address: BrokerAddress): string | undefined;
   /** Names the protocol that these first bytes of an answer belong to, if another scheme would speak it. */
   otherProtocol?(start: string): string | undefined;
   /** Calls back when the current burst of work is over, promise reactions included, and before any timer. */

@@ -1,5 +1,6 @@
 /** Chooses the advice for a CONNECT that was refused or got no answer, by what that CONNECT said. */
 import { ADVICE } from '../../base/advice.js';
+import { platform } from '../../transport/platform.js';
 import type { ProtocolVersion } from '../../wire/packets.js';
 import { ReasonCode } from '../../wire/reason-codes.js';
 import type { Endpoint, Settings } from '../settings.js';
@@ -48,7 +49,7 @@ export function silenceAdvice(asked: Asked, settings: Settings): Advice {
     ...paddingAdvice(endpoint),
     ...rateAdvice(asked),
     version === 4 ? ADVICE.upgradeFrom31 : fitsMqtt311 && !isFallback && ADVICE.useMqtt311,
-    !isFallback && endpoint.address.scheme === 'mqtt' && ADVICE.otherScheme,
+    !isFallback && platform.schemeAdvice?.(endpoint.address),
     !isFallback && ADVICE.checkBackEnd,
     ADVICE.readBrokerLog,
   ];
