@@ -129,16 +129,24 @@ describe('a view', () => {
     expect(texts(view.current())).toEqual({ a: 'new' });
   });
 
+  test('does so too where the broker replays at the QoS of the stored message', async () => {
+    const stored = (topic, packetId) => ({ ...kept(topic, 'old'), qos: 1, packetId });
+    const { view } = await watching([live('a', 'new'), live('b', ''), stored('a', 1), stored('b', 2)]);
+    expect(texts(view.current())).toEqual({ a: 'new' });
+  });
+
   test('prefers a replay to a backlog that stood ahead of it in the queue', async () => {
     const { client, link } = await connected();
     await subscribed(client, link, '#');
     serve(link, [
       { ...live('a', 'old'), qos: 1, packetId: 1 },
-      { ...kept('a', 'now'), qos: 1, packetId: 2 },
+      { ...live('b', ''), qos: 1, packetId: 2 },
+      { ...kept('a', 'now'), qos: 1, packetId: 3 },
+      { ...kept('b', 'set again'), qos: 1, packetId: 4 },
     ]);
     const view = watch(client, '#');
     await advance(300);
-    expect(texts(view.current())).toEqual({ a: 'now' });
+    expect(texts(view.current())).toEqual({ a: 'now', b: 'set again' });
   });
 
   test("on MQTT 3.1.1 a live message outranks another's replay too, and what comes late is still taken", async () => {

@@ -13,19 +13,26 @@ export class Values {
    * that is deleted and set again and again costs more the larger its map is.
    */
   #byTopic = new Map<string, Message | undefined>();
+  /** The topics that were last cleared at QoS 1 or 2, or by expiry. */
+  readonly #clearedInQueue = new Set<string>();
   #size = 0;
 
   constructor(private readonly maxTopics: number) {}
 
-  /** Whether the last word on this topic was a live message, or cleared it. */
-  isNewerThanReplay(topic: string): boolean {
-    return this.#byTopic.has(topic) && !this.#byTopic.get(topic)?.retain;
+  /**
+   * Whether the last word on this topic was a live message, or cleared it. If both came at QoS 1 or 2, that stood ahead of the
+   * replay in the broker's queue, and is older.
+   */
+  isNewerThan({ topic, qos }: Message): boolean {
+    const last = this.#byTopic.get(topic);
+    const wasQueued = last ? last.qos > 0 : this.#clearedInQueue.has(topic);
+    return this.#byTopic.has(topic) && !last?.retain && !(wasQueued && qos > 0);
   }
 
   /** Returns whether that changed anything. */
   put(message: Message): boolean {
     if (this.hasOverflowed) return false;
-    if (message.payload.length === 0) return this.#clear(message.topic);
+    if (message.payload.length === 0) return this.#clear(message.topic, message.qos > 0);
     const former = this.#byTopic.get(message.topic);
     if (former && message.retain && saysTheSame(former, message)) return false;
     if (!former && this.#size >= this.maxTopics) {
@@ -58,7 +65,7 @@ export class Values {
       if (seconds === 0) expired.push(topic);
       else nextSeconds = Math.min(nextSeconds, seconds);
     }
-    for (const topic of expired) this.#clear(topic);
+    for (const topic of expired) this.#clear(topic, true);
     return { hasChanged: expired.length > 0, nextSeconds };
   }
 
@@ -68,12 +75,17 @@ export class Values {
     return map;
   }
 
-  #clear(topic: string): boolean {
+  #clear(topic: string, wasQueued: boolean): boolean {
     const hadIt = this.#byTopic.get(topic) !== undefined;
     if (hadIt) this.#size--;
     this.#byTopic.set(topic, undefined);
+    if (wasQueued) this.#clearedInQueue.add(topic);
+    else this.#clearedInQueue.delete(topic);
     const mostCleared = Math.max(FEWEST_CLEARED, this.isFilling ? this.maxTopics : this.#size);
-    if (this.#byTopic.size - this.#size > mostCleared) this.#byTopic = this.toMap();
+    if (this.#byTopic.size - this.#size > mostCleared) {
+      this.#byTopic = this.toMap();
+      this.#clearedInQueue.clear();
+    }
     return hadIt;
   }
 }

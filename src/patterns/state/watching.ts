@@ -90,13 +90,12 @@ export class Watching {
   }
 
   /**
-   * A broker may let live messages overtake a replay, so a live one is the newer. But what stood ahead of a replay in the
-   * queue of QoS 1 and 2 is older. And on MQTT 5 a subscription with `retainAsPublished` makes live messages look replayed,
-   * which a tap can see through only during its own replay.
+   * A broker may let live messages overtake a replay, so a live one is the newer. But on MQTT 5 a subscription with
+   * `retainAsPublished` makes live messages look replayed, which a tap can see through only during its own replay.
    */
   #hear(values: Values, message: Message): void {
     const isReplayed = message.retain && (values.isFilling || this.#live?.connection?.protocolVersion === 4);
-    if (isReplayed && message.qos === 0 && values.isNewerThanReplay(message.topic)) return;
+    if (isReplayed && values.isNewerThan(message)) return;
     const hasChanged = values.put(message);
     if (values.isFilling) return;
     if (values.hasOverflowed) this.#end(tooManyTopics(this.call));
