@@ -8,8 +8,8 @@ import type { Dispatcher } from './dispatcher.js';
 import type { Intake } from './intake.js';
 import type { Stream } from './message.js';
 
-/** Readers that hold more than this may have a broker's whole window, with a backlog behind it. That of NATS is 1,024. */
-const MOST_IN_HAND = 64;
+/** More unfinished messages than this may be a broker's whole window, with a backlog behind it. That of NATS is 1,024. */
+const MOST_IN_BURST = 64;
 
 /** A time in which the subscription has had nothing to do, on one link. */
 interface Lull {
@@ -97,7 +97,7 @@ export class Drain {
 
   /**
    * NATS discards a filter's backlog at the UNSUBSCRIBE. So a filter that is not shared, and has no identifier as on MQTT
-   * 3.1.1, is left only after a lull, or once its readers have kept up for a while.
+   * 3.1.1, is left only after a lull, or once its readers have had no more than bursts for a while, and no message waits for them.
    */
   #mustWorkOffBacklog(): boolean {
     const backlog = this.#backlog;
@@ -106,11 +106,11 @@ export class Drain {
     const now = this.context.clock.now();
     if (!backlog) return false;
     if (!intake || unfinished > 0 || lastSeq !== backlog.lastSeq) Object.assign(backlog, { lastSeq, at: now });
-    const keepsUp = intake && unfinished <= Math.min(readFrom.capacity, MOST_IN_HAND);
-    backlog.keptUpSince = keepsUp ? Math.min(backlog.keptUpSince, now) : Infinity;
+    backlog.keptUpSince = intake && unfinished <= MOST_IN_BURST ? Math.min(backlog.keptUpSince, now) : Infinity;
     const isAtRisk = [...memberships.keys()].some((one) => subscriptions.table.unnamed.has(one) && !one.mayBeShared);
     const { lull, keptUp } = TIMERS.drain;
-    if (!isAtRisk || now - backlog.at >= lull || now - backlog.keptUpSince >= keptUp) this.#backlog = undefined;
+    const hasKeptUp = now - backlog.keptUpSince >= keptUp && unfinished <= readFrom.capacity;
+    if (!isAtRisk || now - backlog.at >= lull || hasKeptUp) this.#backlog = undefined;
     return this.#backlog !== undefined;
   }
 

@@ -338,6 +338,24 @@ describe('on MQTT 3.1.1, where an UNSUBSCRIBE may discard the backlog,', () => {
     expect(unsubscribed(link)).toEqual(['a']);
   });
 
+  test('nor do bursts that its reader soon works off', async () => {
+    const { link, subscription } = await listening({ protocolVersion: 4 });
+    loop(subscription, () => new Promise((resolve) => setTimeout(resolve, 30)));
+    track(subscription.drain());
+    for (const burst of range(0, 14))
+      await link.send(...messages(burst * 3 + 1, burst * 3 + 3)).then(() => advance(170));
+    expect(unsubscribed(link)).toEqual(['a']);
+  });
+
+  test('a backlog that comes a window at a time is no such burst', async () => {
+    const { link, subscription } = await listening({ protocolVersion: 4 });
+    loop(subscription, () => new Promise((resolve) => setTimeout(resolve, 1)));
+    track(subscription.drain());
+    for (const burst of range(0, 14))
+      await link.send(...messages(burst * 200 + 1, burst * 200 + 200)).then(() => advance(300));
+    expect(unsubscribed(link)).toEqual([]);
+  });
+
   test.each(Object.keys(workers).flatMap((kind) => [8, 500].map((size) => [kind, size])))(
     'its %s, of %i, work off a backlog first',
     async (kind, size) => {
