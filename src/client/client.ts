@@ -213,7 +213,10 @@ export class MqttClient extends ClientEmitter implements AsyncIterable<Message>,
     return this.#publishing.flush(options);
   }
 
-  /** Resolves when the broker has granted every filter. If it refuses one, the others are taken back. */
+  /**
+   * Resolves when the broker has granted every filter. If it refuses one, the others are taken back, unless an earlier
+   * process may have had them.
+   */
   subscribe(filter: string | string[], options?: SubscribeOptions): Promise<Subscription>;
   subscribe(filter: string | string[], options?: SubscribeOptions, callback?: unknown): Promise<Subscription> {
     warnOfCallback(callback, 'subscribe', this.#context.log);

@@ -44,7 +44,7 @@ export class Session implements ManagedSession, SessionParts {
     const filters = new FilterTable<Stream>(context.settings.verbatim);
     this.outbox = new Outbox(context, this.ids, makeStore);
     this.dispatcher = new Dispatcher(context, filters, this.outbox.store?.journal);
-    this.subscriptions = new Subscriptions(context, filters, this.dispatcher);
+    this.subscriptions = new Subscriptions(context, filters, this.dispatcher, this);
     this.poison = new PoisonDetector(context.settings.queue.poisonAfter, this.outbox.guiltyTopics);
   }
 

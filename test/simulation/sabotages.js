@@ -97,6 +97,12 @@ export const SABOTAGES = [
     to: '',
   },
   {
+    name: "a failed subscribe() that ends an earlier process's filter",
+    file: 'src/session/subscriptions/subscriptions.ts',
+    from: 'filter.isInherited = this.session.isInherited &&',
+    to: 'filter.isInherited = false &&',
+  },
+  {
     name: 'a failed subscribe() that discards what comes next',
     file: 'src/session/subscriptions/subscriptions.ts',
     from: "memberships]) this.#remove(filter, [member], 'abandoned')",

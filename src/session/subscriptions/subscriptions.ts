@@ -61,6 +61,7 @@ export class Subscriptions<S extends Subscriber<S>> {
     private readonly context: Context,
     readonly table: FilterTable<S>,
     private readonly listener: SubscriptionListener<S>,
+    private readonly session: { readonly isInherited: boolean },
   ) {}
 
   /** Whether a call of the program waits for the broker's answer. */
@@ -307,13 +308,18 @@ export class Subscriptions<S extends Subscriber<S>> {
     }
   }
 
-  /** Takes back a subscription that was never made. Returns false if its call is not pending. */
+  /**
+   * Takes back a subscription that was never made. Returns false if its call is not pending. An earlier process may have had
+   * its filters, and then an UNSUBSCRIBE would stop the broker from queueing for the next.
+   */
   #undo(subscriber: S, error: MqttError | undefined): boolean {
     const call = this.#callOf.get(subscriber);
     this.#callOf.delete(subscriber);
     if (!call || call.value.isResolved) return false;
     call.leave();
     if (error) call.value.reject(error);
+    for (const filter of subscriber.isPassive ? [] : subscriber.memberships.keys())
+      filter.isInherited = this.session.isInherited && filter.members.size === 1 && filter.state !== 'unsubscribed';
     this.handBack(subscriber);
     this.#announceReady();
     return true;

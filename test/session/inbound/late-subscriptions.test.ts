@@ -14,6 +14,7 @@ import {
   naming,
   NO_IDENTIFIERS,
   range,
+  sent,
 } from './support.js';
 
 useVirtualTime();
@@ -139,6 +140,40 @@ describe.each([
     const { broker, link } = await failed('aborted', 'elsewhere');
     await advance(630_000);
     expect([acks(link), dropped(broker)]).toEqual([range(1, 3), range(1, 3).map((n) => [n, 'unclaimed'])]);
+  });
+});
+
+describe.each(['aborted', 'refused for another of its filters'])('a subscribe() that is %s', (failure) => {
+  async function failed(connack) {
+    const { client, link } = await connected({ clientId: 'worker' }, connack);
+    const stop = new AbortController();
+    const call = track(client.subscribe(['a', 'b'], { signal: stop.signal }));
+    await settle();
+    if (failure === 'aborted') stop.abort();
+    const answer = ({ packetId }, index) => ({ type: 'suback', packetId, reasonCodes: [index === 0 ? 1 : 0x87] });
+    await link.send(...link.take('subscribe').map(answer));
+    expect(call.state).toBe('rejected');
+    link.acknowledgeAll();
+    return { client, link };
+  }
+  const endsA = (link) => sent(link, 'unsubscribe').some(({ filters }) => filters.includes('a'));
+
+  test('leaves its filter in a session that an earlier process began, so that messages go on queueing', async () => {
+    const { client, link } = await failed(RESUMED);
+    await advance(60_000);
+    await client.close();
+    expect(endsA(link)).toBe(false);
+  });
+
+  test('has it ended there by client.unsubscribe()', async () => {
+    const { client, link } = await failed(RESUMED);
+    await client.unsubscribe('a');
+    expect(endsA(link)).toBe(true);
+  });
+
+  test('takes it back in a session of its own', async () => {
+    const { link } = await failed({});
+    expect(endsA(link)).toBe(true);
   });
 });
 

@@ -73,6 +73,15 @@ export function wasPassedOn({ owners, isStray }) {
   return isStray || owners.some(({ state, handle, isHandedBack }) => isHandedBack || (state === 'ended' && !handle));
 }
 
+/** A `subscribe()` that fails leaves its filters in a session that another process may have begun. */
+export function mayStayAfterFailure({ world, subscriptions, inbound }, filter) {
+  const last = subscriptions.findLast(({ asked }) => asked.includes(filter));
+  const hasFailed = last !== undefined && !last.handle && last.step.reader?.style !== 'listen';
+  const mayBeAnothers = ({ referee }) =>
+    referee.program === world.program && referee.sessionPresent && (referee.isInherited || world.brokers.length > 1);
+  return hasFailed && !inbound.claims.hasEnded(filter) && world.links.some(mayBeAnothers);
+}
+
 /** A retained value that the broker drops for lack of room cannot be had before the next connection. */
 export function wasWithheld({ droppedOn }, link) {
   return droppedOn === link;

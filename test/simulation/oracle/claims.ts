@@ -134,6 +134,10 @@ export class Claims {
     return [...owners, ...heirs].filter((one) => isStillOwed(one, delivery) && wasThere(one) && !isCeded(one));
   }
 
+  hasEnded(filter) {
+    return this.#ended.has(filter);
+  }
+
   /** Only the program's own `unsubscribe()` discards. */
   mayBeDiscarded(arrival) {
     const { named, unsubscribed, tapsAlone } = arrival;

@@ -1,5 +1,6 @@
 import { BIRTH, labelOf } from '../labels.js';
 import { checkLeftBehind } from './failback.js';
+import { checkUnsubscribe } from './inherited.js';
 import { FILTER_NOT_NOW, MOST_FILTERS_IN_A_PACKET, NOT_NOW, REPLY_TOPICS } from './manual.js';
 
 /** Judges one link from the client's end, where it knows just what the client can know: what it has written and read. */
@@ -73,7 +74,7 @@ export class Referee {
     else if (type === 'pubrel') this.#pubrel(packet);
     else if (type === 'puback' || type === 'pubrec') this.#acknowledgement(packet);
     else if (type === 'subscribe') this.#subscribe(packet);
-    else if (type === 'unsubscribe') this.#takeId(packet);
+    else if (type === 'unsubscribe') this.#unsubscribe(packet);
     else if (type === 'pingreq') this.#ping(packet);
     else if (type === 'disconnect') this.#disconnect(packet);
     else if (type !== 'pubcomp') this.#illegal(`${type} is not for a client to send here`);
@@ -275,6 +276,11 @@ export class Referee {
       return this.world.fail('acks are in order', `${type} ${packetId} is not for the oldest message of its link`);
     }
     this.program.inbound.acknowledged(arrival);
+  }
+
+  #unsubscribe(packet) {
+    this.#takeId(packet);
+    for (const filter of packet.filters) checkUnsubscribe(this, filter);
   }
 
   #subscribe(packet) {

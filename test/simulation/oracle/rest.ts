@@ -1,5 +1,6 @@
 /** What must come true once the faults have ended. */
 import { matches } from '../world/broker-session.js';
+import { mayStayAfterFailure } from './allowances.js';
 import { failbackLeft } from './failback.js';
 import { REPLY_TOPICS } from './manual.js';
 import { staleValue } from './retained.js';
@@ -75,6 +76,7 @@ function subscriptionMismatch({ program, programs, link, outbound, brokers }) {
       matches(filter, message.topic);
     const mayBeInherited = programs.length > 1 || program.inbound.arrivals.some(mayBeBacklog);
     if (taps.some(({ isOver, causes }) => !isOver || causes.size > 0 || mayBeInherited)) continue;
+    if (mayStayAfterFailure(program, filter)) continue;
     // A broker that refuses a filter does not say whether it has it from before. Its messages then match nothing.
     const wasRefused = program.subscriptions.some(({ asked, causes }) => causes.size > 0 && asked.includes(filter));
     if (!wasRefused && !outbound.strikes.condemn('unsubscribe')) return `the broker still has ${filter}`;
