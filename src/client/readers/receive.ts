@@ -22,8 +22,8 @@ export async function receive(host: ReaderHost, stream: Stream, options: unknown
       reject(error ?? context.explain('closed', `receive failed: ${why}`));
     };
     const entry = inbox.take(stream);
-    if (entry) return void give(entry);
-    const slot = inbox.wait(stream, new Slot({ give, end }));
-    return () => inbox.stopWaiting(slot);
+    if (entry) give(entry);
+    const slot = entry ? undefined : inbox.wait(stream, new Slot({ give, end }));
+    return slot && (() => inbox.stopWaiting(slot));
   });
 }
