@@ -305,12 +305,28 @@ test('a batch that is not full does not wait out its time', async () => {
 describe('on MQTT 3.1.1, where an UNSUBSCRIBE may discard the backlog,', () => {
   const slowly = () => new Promise((resolve) => setTimeout(resolve, 100));
 
-  test('it works that off first', async () => {
-    const { link, subscription } = await listening({ protocolVersion: 4 });
-    const queue = messages(1, 50);
-    await serve(link, queue, 10);
+  async function serveUntilUnsubscribe(link, total, window) {
+    const queue = messages(1, total);
+    await serve(link, queue, window);
     const { onPacket } = link;
     link.onPacket = (packet) => (packet.type === 'unsubscribe' && queue.splice(0), onPacket(packet));
+  }
+
+  /** Drains a loop that takes `workMs` for each message, under 15 bursts. Returns the filters that it has left by then. */
+  async function leftUnderBursts({ size, everyMs, workMs }) {
+    const { link, subscription } = await listening({ protocolVersion: 4 });
+    loop(subscription, () => new Promise((resolve) => setTimeout(resolve, workMs)));
+    track(subscription.drain());
+    for (const burst of range(0, 14)) {
+      await link.send(...messages(burst * size + 1, burst * size + size));
+      await advance(everyMs);
+    }
+    return unsubscribed(link);
+  }
+
+  test('it works that off first', async () => {
+    const { link, subscription } = await listening({ protocolVersion: 4 });
+    await serveUntilUnsubscribe(link, 50, 10);
     const reader = loop(subscription, slowly);
     const draining = track(subscription.drain());
     await advance(7000);
@@ -339,21 +355,11 @@ describe('on MQTT 3.1.1, where an UNSUBSCRIBE may discard the backlog,', () => {
   });
 
   test('nor do bursts that its reader soon works off', async () => {
-    const { link, subscription } = await listening({ protocolVersion: 4 });
-    loop(subscription, () => new Promise((resolve) => setTimeout(resolve, 30)));
-    track(subscription.drain());
-    for (const burst of range(0, 14))
-      await link.send(...messages(burst * 3 + 1, burst * 3 + 3)).then(() => advance(170));
-    expect(unsubscribed(link)).toEqual(['a']);
+    expect(await leftUnderBursts({ size: 3, everyMs: 170, workMs: 30 })).toEqual(['a']);
   });
 
   test('a backlog that comes a window at a time is no such burst', async () => {
-    const { link, subscription } = await listening({ protocolVersion: 4 });
-    loop(subscription, () => new Promise((resolve) => setTimeout(resolve, 1)));
-    track(subscription.drain());
-    for (const burst of range(0, 14))
-      await link.send(...messages(burst * 200 + 1, burst * 200 + 200)).then(() => advance(300));
-    expect(unsubscribed(link)).toEqual([]);
+    expect(await leftUnderBursts({ size: 200, everyMs: 300, workMs: 1 })).toEqual([]);
   });
 
   test.each(Object.keys(workers).flatMap((kind) => [8, 500].map((size) => [kind, size])))(
@@ -361,10 +367,7 @@ describe('on MQTT 3.1.1, where an UNSUBSCRIBE may discard the backlog,', () => {
     async (kind, size) => {
       const { link, subscription } = await listening({ protocolVersion: 4 });
       const total = size * 30;
-      const queue = messages(1, total);
-      await serve(link, queue, Math.min(size + 2, 100));
-      const { onPacket } = link;
-      link.onPacket = (packet) => (packet.type === 'unsubscribe' && queue.splice(0), onPacket(packet));
+      await serveUntilUnsubscribe(link, total, Math.min(size + 2, 100));
       track(workers[kind](subscription, size, slowly));
       const draining = track(subscription.drain());
       await advance(20_000);
